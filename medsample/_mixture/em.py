@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from medsample._mixture.kernels import accumulate
+from medsample._mixture.kernels import sum_moments, whiten_claims
 from medsample._mixture.mixture import Mixture, above_rounding
 from medsample._target.checks import Array, Indices
 
@@ -20,29 +20,49 @@ class Moments:
     covariances: Array  # (k, d, d)
 
 
-def expect(mixture: Mixture, points: Array, weights: Array, candidates: Indices) -> Moments:
-    """The E step, with each point shared among its `candidates` alone."""
+class Claims:
+    """Weighted points, each to be shared among its `candidates` (n, m) alone; -1 pads the rows.
+
+    They are sorted by component once, so that every E step runs along contiguous memory.
+    """
+
+    def __init__(self, points: Array, weights: Array, candidates: Indices, size: int) -> None:
+        self.points, self.weights = np.ascontiguousarray(points), weights
+        cells = np.flatnonzero(candidates >= 0)
+        labels = candidates.ravel()[cells].astype(np.int16)  # short integers sort in linear time
+        self.rows = cells[np.argsort(labels, kind="stable")] // candidates.shape[1]
+        counts = np.bincount(labels, minlength=size)
+        self.starts, self._claiming = np.append(0, counts.cumsum()), counts > 0
+        self.own_weights = weights[self.rows]
+        self.white = np.empty((points.shape[1], len(cells)))  # as of the last E step
+
+    def totals(self, values: Array) -> Array:
+        """Sum one value for each claim into one for each component."""
+        sums = np.zeros(len(self._claiming))
+        sums[self._claiming] = np.add.reduceat(values, self.starts[:-1][self._claiming])
+        return sums
+
+
+def expect(mixture: Mixture, claims: Claims) -> Moments:
+    """The E step."""
     size, dim = mixture.means.shape
-    log_pdf, masses = np.empty(len(points)), np.zeros((size, 2))
+    rows, starts, white = claims.rows, claims.starts, claims.white
+    shares, tops = np.empty(len(rows)), np.full(len(claims.points), -np.inf)
+    components = mixture.log_constants, np.ascontiguousarray(mixture.means), mixture.whiteners
+    whiten_claims(claims.points, rows, starts, *components, white, shares, tops)
+    shares -= tops[rows]
+    np.exp(np.maximum(shares, -200, out=shares), out=shares)  # exp is slow where it underflows
+    totals = np.bincount(rows, shares, len(tops))
+    shares *= (claims.weights / totals)[rows]
     sums, scatters = np.zeros((size, dim)), np.zeros((size, dim, dim))
-    accumulate(
-        points,
-        weights,
-        candidates,
-        mixture.log_constants,
-        np.ascontiguousarray(mixture.means),
-        mixture.whiteners,
-        log_pdf,
-        masses,
-        sums,
-        scatters,
-    )
-    mass = np.maximum(masses[:, 0], 1e-150)
+    sum_moments(white, shares, starts, sums, scatters)
+    masses = claims.totals(shares)
+    mass = np.maximum(masses, 1e-150)
     means = sums / mass[:, None]
     scatters = (scatters + scatters.transpose(0, 2, 1)) * (1 - np.eye(dim) / 2)
     covariances = scatters / mass[:, None, None] - means[:, :, None] * means[:, None]
-    counts = masses[:, 0] ** 2 / np.maximum(masses[:, 1], 1e-300)
-    return Moments(log_pdf, masses[:, 0], counts, means, covariances)
+    counts = masses**2 / np.maximum(claims.totals(shares * claims.own_weights), 1e-300)
+    return Moments(tops + np.log(totals), masses, counts, means, covariances)
 
 
 def maximise(mixture: Mixture, moments: Moments, anchor: Mixture, trust_anchor: bool) -> Mixture:
@@ -89,11 +109,12 @@ def run_em(
     trust_start: bool = False,
 ) -> tuple[Mixture, Moments]:
     """Iterate until the fit stops improving. The moments belong to the returned mixture."""
-    mixture, moments = start, expect(start, points, weights, candidates)
+    claims = Claims(points, weights, candidates, len(start))
+    mixture, moments = start, expect(start, claims)
     for _ in range(iterations):
         before = moments.log_pdf
         mixture = maximise(mixture, moments, start, trust_start)
-        moments = expect(mixture, points, weights, candidates)
+        moments = expect(mixture, claims)
         if weights @ (moments.log_pdf - before) < 1e-3 * weights.sum():
             break
     return mixture, moments

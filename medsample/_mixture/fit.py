@@ -6,7 +6,7 @@ what a proposal's efficiency depends on.
 
 import numpy as np
 
-from medsample._mixture.em import Moments, expect, run_em
+from medsample._mixture.em import Claims, Moments, expect, run_em
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.weights import effective_size
 from medsample._target.checks import Array, Indices
@@ -100,7 +100,7 @@ def _split(
     if size >= MOST_COMPONENTS or effective_size(weights) < 2 * least_count:
         return mixture
     owners = _draw_owners(mixture, points, rng)
-    parents, one = run_em(mixture, points, weights, owners[:, None].copy(), 1)
+    parents, one = run_em(mixture, points, weights, owners[:, None], 1)
     axes = _skewed_axes(parents, points, weights, owners) if by_skew else _widest_axes(parents)
     shift = 0.8 * np.einsum("kij,kj->ki", parents.roots, axes)
     squeezed = lower_root(parents.roots - 0.5 * shift[:, :, None] * axes[:, None])
@@ -156,8 +156,9 @@ def _merge(mixture: Mixture, points: Array, weights: Array, rng: np.random.Gener
     ]
     means = mixture.means[second] + (share * gap)[:, :, 0]
     joined = Mixture(total, means, lower_root(np.concatenate(parts, axis=2)))
-    one = expect(joined, points, weights, groups[:, None].copy())
-    two = expect(mixture, points, weights, np.column_stack([first[groups], second[groups]]))
+    one = expect(joined, Claims(points, weights, groups[:, None], len(joined)))
+    pairs = np.column_stack([first[groups], second[groups]])
+    two = expect(mixture, Claims(points, weights, pairs, len(mixture)))
     # The pair was shrunk toward an earlier fit, so it owes less than the full penalty.
     merit = _worth_two(one, two, groups, 1.5 * weights, mixture.dim)
     chosen = merit <= 0

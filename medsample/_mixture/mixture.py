@@ -108,7 +108,7 @@ class Mixture:
             rows = slice(start, start + size)
             distances = np.empty((len(self), len(points[rows])))
             squared_distances(points[rows], means, self.whiteners, distances)
-            yield rows, np.fmin(distances, 1e300, out=distances)
+            yield rows, distances
 
     def log_pdf(self, points: Array) -> Array:
         values = np.empty(len(points))

@@ -22,16 +22,12 @@ class Marginal:
         if np.isnan(ends).any() or not ends.flat[0] < ends.flat[1]:
             raise ValueError(f"{label} has invalid parameters. Check that its scale is positive.")
         self.low, self.high = ends.ravel()
-        self.log_pdf: Callable[[Array], Array] = distribution.logpdf
+        self.log_pdf = _quickest_log_pdf(distribution)
         self.key: Any = id(distribution)
         name = getattr(family, "name", None)
         if name == "vonmises":  # SciPy repeats this density along the whole line
             centre = float(distribution.median())
             self.low, self.high = centre - np.pi, centre + np.pi
-        elif name == "uniform":
-            self.log_pdf = _UniformLogPdf(self.high - self.low)
-        elif name == "norm":
-            self.log_pdf = _NormalLogPdf(float(distribution.mean()), float(distribution.std()))
         if type(family).__module__.startswith("scipy.") and name != "Distribution":
             numbers = [*distribution.args, *distribution.kwds.values()]
             self.key = (type(family), tuple(distribution.kwds), *np.ravel(numbers).tolist())
@@ -39,22 +35,38 @@ class Marginal:
                 self.key = id(family), self.key
 
 
-class _UniformLogPdf:
-    """A closed form: SciPy's own costs 50 microseconds a call, which small batches feel."""
+class _UncheckedLogPdf:
+    """A frozen distribution's log-density, with no checks of its arguments.
 
-    def __init__(self, width: float) -> None:
-        self.value = -np.log(width)
+    They cost SciPy 50 microseconds a call, which small batches feel. `_logpdf` is the method
+    that SciPy documents for a family to define.
+    """
+
+    def __init__(self, frozen: Any) -> None:
+        self._family, (self._low, self._high) = frozen.dist, frozen.support()
+        shapes = (self._family.shapes or "").replace(",", " ").split()
+        given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
+        self._shapes = [np.ravel(given[name]) for name in shapes]
+        self._loc = np.asarray(given.get("loc", 0.0)).item()
+        self._scale = np.asarray(given.get("scale", 1.0)).item()
 
     def __call__(self, x: Array) -> Array:
-        return np.full(x.shape, self.value)
+        inside = np.minimum(np.maximum(x, self._low), self._high)
+        values = self._family._logpdf((inside - self._loc) / self._scale, *self._shapes)
+        return np.where(inside == x, values - np.log(self._scale), -np.inf)
 
 
-class _NormalLogPdf:
-    def __init__(self, mean: float, sd: float) -> None:
-        self.mean, self.sd, self.constant = mean, sd, -np.log(sd * np.sqrt(2 * np.pi))
-
-    def __call__(self, x: Array) -> Array:
-        return self.constant - ((x - self.mean) / self.sd) ** 2 / 2
+def _quickest_log_pdf(distribution: Any) -> Callable[[Array], Array]:
+    """The unchecked log-density if it agrees with the public one, else the public one."""
+    try:
+        quick = _UncheckedLogPdf(distribution)
+        with np.errstate(all="ignore"):
+            probes = distribution.ppf([0.1, 0.5, 0.9])
+            if np.allclose(quick(probes), distribution.logpdf(probes), rtol=1e-12, atol=1e-12):
+                return quick
+    except (AttributeError, KeyError, TypeError, ValueError):
+        pass
+    return distribution.logpdf
 
 
 def _quantile_function(distribution: Any, label: str) -> Callable[[Array], Array]:

@@ -8,7 +8,7 @@ from problems import PROBLEMS
 from scipy import special, stats
 
 from medsample._mixture.bend import fit_bend
-from medsample._mixture.em import expect
+from medsample._mixture.em import Claims, expect
 from medsample._mixture.fit import fit_mixture
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.proposal import Proposal, fit_proposal
@@ -40,17 +40,21 @@ def test_log_pdf_and_likeliest_match_scipy(shape):
     np.testing.assert_allclose(mixture.log_pdf(points), special.logsumexp(terms, axis=0))
     found = mixture.likeliest(points, 3)
     ranked = np.argsort(-terms, axis=0)[:3].T
-    near = np.take_along_axis(terms.T, ranked, axis=1) >= terms.max(axis=0)[:, None] - 15
+    near = np.take_along_axis(terms.T, ranked, axis=1) >= terms.max(axis=0)[:, None] - 9
     np.testing.assert_array_equal(found, np.where(near, ranked, -1))
 
 
 @given(shapes)
 def test_e_step_matches_numpy(shape):
     mixture, rng = random_mixture(*shape)
-    points, weights = mixture.draw(rng, 200), rng.exponential(size=200)
-    moments = expect(mixture, points, weights, np.tile(np.arange(len(mixture)), (200, 1)))
-    shares = special.softmax(log_terms(mixture, points), axis=0)
-    for k, own in enumerate(np.where(shares > 1e-4, shares, 0) * weights):
+    points, weights = mixture.draw(rng, 700), rng.exponential(size=700)
+    claimed = rng.random((len(mixture), 700)) < 0.8
+    claimed[0] = True
+    candidates = np.where(claimed.T, np.arange(len(mixture)), -1)
+    moments = expect(mixture, Claims(points, weights, candidates, len(mixture)))
+    terms = np.where(claimed, log_terms(mixture, points), -np.inf)
+    np.testing.assert_allclose(moments.log_pdf, special.logsumexp(terms, axis=0), atol=1e-9)
+    for k, own in enumerate(special.softmax(terms, axis=0) * weights):
         white = (points - mixture.means[k]) @ mixture.whiteners[k].T
         assert moments.masses[k] == pytest.approx(own.sum())
         np.testing.assert_allclose(moments.means[k], own @ white / own.sum(), atol=1e-9)
