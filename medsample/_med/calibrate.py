@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from medsample._med.energy import choose_closest, mean_distances, move_closer
+from medsample._med.distances import mean_distances
+from medsample._med.energy import choose_closest, move_closer
 from medsample._med.request import Request
 from medsample._med.thinning import condense, distinct_rows
 from medsample._med.threads import one_thread

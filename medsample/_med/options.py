@@ -8,6 +8,7 @@ import numpy as np
 
 from medsample._target.checks import check_choice, check_count
 
+RULES = ("adaptive", "paper", "fully_sequential")
 _USED_BY = {
     "s": ("anneal", "greedy", "mesa", "exchange"),
     "k": ("greedy", "smed"),
@@ -75,7 +76,7 @@ class MEDOptions:
         _check_range("s", self.s, 0, 2)
         _check_range("k", self.k, 1, np.inf)
         _check_range("local_after", self.local_after, 0, 1)
-        check_choice("rule", self.rule, ("adaptive", "paper", "fully_sequential"))
+        check_choice("rule", self.rule, RULES)
         for name in ("shrink", "whiten"):
             if not isinstance(getattr(self, name), bool | None):
                 raise TypeError(f"`{name}` must be True or False, not {getattr(self, name)!r}.")

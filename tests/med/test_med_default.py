@@ -6,7 +6,7 @@ from med_targets import MARKS, TARGETS
 from scipy import stats
 
 import medsample as ms
-from medsample._med.spline import Shape, Spline, SplineData
+from medsample._med.anneal.spline import Shape, Spline, SplineData
 
 
 def run(name, n, **keywords):

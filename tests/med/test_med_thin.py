@@ -15,7 +15,8 @@ from scipy.spatial.distance import cdist
 
 import medsample as ms
 from medsample._interop.arviz import build_container, import_arviz
-from medsample._med.energy import choose_closest, mean_distances
+from medsample._med.distances import mean_distances
+from medsample._med.energy import choose_closest
 
 RNG = np.random.default_rng(0)
 DRAWS = RNG.normal(size=(1500, 2))

@@ -8,11 +8,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
-from medsample._med.smed_search import initial_levels, log_separation, repelling
-from medsample._med.surrogate_chart import Frame, Lens, start_region
-from medsample._med.surrogate_process import Form, Process, Sample, default_settings
-from medsample._med.surrogate_support import Support
-from medsample._med.surrogate_trend import BumpSearch, linearise
+from medsample._med.smed.search import log_separation, repelling
+from medsample._med.smed.start import initial_levels, start_region
+from medsample._med.surrogate.frame import Frame, Lens
+from medsample._med.surrogate.process import Form, Process, Sample, default_settings
+from medsample._med.surrogate.support import Support
+from medsample._med.surrogate.trend import BumpSearch, linearise
 from medsample._target.parameters import describe_parameters
 
 UNIT_FRAME = Frame(np.zeros(2), np.ones(2), np.eye(2))

@@ -1,0 +1,1 @@
+"""The papers' methods that call the function freely: greedy, MESA and exchange."""

@@ -1,0 +1,59 @@
+"""The exchange algorithm as a method of `med`, on given or generated candidates."""
+
+import numpy as np
+
+from medsample._med.anneal.rounds import Annealing, usual_evals
+from medsample._med.classic.given import evaluate_candidates
+from medsample._med.classic.region import Region
+from medsample._med.exchange import select_med
+from medsample._med.request import Request, Selection
+from medsample._med.whitening import Whitening
+from medsample._target.checks import Array
+
+_CANDIDATES_PER_POINT = 10
+
+
+def exchange_design(request: Request) -> Selection:
+    """The candidates that best form a minimum energy design (Gu 2016, section 1.3)."""
+    if request.options.candidates is None:
+        points, values = _generate(request)
+        region = Region.around(request, points)
+    else:
+        region, points, values = evaluate_candidates(request)
+    return Selection(exchange(request, region, points, values))
+
+
+def exchange(request: Request, region: Region, points: Array, values: Array) -> Array:
+    """Choose from distinct points of positive density, after those that must be kept."""
+    kept, keep = request.kept, len(request.kept)
+    taken = {row.tobytes() for row in kept}
+    fresh = np.array([row.tobytes() not in taken for row in points], dtype=bool)
+    points, values = (
+        np.vstack([kept, points[fresh]]),
+        np.r_[request.log_density(kept), values[fresh]],
+    )
+    unit = region.to_unit(points)
+    # Candidates need not follow the target, but a design roughly does, so it gives the scales.
+    if request.options.whiten is not False and np.ptp(values[keep:] if fresh.any() else 0) > 0:
+        size = max(request.n, 10 * region.dim)
+        for _ in range(2 * (len(unit) >= 2 * size)):
+            rough = select_med(unit, values, size, request.rng, steps=0)
+            unit = Whitening.fit(unit[rough], ridge=1e-9)(unit)
+    steps = min(50 * len(unit), 10**6)
+    return points[
+        select_med(unit, values, request.n, request.rng, s=request.s, steps=steps, keep=keep)
+    ]
+
+
+def _generate(request: Request) -> tuple[Array, Array]:
+    """Anneal toward the target, then evaluate draws from what was learnt."""
+    evaluator, dim = request.evaluator, int(request.evaluator.parameters.free.sum())
+    request.require(2 * request.n_new + 8 * (dim + 1), "exchange")
+    annealing = Annealing(request)
+    annealing.learn(min(usual_evals(dim), request.remaining // 2))
+    size = int(min(_CANDIDATES_PER_POINT * request.n_new, request.remaining))
+    annealing.refit(1.0)
+    evaluator.progress.stage("Evaluating the candidates", size)
+    annealing.ledger.evaluate(annealing.spread(1.0, max(size, 64), 8, hopeful=False)[0][:size])
+    points, values = request.evaluated()
+    return points[values > -np.inf], values[values > -np.inf]

@@ -1,0 +1,178 @@
+"""Sequential minimum energy designs for any response (Joseph et al. 2015, section 4.2).
+
+The response is to be made large. Its kriging, less a base level, plays the part of the density.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from medsample._med.smed.search import ascend, log_separation, maximise, only_new, repelling
+from medsample._med.surrogate.chart import Chart
+from medsample._med.surrogate.frame import Frame
+from medsample._med.surrogate.support import Support
+from medsample._target.checks import Array, Indices
+from medsample._target.reference import sobol_levels
+from medsample.doe._augment import fit_copy
+from medsample.doe._fit import TooFewPoints
+from medsample.doe._kriging import Kriging
+
+_NEAREST = 1e-3  # to an earlier run, where each range is 2 wide
+_CLIMB_EVERY = 4
+# The gains that make the predicted optimum worth a run, over the best run's lead on the median.
+_EARLY_GAIN, _LATE_GAIN = 0.05, 0.002
+
+
+@dataclass(frozen=True)
+class _Softener:
+    """Compresses poor responses, so that a few terrible runs do not swamp the good ones."""
+
+    level: float
+    scale: float
+
+    def __call__(self, y: Array) -> Array:
+        shortfall = np.maximum(self.level - y, 0)
+        return np.maximum(y, self.level) - self.scale * np.log1p(shortfall / self.scale)
+
+
+class Explorer:
+    """Kriges the runs so far, and places the next ones."""
+
+    def __init__(
+        self,
+        chart: Chart,
+        rule: str,
+        n_initial: int,
+        template: Kriging | None,
+        rng: np.random.Generator,
+    ) -> None:
+        self._chart, self._adaptive, self._n_initial = chart, rule == "adaptive", n_initial
+        self._template, self._rng, d = template, rng, chart.dim
+        self._frame = Frame(np.zeros(d), np.full(d, 0.5), 0.5 * np.eye(d))
+        self._model: Kriging | None = None
+        self._softener: _Softener | None = None
+        self._fitted_at = self._seen = 0
+        self._climbed_at = -_CLIMB_EVERY
+
+    def learn(self, x: Array, y: Array) -> None:
+        """Take in all the runs so far, in the user's coordinates. Failed ones have NaN."""
+        self._points, self._y = self._chart.from_user(x), y
+        good = ~np.isnan(y)
+        self._support = Support(self._frame, self._points, good | ~good.any())
+        if self._model is None or len(y) > 1.05 * self._fitted_at:
+            self._refit(x[good], y[good])
+            self._fitted_at = len(y)
+        elif (new := good & (np.arange(len(y)) >= self._seen)).any():
+            self._model.update(x[new], self._soften(y[new]))
+        self._seen = len(y)
+
+    def _soften(self, y: Array) -> Array:
+        return y if self._softener is None else self._softener(y)
+
+    def _refit(self, x: Array, y: Array) -> None:
+        try:
+            self._model, self._softener = fit_copy(self._template, x, y), None
+        except TooFewPoints:
+            return
+        level = float(np.median(y))
+        if self._adaptive and level - y.min() > 3 * (y.max() - level) > 0:
+            softener = _Softener(level, y.max() - level)
+            soft = fit_copy(self._template, x, softener(y))
+            errors = [np.abs(m.leave_one_out()[y > level]).mean() for m in (soft, self._model)]
+            if errors[0] < errors[1]:
+                self._model, self._softener = soft, softener
+
+    def _predict(self, u: Array, optimism: bool = False) -> Array:
+        assert self._model is not None
+        if not optimism:
+            return self._model.predict(self._chart.to_user(u))
+        return np.add(*self._model.predict(self._chart.to_user(u), return_std=True))
+
+    def _candidates(self) -> Array:
+        return 2 * sobol_levels(self._rng, 512, self._chart.dim) - 1
+
+    def _extreme(self, sign: float) -> tuple[Array, float]:
+        """The kriging's highest point, or with a negative `sign` its lowest, and the value."""
+        size = float(np.nanstd(self._soften(self._y))) or 1.0
+        centre = float(np.nanmedian(self._y))
+
+        def score(u: Array) -> Array:
+            outside = np.minimum(self._support.margin(u) - 0.5, 0)
+            return sign * (self._predict(u) - centre) / size - 10 * outside**2
+
+        starts = np.vstack([self._points[~np.isnan(self._y)], self._candidates()])
+        edge = np.ones(self._chart.dim)
+        point = ascend(score, starts[score(starts).argmax()], self._frame.root, (-edge, edge))
+        return point, float(self._predict(point[None])[0])
+
+    def predicted_optimum(self) -> Array | None:
+        """The kriging's highest point, in the user's coordinates."""
+        return None if self._model is None else self._chart.to_user(self._extreme(1)[0][None])[0]
+
+    def propose(self, size: int, budget: int) -> Array:
+        """The next `size` runs, in the user's coordinates. `budget` is that of the whole design."""
+        points, y = self._points, self._soften(self._y)
+        flat = self._model is None or np.nanmax(y) == np.nanmin(y)
+        if flat:
+            base, y = 0.0, np.ones(len(y))
+        elif self._adaptive:
+            base = float(np.nanmedian(y) if np.nanmedian(y) < np.nanmax(y) else np.nanmean(y))
+            if (peak := self._peak_worth_a_run(size, budget)) is not None:
+                points, y = np.vstack([points, peak]), np.r_[y, self._predict(peak[None])]
+        else:
+            base = min(self._extreme(-1)[1], np.nanmin(y))
+        while len(points) < len(self._points) + size:
+            point = self._by_energy(points, y - base, None if flat else base)
+            points = np.vstack([points, point])
+            y = np.r_[y, 1.0 if flat else self._predict(point[None], self._adaptive)]
+        return self._chart.to_user(points[len(self._points) :])
+
+    def _peak_worth_a_run(self, size: int, budget: int) -> Array | None:
+        n, best = len(self._y), np.nanmax(self._y)
+        is_late = budget - n - size < max(2, (budget - self._n_initial) / 4)
+        if not is_late and n < self._climbed_at + _CLIMB_EVERY:
+            return None
+        peak, value = self._extreme(1)
+        needed = (_LATE_GAIN if is_late else _EARLY_GAIN) * (best - np.nanmedian(self._y))
+        if value - best <= needed or cdist(peak[None], self._points).min() <= _NEAREST:
+            return None
+        self._climbed_at = n
+        return peak
+
+    def _by_energy(self, points: Array, heights: Array, base: float | None) -> Array:
+        """Equation (11), where `heights` are the responses at `points` less `base`.
+
+        With no `base` there is nothing to aim at yet, and the runs fill the space.
+        """
+        tiny = 1e-100 * np.nanmax(heights)
+        # A failed run repels like a typical good one, so that its neighbourhood is not tried again.
+        log_f = np.log(np.maximum(np.nan_to_num(heights, nan=np.nanmax(heights) / 4), tiny))
+        kept = repelling(log_f, self._n_initial, self._chart.dim)
+
+        def score(u: Array) -> Array:
+            new = np.ones(len(u)) if base is None else self._predict(u, self._adaptive) - base
+            new = np.where(self._support.margin(u) > 0, np.maximum(new, tiny), tiny)
+            return log_separation(u, np.log(new), points[kept], log_f[kept])
+
+        d, leaders = self._chart.dim, points[np.argsort(-log_f, kind="stable")[:8]]
+        steps = self._rng.uniform(0, 0.5, (32, 1, 1)) * self._rng.standard_normal((32, 1, d))
+        candidates = np.vstack([self._candidates(), *self._chart.fold(leaders + steps)])
+        fresh = only_new(score, points, lambda u: u, _NEAREST)
+        return maximise(fresh, candidates, self._frame.root / 2, self._chart.fold, self._rng, 4)[0]
+
+
+def choose_alternatives(points: Array, y: Array, n_initial: int) -> Indices:
+    """Good runs that lie apart from every better one, best first. The best itself is left out.
+
+    `points` are in the chart. Good means within the best quarter of the space-filling runs.
+    """
+    order = np.argsort(-y, kind="stable")[: np.isfinite(y).sum()]
+    first = y[:n_initial] if np.isfinite(y[:n_initial]).any() else y
+    n, d = points.shape
+    gap = 0.5 * n ** (-1 / d)  # a quarter of the spacing of a grid of n points
+    chosen = [order[0]]
+    for row in order[y[order] >= np.nanquantile(first, 0.75)]:
+        if cdist(points[[row]], points[chosen]).min() > gap:
+            chosen.append(row)
+    return np.array(chosen[1:], dtype=np.intp)
