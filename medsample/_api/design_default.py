@@ -6,9 +6,9 @@ import numpy as np
 
 from medsample._isep.build import build_proposal
 from medsample._isep.options import SampleOptions
-from medsample._med.anneal import Annealing
-from medsample._med.annealed import anneal, annealed_design, reference_of, sampler_budget
-from medsample._med.reference_sample import Sample, sample_size
+from medsample._med.anneal.method import anneal, annealed_design, reference_of, sampler_budget
+from medsample._med.anneal.reference_sample import Sample, sample_size
+from medsample._med.anneal.rounds import Annealing
 from medsample._med.request import Request, Selection
 from medsample._med.thinning import distinct_rows
 from medsample._target.checks import Array

@@ -20,10 +20,10 @@ from medsample._target.evaluator import Evaluator
 # Each method's home, loaded when it is used, and its default distance.
 METHODS = {
     "anneal": ("_api.design_default", "default_design", 2.0),
-    "greedy": ("_med.greedy", "greedy_design", 2.0),
-    "mesa": ("_med.mesa", "mesa_design", 0.0),
-    "exchange": ("_med.exchange_method", "exchange_design", 0.0),
-    "smed": ("_med.sequential", "sequential_design", 2.0),
+    "greedy": ("_med.classic.greedy", "greedy_design", 2.0),
+    "mesa": ("_med.classic.mesa", "mesa_design", 0.0),
+    "exchange": ("_med.classic.exchange_method", "exchange_design", 0.0),
+    "smed": ("_med.smed.method", "sequential_design", 2.0),
 }
 _MOST_PARAMETERS = 100
 
@@ -140,8 +140,8 @@ def _to_arviz(layout: Layout, points: Array, groups: dict[str, dict[str, np.ndar
 
 def _salvage(request: Request, error: BudgetExhausted) -> Selection:
     """The best design among the evaluations of a run that was cut short."""
-    from medsample._med.exchange_method import exchange
-    from medsample._med.region import Region
+    from medsample._med.classic.exchange_method import exchange
+    from medsample._med.classic.region import Region
 
     points, values = request.evaluated()
     points, values = points[values > -np.inf], values[values > -np.inf]

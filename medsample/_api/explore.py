@@ -7,9 +7,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from medsample._med.smed_response import Explorer, choose_alternatives
-from medsample._med.smed_search import RULES, initial_levels, initial_size
-from medsample._med.surrogate_chart import start_region
+from medsample._med.options import RULES
+from medsample._med.smed.response import Explorer, choose_alternatives
+from medsample._med.smed.start import initial_levels, initial_size, start_region
 from medsample._med.threads import one_thread
 from medsample._target.checks import Array, Seed, check_choice, check_count
 from medsample._target.errors import BudgetExhausted, warn
