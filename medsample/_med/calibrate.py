@@ -7,7 +7,7 @@ import numpy as np
 from medsample._med.distances import mean_distances
 from medsample._med.energy import choose_closest, move_closer
 from medsample._med.request import Request
-from medsample._med.thinning import condense, distinct_rows
+from medsample._med.thinning import condense, distinct_rows, is_among
 from medsample._med.threads import one_thread
 from medsample._med.whitening import Whitening
 from medsample._target.checks import Array
@@ -18,24 +18,22 @@ _MOST_EVALUATED = 20_000
 class Reference:
     """Weighted draws, in the function's coordinates, that stand for the target.
 
-    `levels` are their log-densities there, if those are known. No design point should be lower
-    than `floor`: between two modes, such a point could still improve the energy distance.
+    `levels` are their log-densities there, and set a floor for design points: between two modes,
+    a very low point could still improve the energy distance.
     """
 
     @one_thread()
     def __init__(
-        self, request: Request, draws: Array, weights: Array, levels: Array | None, size: int
+        self, request: Request, draws: Array, weights: Array, levels: Array, size: int
     ) -> None:
         self._request, used = request, weights > 0
         self._whitening = Whitening.fit(draws[used], weights[used])
         white = self._whitening(draws[used])
         rows, self._weights = condense(white, weights[used], size, request.rng)
         self._draws, self._white = draws[used][rows], white[rows]
-        self.floor = -np.inf
-        if levels is not None:
-            self.floor = np.quantile(
-                levels[used][rows], 0.002, weights=self._weights, method="inverted_cdf"
-            )
+        self._floor = np.quantile(
+            levels[used][rows], 0.002, weights=self._weights, method="inverted_cdf"
+        )
 
     @one_thread()
     def energy_ratio(self, points: Array) -> float:
@@ -49,20 +47,20 @@ class Reference:
         return float(n * (2 * across - within - spread) / max(spread, 1e-300))
 
     @one_thread()
-    def new_points(self, count: int, level: Callable[[Array], Array] | None) -> Array:
+    def new_points(self, count: int, level: Callable[[Array], Array]) -> Array:
         """`count` points to evaluate, which complete the design beside evaluated ones.
 
-        Given the `level` of the log-density anywhere, they are free to leave the draws.
+        `level` gives the log-density anywhere, so they are free to leave the draws.
         """
         request, whitening = self._request, self._whitening
-        n, parameters = request.n, request.evaluator.parameters
+        n, parameters = request.n, request.parameters
         fixed = whitening(self.closest_evaluated(n - count))
         order = np.argsort(request.rng.exponential(size=len(self._white)) / self._weights)
-        draws = self._draws[order[: 800 + 3 * n if level else None]]
+        draws = self._draws[order[: 800 + 3 * n]]
         candidates, keep = np.vstack([fixed, whitening(draws)]), len(fixed)
         size = min(keep + count, len(candidates))
         chosen = choose_closest(candidates, self._white, self._weights, size, keep=keep, sweeps=3)
-        if level is None or size == keep:
+        if size == keep:
             return draws[chosen[keep:] - keep]
 
         def in_user_units(white: Array) -> Array:
@@ -71,7 +69,7 @@ class Reference:
         def allowed(white: Array) -> np.ndarray:
             points = in_user_units(white)
             inside = ((points > parameters.low) & (points < parameters.high)) | ~parameters.free
-            return inside.all(axis=1) & (level(points) > self.floor)
+            return inside.all(axis=1) & (level(points) > self._floor)
 
         start, iterations = candidates[chosen], min(6 + 2 * len(parameters), 30)
         moved = move_closer(
@@ -90,11 +88,9 @@ class Reference:
             return kept
         points, values = self._request.evaluated()
         order = np.argsort(-values, kind="stable")
-        high = (values > self.floor - 2).sum()
+        high = (values > self._floor - 2).sum()
         rows = np.sort(order[: max(high, n)])[-max(_MOST_EVALUATED, n) :]
-        start = kept[:0] if start is None else start
-        usable = {row.tobytes() for row in points[rows] + 0.0}
-        start = start[[row.tobytes() in usable for row in start + 0.0]]
+        start = kept[:0] if start is None else start[is_among(start, points[rows])]
         first = np.vstack([kept, start])
         pool = np.vstack([first, points[rows]])
         distinct = distinct_rows(pool)[0]

@@ -71,6 +71,11 @@ def soft_minimum(values: Array, k: float, axis: int | None = None) -> Array:
     return least.squeeze(axis)
 
 
+def shrink_margin(n: int, dim: int) -> float:
+    """The share of each range, at each end, that Joseph et al. (2015, section 2.3) leave empty."""
+    return 0.5 / (n ** (1 / dim) + 1)
+
+
 def criterion(points: Array, log_density: Array, s: float = 2.0, k: float = np.inf) -> float:
     """A design's smallest separation, log psi; for finite `k`, -log of its total energy."""
     points, log_density = np.ascontiguousarray(points), np.ascontiguousarray(log_density)

@@ -42,7 +42,8 @@ class MEDOptions:
         For "greedy": keep a margin of 0.5 / (n^(1/p) + 1) of each finite range free of points.
     whiten : bool, optional
         Whether to measure distances after removing the target's scales and correlations, or with
-        each range scaled to one. The default is True, except for "greedy" in a finite box.
+        each range scaled to one. The default is True, except for "greedy" in a finite box or on
+        `candidates`.
     local_after : float in [0, 1], optional
         For "mesa": the share of the points after which a local quadratic stands in for the
         target. The thesis suggests 0.5. By default it starts only if `max_evals` requires.

@@ -10,8 +10,11 @@ from medsample._target.checks import Array, Seed, check_count
 from medsample._target.density import Density
 from medsample._target.evaluator import Evaluator
 from medsample._target.locate import build_density
+from medsample._target.parameters import Parameters
 
 MOST_POINTS = 5_000
+MOST_BLIND_EVALS = 2**14  # spent in search of any point of positive density
+LINE_TRIALS = 6  # the most evaluations that one iteration of `climb` takes, beside its gradient
 _FIXED_SEED = 2015
 
 
@@ -42,6 +45,15 @@ class Request:
     kept: Array  # (k, p): evaluated points that must be the first rows, when extending
 
     @property
+    def parameters(self) -> Parameters:
+        return self.evaluator.parameters
+
+    @property
+    def dim(self) -> int:
+        """The number of parameters that are not fixed."""
+        return int(self.parameters.free.sum())
+
+    @property
     def n_new(self) -> int:
         return self.n - len(self.kept)
 
@@ -53,13 +65,13 @@ class Request:
     def evaluated(self) -> tuple[Array, Array]:
         """Every evaluated point, shape (m, p), and its log posterior density."""
         points, values = self.evaluator.remembered()
-        return points, values + self.evaluator.parameters.log_prior(points)
+        return points, values + self.parameters.log_prior(points)
 
     def log_density(self, points: Array) -> Array:
         """The log posterior density. Points that the prior rules out cost nothing."""
         values = np.full(len(points), -np.inf)
-        inside = np.flatnonzero(self.evaluator.parameters.contains(points))
-        prior = self.evaluator.parameters.log_prior(points[inside])
+        inside = np.flatnonzero(self.parameters.contains(points))
+        prior = self.parameters.log_prior(points[inside])
         inside, prior = inside[prior > -np.inf], prior[prior > -np.inf]
         values[inside] = prior + self.evaluator(points[inside])
         return values
@@ -70,11 +82,10 @@ class Request:
 
     def require(self, evals: int, method: str) -> None:
         """Refuse a budget below `evals` and the usual cost of `locate`."""
-        parameters = self.evaluator.parameters
+        parameters = self.parameters
         stated = parameters.prior is not None or parameters.reference is not None
         if not (len(self.kept) or stated or np.isfinite(parameters.high - parameters.low).all()):
-            dim = int(parameters.free.sum())
-            evals += (dim + 15) * (dim + 1)
+            evals += (self.dim + 15) * (self.dim + 1)
         if self.evaluator.remaining < evals:
             needed = evals + self.evaluator.n_evals
             raise ValueError(

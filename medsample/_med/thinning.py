@@ -1,6 +1,7 @@
 """Choose a few rows that stand for many weighted draws."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from medsample._med.energy import choose_closest
 from medsample._med.exchange import select_med
@@ -21,6 +22,12 @@ def distinct_rows(points: Array) -> tuple[Indices, Indices]:
     _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
     order = np.argsort(firsts)
     return firsts[order], np.argsort(order)[groups]
+
+
+def is_among(points: Array, others: Array) -> NDArray[np.bool_]:
+    """Which rows of `points` equal some row of `others`."""
+    keys = {row.tobytes() for row in others + 0.0}
+    return np.array([row.tobytes() in keys for row in points + 0.0], dtype=bool)
 
 
 def whiten_draws(points: Array, weights: Array, rng: np.random.Generator) -> Array:

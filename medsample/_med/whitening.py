@@ -6,6 +6,7 @@ import numpy as np
 
 from medsample._target.checks import Array
 
+TINY_RIDGE = 1e-11  # keeps the directions that dependent columns would lose
 _LEAST_VARIANCE = 1e-13  # of a direction, with every column scaled to unit variance
 
 

@@ -10,13 +10,13 @@ from scipy.special import ndtri
 from medsample._med.anneal.emulator import Emulator, typical_depth
 from medsample._med.anneal.ledger import Ledger
 from medsample._med.anneal.quadratic import n_quadratic_terms
+from medsample._med.request import LINE_TRIALS
 from medsample._target.checks import Array
 from medsample._target.climb import Peaks, climb
 from medsample._target.reference import sobol_levels
 
 _MOST_HILLS = 6
 _WIDENING = 1.5
-_LINE_TRIALS = 6  # the most that one iteration of a climb takes, beside its gradient
 
 
 def separate_hills(ledger: Ledger, emulator: Emulator, size: int) -> list[int]:
@@ -64,7 +64,7 @@ def follow(ledger: Ledger, hills: list[int], basis: Array, budget: float) -> Arr
 
 def _climb(ledger: Ledger, starts: Peaks, budget: float, known: Peaks | None) -> Peaks:
     """Climb until the gains are small, the budget is spent, or a `known` peak is near."""
-    evaluator, each = ledger.request.evaluator, ledger.dim + _LINE_TRIALS
+    evaluator, each = ledger.request.evaluator, ledger.dim + LINE_TRIALS
     last, history = evaluator.n_evals + budget, [starts.values[0]]
     if budget < 2 * each * len(starts):
         return starts

@@ -4,7 +4,7 @@ import numpy as np
 
 from medsample._med.distances import nearest_neighbours
 from medsample._med.request import Request
-from medsample._med.whitening import Whitening
+from medsample._med.whitening import TINY_RIDGE, Whitening
 from medsample._target.checks import Array
 from medsample._target.density import Density
 
@@ -22,7 +22,7 @@ class Ledger:
         self.request, self.density, self.dim = request, density, density.dim
         self.z, self.values = np.empty((0, self.dim)), np.empty(0)
         self.broad = density.reference.draw(request.rng, 1024)
-        self._base = Whitening.fit(self.broad, ridge=1e-11)
+        self._base = Whitening.fit(self.broad, ridge=TINY_RIDGE)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -56,7 +56,7 @@ class Ledger:
         rows = np.argsort(-levels, kind="stable")[: min((levels > -np.inf).sum(), _MOST_RANKED)]
         top = levels[rows[0]]
         if len(rows) > 10 * dim:
-            white = Whitening.fit(self.z[rows[: len(rows) // 2]], ridge=1e-11)(self.z[rows])
+            white = Whitening.fit(self.z[rows[: len(rows) // 2]], ridge=TINY_RIDGE)(self.z[rows])
             log_masses = levels[rows] + dim * np.log(nearest_neighbours(white, 2)[0])
             masses = np.exp(np.minimum(log_masses - np.sort(log_masses)[-5], 0))
             low = levels[rows[np.searchsorted(np.cumsum(masses), 0.85 * masses.sum())]]

@@ -21,12 +21,13 @@ _TRIAL_POINTS = 16
 _DOUBTFUL_RATIO = 1.5  # worse than random draws
 
 
-def _learning_budget(request: Request, dim: int) -> int:
+def _learning_budget(request: Request) -> int:
     """All but the design's own points; if that is little, some of those come from learning.
 
     An extension that is given no budget learns more only if little was learnt before.
     """
-    left, usual = request.remaining, usual_evals(dim)
+    left, dim = request.remaining, request.dim
+    usual = usual_evals(dim)
     spare = max(left - request.n_new, 0)
     if len(request.kept) and request.evaluator.max_evals is None:
         return max(usual * 3 // 5 - len(request.evaluator.remembered()[1]), 0)
@@ -37,10 +38,9 @@ def _learning_budget(request: Request, dim: int) -> int:
 
 def anneal(request: Request) -> Annealing:
     """Learn the target, leaving enough of the budget for the design's own points."""
-    dim = int(request.evaluator.parameters.free.sum())
-    request.require(request.n_new + (0 if len(request.kept) else 8 * (dim + 1)), "anneal")
+    request.require(request.n_new + (0 if len(request.kept) else 8 * (request.dim + 1)), "anneal")
     annealing = Annealing(request)
-    annealing.learn(_learning_budget(request, dim))
+    annealing.learn(_learning_budget(request))
     return annealing
 
 
@@ -76,7 +76,7 @@ class _Placement:
         request.evaluator.progress.stage("Evaluating the design", len(points))
         return cls(sample, points, annealing.emulator(space.to_internal(points)))
 
-    def errors(self, ledger: Ledger, rows: Indices, expected: float) -> tuple[float, float]:
+    def evaluate(self, ledger: Ledger, rows: Indices, expected: float) -> tuple[float, float]:
         """Evaluate `rows`. Returns the mean error, and the share that had zero density."""
         values, predicted = ledger.add(self.points[rows]), self.predicted[rows]
         both = np.isfinite(values) & np.isfinite(predicted)
@@ -93,23 +93,14 @@ def annealed_design(request: Request, annealing: Annealing) -> Selection:
     rows = request.rng.permutation(len(placed.points))
     if len(rows) >= 3 * _TRIAL_POINTS:
         # If a few of them expose the emulator, the rest of the budget can still be put to use.
-        error, share_empty = placed.errors(ledger, rows[:_TRIAL_POINTS], 0.0)
+        error, share_empty = placed.evaluate(ledger, rows[:_TRIAL_POINTS], 0.0)
         rows = rows[_TRIAL_POINTS:]
         if error > _DOUBTFUL_ERROR or share_empty > _DOUBTFUL_SHARE:
             placed = _Placement.of(request, annealing)
             rows = np.arange(len(placed.points))
-    error, share_empty = placed.errors(ledger, rows, annealing.emulator.error)
+    error, share_empty = placed.evaluate(ledger, rows, annealing.emulator.error)
     rise = max(annealing.last_rise, ledger.values.max() - top)
-
-    cause = ""
-    if error > _DOUBTFUL_ERROR:
-        cause = f"its log-density was still mispredicted by {error:.1f} on average"
-    elif share_empty > _DOUBTFUL_SHARE:
-        cause = f"{share_empty:.0%} of the points placed last had zero density"
-    elif rise > 2 * typical_depth(dim) and error > 3 * _HARMLESS_ERROR:
-        cause = f"the last rounds still found log-densities higher by {rise:.0f}"
-    elif n_learnt < 0.4 * usual_evals(dim) and error > 2 * _HARMLESS_ERROR:
-        cause = f"only {n_learnt} could go to learning a shape that is not normal"
+    cause = _cause_for_doubt(error, share_empty, rise, n_learnt, dim)
 
     points = np.vstack([request.kept, placed.points])
     complete = len(distinct_rows(points)[0]) == request.n
@@ -128,6 +119,19 @@ def annealed_design(request: Request, annealing: Annealing) -> Selection:
         "narrow `bounds`, or give a better `x0`."
     )
     return Selection(points, (doubt,) if cause else ())
+
+
+def _cause_for_doubt(error: float, share_empty: float, rise: float, n_learnt: int, dim: int) -> str:
+    """Why the emulator is not to be trusted, as the end of a sentence. Empty if it is."""
+    if error > _DOUBTFUL_ERROR:
+        return f"its log-density was still mispredicted by {error:.1f} on average"
+    if share_empty > _DOUBTFUL_SHARE:
+        return f"{share_empty:.0%} of the points placed last had zero density"
+    if rise > 2 * typical_depth(dim) and error > 3 * _HARMLESS_ERROR:
+        return f"the last rounds still found log-densities higher by {rise:.0f}"
+    if n_learnt < 0.4 * usual_evals(dim) and error > 2 * _HARMLESS_ERROR:
+        return f"only {n_learnt} could go to learning a shape that is not normal"
+    return ""
 
 
 def _revised_reference(request: Request, annealing: Annealing, sample: Sample) -> Reference:

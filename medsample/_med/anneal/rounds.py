@@ -17,14 +17,13 @@ from medsample._med.anneal.quadratic import n_quadratic_terms
 from medsample._med.anneal.trend import Chart
 from medsample._med.anneal.walk import walk
 from medsample._med.exchange import select_med
-from medsample._med.request import Request
+from medsample._med.request import MOST_BLIND_EVALS, Request
 from medsample._med.threads import one_thread
-from medsample._med.whitening import Whitening, local_metric
+from medsample._med.whitening import TINY_RIDGE, Whitening, local_metric
 from medsample._target.checks import Array
 from medsample._target.locate import no_support_error
 
 _WAVE = 16  # batches are multiples of this, so that no worker of a usual pool stands idle
-_MOST_BLIND_EVALS = 2**14
 _GOOD_ERROR = 0.05
 _LEAST_COOLING, _USUAL_COOLING = 1.5, 3.0
 _SEARCH_SHARE = 0.3
@@ -108,7 +107,7 @@ class Annealing:
         n_planned = len(ledger)
         while not (ledger.values > -np.inf).any():
             size = max(len(ledger) // 2, _WAVE)
-            size = min(size, self._request.remaining, _MOST_BLIND_EVALS - len(ledger))
+            size = min(size, self._request.remaining, MOST_BLIND_EVALS - len(ledger))
             if size <= 0:
                 raise no_support_error(len(ledger))
             ledger.evaluate(ledger.density.reference.draw(self._rng, size))
@@ -141,7 +140,7 @@ class Annealing:
         if self.emulator.error < _GOOD_ERROR / 10 or not (needed or surprised):
             return
         hills = separate_hills(ledger, self.emulator, 2 * batch if is_first else 1)
-        basis = Whitening.fit(self.cloud, ridge=1e-11).backward.T * np.sqrt(self._beta)
+        basis = Whitening.fit(self.cloud, ridge=TINY_RIDGE).backward.T * np.sqrt(self._beta)
         cloud = follow(ledger, hills, basis, budget)
         if cloud is not None:
             self.cloud, self.last_rise = cloud, 0.0
@@ -161,7 +160,7 @@ class Annealing:
         # Starts come from a warmer design, so that a mode that was only glimpsed gets some.
         depths = ledger.depths(min(beta, max(ledger.elite_beta(), beta / 100)))
         count = min(size // 2, int((depths < np.inf).sum()), max(len(ledger) // 3, 1))
-        white = Whitening.fit(self.cloud, ridge=1e-11)(ledger.z)
+        white = Whitening.fit(self.cloud, ridge=TINY_RIDGE)(ledger.z)
         starts = ledger.z[np.resize(select_med(white, -depths, count, self._rng, steps=0), size)]
         z, values = walk(log_density, gradient, starts, self.cloud, self._rng, steps)
         near = values > np.quantile(values, 0.6, method="lower") - typical_depth(dim) - 3
@@ -200,7 +199,7 @@ class Annealing:
         space, cloud = self.ledger.density.space, self.cloud[:256]
         chart = Chart(space, space.is_interval)
         _, log_slope, bend = chart(cloud)
-        whitening = Whitening.fit(chart(self.cloud)[0], ridge=1e-11)
+        whitening = Whitening.fit(chart(self.cloud)[0], ridge=TINY_RIDGE)
         slopes = (
             self._beta
             * (self.emulator.gradient(cloud) - bend)

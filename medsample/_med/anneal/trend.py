@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 from scipy.special import erf
 
 from medsample._med.anneal.quadratic import Quadratic
-from medsample._med.whitening import Whitening
+from medsample._med.whitening import TINY_RIDGE, Whitening
 from medsample._target.checks import Array, Indices
 from medsample._target.space import Space
 
@@ -55,7 +55,7 @@ class Trend:
         """Fit the weighted `rows`. Their neighbours lend a scale if they are too few."""
         u, log_slope, _ = chart(z)
         if len(rows) > z.shape[1] + 2:
-            whitening = Whitening.fit(u[rows], weights, ridge=1e-11, passes=2)
+            whitening = Whitening.fit(u[rows], weights, ridge=TINY_RIDGE, passes=2)
         else:
             nearest = np.argsort(np.square(z - z[rows[0]]).sum(axis=1))[: 4 * z.shape[1] + 4]
             whitening = Whitening.fit(u[nearest], ridge=0.1)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from medsample._med.whitening import Whitening
+from medsample._med.whitening import TINY_RIDGE, Whitening
 from medsample._target.checks import Array
 
 _LEAPS = 3
@@ -30,11 +30,11 @@ def walk(
     z, (size, dim) = starts.copy(), starts.shape
     with np.errstate(all="ignore"):
         values, slopes = log_density(z), np.nan_to_num(gradient(z))
-        spread, length, settled = Whitening.fit(cloud, ridge=1e-11), np.ones((size, 1)), 0
+        spread, length, settled = Whitening.fit(cloud, ridge=TINY_RIDGE), np.ones((size, 1)), 0
         for step in range(_MOST_STEPS):
             if step % 3 == 0:
                 if step and len(np.unique(z[:, 0])) > 3 * dim:
-                    spread = Whitening.fit(z, ridge=1e-11)
+                    spread = Whitening.fit(z, ridge=TINY_RIDGE)
                 basis = _basis(spread, slopes)
             steepness = np.linalg.norm(slopes @ basis.T, axis=1, keepdims=True) / np.sqrt(dim)
             if step == 0:

@@ -7,6 +7,7 @@ from medsample._med.classic.given import evaluate_candidates
 from medsample._med.classic.region import Region
 from medsample._med.exchange import select_med
 from medsample._med.request import Request, Selection
+from medsample._med.thinning import is_among
 from medsample._med.whitening import Whitening
 from medsample._target.checks import Array
 
@@ -26,28 +27,24 @@ def exchange_design(request: Request) -> Selection:
 def exchange(request: Request, region: Region, points: Array, values: Array) -> Array:
     """Choose from distinct points of positive density, after those that must be kept."""
     kept, keep = request.kept, len(request.kept)
-    taken = {row.tobytes() for row in kept}
-    fresh = np.array([row.tobytes() not in taken for row in points], dtype=bool)
-    points, values = (
-        np.vstack([kept, points[fresh]]),
-        np.r_[request.log_density(kept), values[fresh]],
-    )
+    fresh = ~is_among(points, kept)
+    points = np.vstack([kept, points[fresh]])
+    values = np.r_[request.log_density(kept), values[fresh]]
     unit = region.to_unit(points)
-    # Candidates need not follow the target, but a design roughly does, so it gives the scales.
-    if request.options.whiten is not False and np.ptp(values[keep:] if fresh.any() else 0) > 0:
-        size = max(request.n, 10 * region.dim)
-        for _ in range(2 * (len(unit) >= 2 * size)):
+    size, is_flat = max(request.n, 10 * region.dim), len(np.unique(values[keep:])) < 2
+    if request.options.whiten is not False and not is_flat and len(unit) >= 2 * size:
+        # Candidates need not follow the target, but a design roughly does, so it gives the scales.
+        for _ in range(2):
             rough = select_med(unit, values, size, request.rng, steps=0)
             unit = Whitening.fit(unit[rough], ridge=1e-9)(unit)
     steps = min(50 * len(unit), 10**6)
-    return points[
-        select_med(unit, values, request.n, request.rng, s=request.s, steps=steps, keep=keep)
-    ]
+    rows = select_med(unit, values, request.n, request.rng, s=request.s, steps=steps, keep=keep)
+    return points[rows]
 
 
 def _generate(request: Request) -> tuple[Array, Array]:
     """Anneal toward the target, then evaluate draws from what was learnt."""
-    evaluator, dim = request.evaluator, int(request.evaluator.parameters.free.sum())
+    evaluator, dim = request.evaluator, request.dim
     request.require(2 * request.n_new + 8 * (dim + 1), "exchange")
     annealing = Annealing(request)
     annealing.learn(min(usual_evals(dim), request.remaining // 2))

@@ -38,7 +38,7 @@ def evaluate_candidates(request: Request, margin: float = 0.0) -> tuple[Region, 
 
 
 def _checked(points: Array, request: Request) -> Array:
-    parameters = request.evaluator.parameters
+    parameters = request.parameters
     if points.shape[1] != len(parameters):
         raise ValueError(
             f"`candidates` has {points.shape[1]} columns for {len(parameters)} parameters. "

@@ -5,23 +5,22 @@ import numpy as np
 from medsample._med.classic.given import evaluate_candidates
 from medsample._med.classic.growth import Growth
 from medsample._med.classic.region import Region
-from medsample._med.request import Request, Selection
+from medsample._med.criterion import shrink_margin
+from medsample._med.request import LINE_TRIALS, Request, Selection
 from medsample._target.checks import Array
 from medsample._target.climb import Peaks, climb
 
 _CLIMBS, _ITERATIONS = 3, 10
-_LINE_TRIALS = 6  # the most that one iteration of a climb takes, beside its gradient
 
 
 def greedy_design(request: Request) -> Selection:
     """Start at the mode, and add each time the point of least total energy, equation (8)."""
-    options, dim = request.options, int(request.evaluator.parameters.free.sum())
+    options, dim = request.options, request.dim
     k = 4 * dim if options.k is None else options.k
-    margin = 0.5 / (request.n ** (1 / dim) + 1) if options.shrink else 0.0
+    margin = shrink_margin(request.n, dim) if options.shrink else 0.0
     if options.candidates is not None:
         return _from_candidates(request, margin, k)
-    needed = 4 * request.n_new + 4 * dim + 8
-    request.require(needed, "greedy")
+    request.require(4 * request.n_new + 4 * dim + 8, "greedy")
     region = Region.of(request, margin)
     spare = request.remaining - 4 * request.n_new
     if not len(request.kept):
@@ -54,7 +53,7 @@ def _search(growth: Growth, allowance: float) -> None:
     scatter[: size // 4] = growth.metric(rng.random((size // 4, dim)))
     growth.evaluate(growth.clip(scatter))
 
-    iterations = int(min((allowance - size - 1) // (dim + _LINE_TRIALS), _CLIMBS * _ITERATIONS))
+    iterations = int(min((allowance - size - 1) // (dim + LINE_TRIALS), _CLIMBS * _ITERATIONS))
     best = candidates.best(max(-(-iterations // _ITERATIONS), 1))
     if not len(best) or (each := iterations // len(best) - (len(best) > 1)) < 1:
         return

@@ -20,12 +20,11 @@ class Growth:
     def __init__(self, region: Region, peak: Whitening | None, whiten: bool, k: float) -> None:
         self.region, self.request, self.dim = region, region.request, region.dim
         plain = Whitening(np.zeros(self.dim), np.eye(self.dim), np.eye(self.dim))
-        usable = peak is not None and np.linalg.matrix_rank(peak.forward) == self.dim
-        self.metric = peak if whiten and peak and usable else plain
+        if peak is not None and np.linalg.matrix_rank(peak.forward) < self.dim:
+            peak = None
+        self.metric = peak if whiten and peak is not None else plain
         # Rows that are about one standard deviation long.
-        self.axes = (
-            peak.backward if peak and usable else 0.1 * plain.backward
-        ) @ self.metric.forward
+        self.axes = (0.1 * plain.backward if peak is None else peak.backward) @ self.metric.forward
         kept = self.request.kept
         self.candidates = CandidateList(kept.shape[1], self.dim, self.request.s, k)
         self.candidates.extend_design(kept, self.locate(kept), self.request.log_density(kept))

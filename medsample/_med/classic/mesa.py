@@ -15,7 +15,7 @@ _LOCAL_TRIES = 2
 
 def mesa_design(request: Request) -> Selection:
     """Find the modes, then look for each point around the best stored candidate."""
-    options, dim = request.options, int(request.evaluator.parameters.free.sum())
+    options, dim = request.options, request.dim
     least = _LOCAL_TRIES * request.n_new + (2 * dim - 1) * min(request.n_new, dim + 1)
     request.require(least + 4 * dim + 8, "mesa")
     region = Region.of(request)

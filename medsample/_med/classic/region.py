@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from medsample._med.classic.simplex import run_searches, simplex_search
-from medsample._med.request import Request
+from medsample._med.request import MOST_BLIND_EVALS, Request
 from medsample._med.whitening import Whitening
 from medsample._target.checks import Array
 from medsample._target.climb import Peaks
@@ -15,7 +15,6 @@ from medsample._target.reference import sobol_levels
 from medsample.doe import maxpro
 
 _INSET = 1e-12  # functions often fail exactly on a bound
-_MOST_BLIND_EVALS = 2**14
 _FIRST_EDGE = 0.15
 
 
@@ -36,7 +35,7 @@ class Region:
     @classmethod
     def of(cls, request: Request, margin: float = 0.0) -> "Region":
         """`margin` is the share of each finite range, at each end, that is left out."""
-        parameters, free = request.evaluator.parameters, request.evaluator.parameters.free
+        parameters, free = request.parameters, request.parameters.free
         low, high = parameters.low[free], parameters.high[free]
         finite = np.isfinite(low) & np.isfinite(high)
         origin, end, hints = low, high, parameters.x0
@@ -52,7 +51,7 @@ class Region:
     @classmethod
     def around(cls, request: Request, points: Array, margin: float = 0.0) -> "Region":
         """The same at no cost, with the range of `points` for an unbounded parameter."""
-        parameters, free = request.evaluator.parameters, request.evaluator.parameters.free
+        parameters, free = request.parameters, request.parameters.free
         finite = np.isfinite(parameters.high - parameters.low)
         origin = np.where(finite, parameters.low, points.min(axis=0))[free]
         end = np.where(finite, parameters.high, points.max(axis=0))[free]
@@ -62,7 +61,7 @@ class Region:
     def _between(
         cls, request: Request, origin: Array, end: Array, margin: float, hints: Array | None
     ) -> "Region":
-        parameters, free = request.evaluator.parameters, request.evaluator.parameters.free
+        parameters, free = request.parameters, request.parameters.free
         width = np.where(end > origin, end - origin, 1.0)
         low, high = (
             (parameters.low[free] - origin) / width,
@@ -78,10 +77,10 @@ class Region:
         return len(self.origin)
 
     def to_unit(self, points: Array) -> Array:
-        return (points[:, self.request.evaluator.parameters.free] - self.origin) / self.width
+        return (points[:, self.request.parameters.free] - self.origin) / self.width
 
     def to_user(self, unit: Array) -> Array:
-        parameters = self.request.evaluator.parameters
+        parameters = self.request.parameters
         points = np.tile(parameters.low, (len(unit), 1))
         points[:, parameters.free] = self.origin + self.width * unit
         return points
@@ -117,7 +116,7 @@ class Region:
         starts = self.clip(np.vstack([np.full(dim, 0.5), self.hints[: int(budget // 4)], design]))
         values = self.log_density(starts)
         while values.max() == -np.inf:
-            size = int(min(4 * len(starts), request.remaining, _MOST_BLIND_EVALS - len(starts)))
+            size = int(min(4 * len(starts), request.remaining, MOST_BLIND_EVALS - len(starts)))
             if size <= 0:
                 raise no_support_error(len(starts))
             more = self.clip(sobol_levels(request.rng, size, dim))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from medsample._med.smed.walkers import follow, renew
+from medsample._med.smed.walkers import renew, wander
 from medsample._med.surrogate.fitter import Fitter
 from medsample._med.surrogate.frame import Frame
 from medsample._med.surrogate.model import Model, Runs
@@ -36,7 +36,7 @@ class Learner:
 
     def _move(self, heat: float, steps: int) -> None:
         starts = renew(self.model, self.walkers, self._size, heat, self._rng)
-        self.walkers = follow(self.model, starts, heat, steps, self._rng)
+        self.walkers = wander(self.model, starts, heat, steps, self._rng)
 
     def _frame_at(self, heat: float, steps: int) -> Frame:
         self._move(heat, steps)
@@ -44,7 +44,7 @@ class Learner:
 
     def update(self, runs: Runs) -> None:
         """Take in new runs. The form is estimated again whenever they have grown enough."""
-        heat, risen = self.model.form.unit, runs.top - self.model.runs.top
+        heat, risen = self.model.form.heat, runs.top - self.model.runs.top
         new = runs.usable & (np.arange(len(runs)) >= len(self.model.runs))
         misses = np.abs(self.model.forecast(runs.points[new]).mean - runs.log_density[new])
         missed = (misses > _FORESEEN * (1 + runs.depths[new])).any()
@@ -61,11 +61,11 @@ class Learner:
     def finish(self, runs: Runs) -> Array:
         """Fit the final model, and draw from it."""
         self.model = Model(self.model.form, runs)
-        while (heat := self.model.form.unit / 10) > 1:
+        while (heat := self.model.form.heat / 10) > 1:
             self._refit(runs, self._frame_at(heat, 12), heat)
         self._refit(runs, self._frame_at(1.0, 20), 1.0, thorough=True)
         starts = renew(self.model, self.walkers, _N_DRAWS // 4, 1.0, self._rng)
-        rounds = [follow(self.model, starts, 1.0, 30, self._rng)]
+        rounds = [wander(self.model, starts, 1.0, 30, self._rng)]
         for _ in range(3):
-            rounds.append(follow(self.model, rounds[-1], 1.0, 15, self._rng))
+            rounds.append(wander(self.model, rounds[-1], 1.0, 15, self._rng))
         return np.vstack(rounds)

@@ -43,7 +43,7 @@ class Placer:
         """The next point, given rough draws from the model. It removes the `leads` it uses."""
         if self.rule != "adaptive":
             return self._by_energy(model, walkers, np.diag(1 / self._spread))
-        n, heat = len(model.runs), model.form.unit
+        n, heat = len(model.runs), model.form.heat
         if heat == 1 and (lead := self._follow(model.runs, leads)) is not None:
             return lead
         turn = (n - self.n_initial) % _CYCLE
@@ -81,7 +81,7 @@ class Placer:
 
     def _peak(self, model: Model, start: Array) -> Array | None:
         """The surrogate's highest point, if that promises a gain."""
-        heat = model.form.unit
+        heat = model.form.heat
 
         def score(u: Array) -> Array:
             forecast = model.forecast(u)
@@ -110,7 +110,7 @@ class Placer:
 
     def _by_doubt(self, model: Model, walkers: Array) -> Array:
         """Like (11), with the kriging error in place of the distance to the other runs."""
-        heat, d = model.form.unit, self._chart.dim
+        heat, d = model.form.heat, self._chart.dim
         white = model.frame.whiten(model.runs.points)
         power = _FOCUS / np.sqrt(d) if heat == 1 else min(_HOT_FOCUS / heat, 1.0)
 

@@ -28,7 +28,7 @@ def surprises(model: Model, walkers: Array) -> Array:
 
 
 def find_hills(model: Model, walkers: Array, spread: Array) -> tuple[Indices, Indices]:
-    """The runs away from the known mass that are higher than their neighbours, and those too."""
+    """The runs away from the known mass that top their neighbours, and the neighbours of each."""
     runs = model.runs
     rows = np.flatnonzero(runs.usable)
     scaled, count = runs.points[rows] / spread, 2 * runs.chart.dim + 2

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from medsample._med.criterion import shrink_margin
 from medsample._med.smed.search import log_separation
 from medsample._med.surrogate.chart import Chart
 from medsample._target.checks import Array, check_count
@@ -83,7 +84,7 @@ def initial_levels(rule: str, n: int, d: int, rng: np.random.Generator) -> Array
     """The first `n` runs in the unit cube: a maximin Latin hypercube, or (12) with γ = 0."""
     if rule != "fully_sequential":
         return maximin_lhd(n, d, random_seed=rng)
-    margin = 0.5 / (n ** (1 / d) + 1)  # the shrunken box of section 2.3
+    margin = shrink_margin(n, d)
     candidates = margin + (1 - 2 * margin) * sobol_levels(rng, max(1024, 4 * n), d)
     levels = np.full((1, d), 0.5)
     while len(levels) < n:

@@ -15,7 +15,7 @@ def renew(model: Model, walkers: Array, size: int, heat: float, rng: np.random.G
     return rng.choice(np.vstack([walkers, runs.points]), size, p=weights / weights.sum())
 
 
-def follow(
+def wander(
     model: Model, walkers: Array, heat: float, steps: int, rng: np.random.Generator
 ) -> Array:
     """Rough draws from the surrogate at temperature `heat`, by Metropolis steps from `walkers`."""

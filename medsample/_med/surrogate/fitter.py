@@ -1,6 +1,7 @@
 """Choose the form of the kriging by its marginal likelihood."""
 
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -14,6 +15,8 @@ _LOGITS = 0  # the key of the quadratic in logits; other forms go by their numbe
 _CHOICE_COST = 4.0  # in deviance, for logits and for each bump after the first
 _HOPELESS = 60.0  # a form this far behind in deviance is not worth a thorough fit
 _EXACT = 1e-3  # a relative error that leaves nothing for another form to explain
+
+_Found: TypeAlias = dict[int, tuple[float, Form]]  # each form's cost and fit, by its key
 
 
 @dataclass(frozen=True)
@@ -34,18 +37,19 @@ class Fitter:
         self._chosen, self._fits, self._is_exact = 1, 0, False
 
     def fit(
-        self, runs: Runs, walkers: Array, frame: Frame, unit: float, thorough: bool = False
+        self, runs: Runs, walkers: Array, frame: Frame, heat: float, thorough: bool = False
     ) -> Form:
         """The likeliest form. Only a `thorough` fit tries a rougher correlation."""
-        sample, intervals = runs.sample(), runs.chart.space.is_interval
-        plain = Lens(np.zeros_like(intervals), frame)
+        sample = runs.sample()
         self._fits += 1
         # Rivals take turns to challenge the form in use, and rest while it is exact.
         contested = thorough or not self._is_exact
+        plain = Lens(np.zeros(runs.chart.dim, dtype=bool), frame)
         choices: dict[int, tuple[Lens, Bumps | None]] = {}
         if contested or self._chosen > 1:
-            choices = {len(b): (plain, b) for b in self._bumps(sample, frame, unit, contested)}
+            choices = {len(b): (plain, b) for b in self._bumps(sample, frame, heat, contested)}
         rivals = {1, _LOGITS} if thorough else {self._fits % 2} if contested else set()
+        intervals = runs.chart.space.is_interval
         if intervals.any() and _LOGITS in {self._chosen, *rivals}:
             choices[_LOGITS] = Lens.of(intervals, walkers, frame), None
         if 1 in {self._chosen, *rivals} or self._chosen not in choices:
@@ -53,22 +57,17 @@ class Fitter:
 
         fresh, found = default_settings(runs.chart.dim), {}
         for key, (lens, bumps) in choices.items():
-            form = Form(frame, lens, unit, bumps, "gaussian", self._settings.get(key, fresh))
+            form = Form(frame, lens, heat, bumps, "gaussian", self._settings.get(key, fresh))
             starts = [form]
             if bumps is None and contested and (key != self._chosen or self._fits % 3 == 0):
                 # The likelihood has one peak where deep values are noise, and one where they fit.
                 smooth = Process(form, sample).smooth_settings()
                 starts.append(replace(form, settings=smooth if self._fits % 4 < 2 else fresh))
             found[key] = _best_of(starts, sample, 12)
-        if thorough:
-            lowest = min(cost for cost, _ in found.values())
-            for key, (cost, form) in found.items():
-                if cost < lowest + _HOPELESS:
-                    restart = replace(form, settings=Process(form, sample).smooth_settings())
-                    found[key] = _best_of(
-                        [form, restart, replace(form, kind="matern52")], sample, 40
-                    )
+        return self._choose(_polished(found, sample) if thorough else found, sample)
 
+    def _choose(self, found: _Found, sample: Sample) -> Form:
+        """The best form for its size. All are remembered, as starts for the next fit."""
         self._settings.update({key: form.settings for key, (_, form) in found.items()})
         self._chosen = min(found, key=lambda key: found[key][0] + _CHOICE_COST * abs(key - 1))
         best = found[self._chosen][1]
@@ -92,13 +91,13 @@ class Fitter:
                 return found[:2]
         return []
 
-    def _bumps(self, sample: Sample, frame: Frame, unit: float, contested: bool) -> list[Bumps]:
+    def _bumps(self, sample: Sample, frame: Frame, heat: float, contested: bool) -> list[Bumps]:
         """The sum of bumps in use, and the most promising one."""
         if not contested:
             return self._ladder[self._chosen - 1 : self._chosen]
         depths = sample.relative_depths
         weights = 1 / (sample.bulk_depth * (0.2 + depths + 0.1 * depths**2))
-        search = BumpSearch(frame, sample.points, sample.values, weights, unit)
+        search = BumpSearch(frame, sample.points, sample.values, weights, heat)
         with np.errstate(over="ignore", invalid="ignore"):
             fits = search.improve(self._ladder, max(self._chosen, 1) + 2, self._rng)
         self._ladder = [fit.bumps for fit in fits]
@@ -106,6 +105,16 @@ class Fitter:
         settled = [fit for fit in fits[1:] if len(fit.bumps) * (d + 1) * (d + 2) / 2 < 0.8 * n]
         ranked = sorted(settled, key=lambda fit: fit.information(n))
         return [fit.bumps for fit in ranked if fit is ranked[0] or len(fit.bumps) == self._chosen]
+
+
+def _polished(found: _Found, sample: Sample) -> _Found:
+    """A longer search for each form that has a chance, with a rougher correlation too."""
+    lowest, polished = min(cost for cost, _ in found.values()), dict(found)
+    for key, (cost, form) in found.items():
+        if cost < lowest + _HOPELESS:
+            restart = replace(form, settings=Process(form, sample).smooth_settings())
+            polished[key] = _best_of([form, restart, replace(form, kind="matern52")], sample, 40)
+    return polished
 
 
 def _best_of(starts: list[Form], sample: Sample, steps: int) -> tuple[float, Form]:

@@ -105,12 +105,13 @@ class Model:
             return Forecast(*self._held(u, offset), self._support.margin(u))
 
     def _held(self, u: Array, offset: Array | None) -> tuple[Array, Array, Array]:
-        unit = self.form.unit
+        """The `mean`, `sd` and `log_density` of a `Forecast`."""
+        heat = self.form.heat
         with np.errstate(over="ignore", invalid="ignore"):
             mean, sd = self.process.predict(u)
             mean += self.runs.chart.offset(u) if offset is None else offset
-            ceiling = self.runs.top + unit * (2 + self.runs.chart.dim / 2)
-            doubt = np.maximum(sd / unit - 1, 0) ** 2
+            ceiling = self.runs.top + heat * (2 + self.runs.chart.dim / 2)
+            doubt = np.maximum(sd / heat - 1, 0) ** 2
             doubt += np.maximum(self.remoteness(u) - self.reach, 0) ** 2
-            held = np.minimum(mean, ceiling) - unit * doubt
+            held = np.minimum(mean, ceiling) - heat * doubt
         return mean, sd, np.where(held < np.inf, held, -np.inf)

@@ -33,7 +33,7 @@ _LOG_THETA_LIMITS = (-14.0, 5.0)
 
 @dataclass(frozen=True)
 class Sample:
-    """The finite evaluations, as the model sees them."""
+    """The evaluations that are high enough to be kriged, as the model sees them."""
 
     points: Array  # (n, d)
     values: Array  # of the function alone
@@ -47,7 +47,7 @@ class Form:
 
     frame: Frame  # of the posterior, in the chart
     lens: Lens
-    unit: float  # of the values
+    heat: float  # the temperature, which is also the unit of the values
     bumps: Bumps | None
     kind: str
     settings: Array  # log θ, and then the five of `_PRIOR_MEAN`
@@ -97,7 +97,7 @@ class Process:
         self.form, self.sample = form, sample
         self._level = float(sample.values[sample.relative_depths.argmin()])
         self._features, fixed, self._terms = self._describe(sample.points)
-        self._y = (sample.values - self._level - fixed) / form.unit
+        self._y = (sample.values - self._level - fixed) / form.heat
         self._theta = np.exp(form.settings[:-5])
 
     def _describe(self, u: Array) -> tuple[Array, Array, Array]:
@@ -106,7 +106,7 @@ class Process:
 
     def _solve(self, correlations: Array, settings: Array) -> _Algebra:
         tail = settings[-5:].copy()
-        tail[2] += 2 * np.log(self.sample.bulk_depth / self.form.unit)
+        tail[2] += 2 * np.log(self.sample.bulk_depth / self.form.heat)
         return _Algebra(correlations, self._terms, self._y, self.sample.relative_depths, tail)
 
     @cached_property
@@ -121,16 +121,16 @@ class Process:
         terms *= fit.trend_sd
         cross = correlate(form.kind, features, self._features, self._theta)
         cross *= fit.variance
-        mean = self._level + fixed + form.unit * (terms @ fit.beta + cross @ fit.weights)
+        mean = self._level + fixed + form.heat * (terms @ fit.beta + cross @ fit.weights)
         explained = cross @ fit.whitener.T
         unsure = terms @ fit.trend_inverse - explained @ fit.directions
         variance = fit.variance - np.einsum("ij,ij->i", explained, explained)
         variance += np.einsum("ij,ij->i", unsure, unsure)
-        return mean, form.unit * np.sqrt(np.maximum(variance, 0.0))
+        return mean, form.heat * np.sqrt(np.maximum(variance, 0.0))
 
     def leave_one_out(self) -> Array:
         """Each value less its prediction from the others, with the form held fixed."""
-        return self.form.unit * self._algebra.weights / self._algebra.precision().diagonal()
+        return self.form.heat * self._algebra.weights / self._algebra.precision().diagonal()
 
     def objective(self, settings: Array) -> tuple[float, Array]:
         """Minus twice the log posterior of the settings, and its gradient."""
