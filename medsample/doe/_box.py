@@ -1,5 +1,6 @@
-"""Checks on points, and the map between the user's box and the unit cube."""
+"""Checks on the arguments of designs, and the map between the user's box and the unit cube."""
 
+import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -64,6 +65,16 @@ def check_size(name: str, value: Any, limit: int, remedy: str) -> int:
     if count > limit:
         raise ValueError(f"`{name}` is {count:,}, over the limit of {limit:,}. {remedy}")
     return count
+
+
+def check_positive(name: str, value: Any, example: str) -> None:
+    """Refuse a `value` that is not a finite number above zero."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < np.inf
+    ):
+        raise ValueError(f"`{name}` must be a positive number, such as {example}, not {value!r}.")
 
 
 @dataclass(frozen=True)

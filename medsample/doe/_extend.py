@@ -62,9 +62,8 @@ def binned_batch(
             midpoints = _free_midpoints(taken, int(rows.sum()), right_closed)
             new[rows, k] = (level + rng.permutation(midpoints)) / levels
     n_swaps = count_swaps(swaps.MAXIMIN, len(new), d, effort)
-    return swaps.search(np.vstack([old, new]), swaps.MAXIMIN, n_swaps, rng, n_fixed=n, bins=bins)[
-        n:
-    ]
+    found = swaps.search(np.vstack([old, new]), swaps.MAXIMIN, n_swaps, rng, n_fixed=n, bins=bins)
+    return found[n:]
 
 
 def _check_bins(bins: ArrayLike, m: int, d: int, levels: int) -> Indices:

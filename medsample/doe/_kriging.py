@@ -8,12 +8,12 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._target.checks import Array, Seed, check_choice, check_count, make_rng
+from medsample._target.checks import Array, Indices, Seed, check_choice, check_count, make_rng
 from medsample._target.errors import warn
 from medsample.doe._box import as_numbers, as_points, as_responses, check_finite, in_order_of
 from medsample.doe._correlation import KINDS, Correlation
 from medsample.doe._fit import Fit, find_repeats, free_terms
-from medsample.doe._gls import trend_basis
+from medsample.doe._gls import Solution, trend_basis
 from medsample.doe._likelihood import Likelihood, interpolates
 
 MAX_POINTS = 5000
@@ -148,8 +148,8 @@ class Kriging:
         self._columns = list(x.columns) if hasattr(x, "columns") else None
         return self
 
-    def _fit_arrays(self, x: Array, y: Array, start: Array | None = None) -> None:
-        """Fit to checked data. `start` is a raw θ from which to search."""
+    def _fit_arrays(self, x: Array, y: Array) -> None:
+        """Fit to checked data."""
         _check_room(len(x))
         centre, width = (x.min(axis=0) + x.max(axis=0)) / 2, np.ptp(x, axis=0)
         width[width == 0] = 1.0
@@ -157,16 +157,7 @@ class Kriging:
         scale = spread * float(np.std((y - offset) / spread)) if spread else 1.0
         # Rounding to about 12 digits makes the search the same whatever the units of y.
         unit, standard = (x - centre) / width, np.round((y - offset) / scale * 2**40) / 2**40
-
-        nugget = None if isinstance(self.nugget, str) else float(self.nugget)
-        source, conflict = find_repeats(unit, standard)
-        if conflict and nugget == 0:
-            warn(
-                "Repeated points have different responses, so kriging estimates a nugget and does "
-                'not interpolate. Pass nugget="estimate" if the responses are noisy.'
-            )
-            nugget = None
-        kept, rows = np.unique(source if nugget == 0 else np.arange(len(x)), return_inverse=True)
+        kept, rows, nugget = self._screen_repeats(unit, standard)
         unit, standard = unit[kept], standard[kept]
 
         n, d = unit.shape
@@ -178,44 +169,69 @@ class Kriging:
         degree = _TRENDS.index(self.trend)
         basis = trend_basis(unit, degree)
         terms = free_terms(basis, self.trend)
-        basis = basis[:, terms]
         theta = None if self.theta is None else check_theta(self.theta, d) * width**2
-        if np.abs(standard - basis @ np.linalg.lstsq(basis, standard)[0]).max() < 1e-11:
+        theta, nugget, solution = self._estimate(unit, basis[:, terms], standard, theta, nugget)
+        self.x_, self.y_ = x, y
+        self._adopt(
+            Fit(
+                centre=centre,
+                width=width,
+                offset=offset,
+                scale=scale,
+                kind=self.correlation,
+                degree=degree,
+                terms=terms,
+                theta=theta,
+                nugget=nugget,
+                variance=solution.variance,
+                points=unit,
+                rows=rows,
+                solution=solution,
+            )
+        )
+
+    def _screen_repeats(self, unit: Array, y: Array) -> tuple[Indices, Indices, float | None]:
+        """The rows to keep, each row's place among those, and the nugget (None to estimate it)."""
+        nugget = None if isinstance(self.nugget, str) else float(self.nugget)
+        source, conflict = find_repeats(unit, y)
+        if conflict and nugget == 0:
+            warn(
+                "Repeated points have different responses, so kriging estimates a nugget and does "
+                'not interpolate. Pass nugget="estimate" if the responses are noisy.'
+            )
+            nugget = None
+        kept, rows = np.unique(source if nugget == 0 else np.arange(len(y)), return_inverse=True)
+        return kept, rows, nugget
+
+    def _estimate(
+        self, unit: Array, basis: Array, y: Array, theta: Array | None, nugget: float | None
+    ) -> tuple[Array, float, Solution]:
+        """θ and the nugget, estimated where they are None, and the fit that they give."""
+        n, d = unit.shape
+        if np.abs(y - basis @ np.linalg.lstsq(basis, y)[0]).max() < 1e-11:
             # The trend fits exactly, which leaves the likelihood nothing to say.
             theta, nugget = np.full(d, n ** (1 / d)) if theta is None else theta, nugget or 0.0
-        use_prior = n <= max(10, d + 1) if self.prior == "auto" else bool(self.prior)
-        likelihood = Likelihood(self.correlation, unit, basis, standard, theta, nugget, use_prior)
-        n_restarts = 3 if n <= 100 else 1 if n <= 500 else 0
-        theta, nugget = likelihood.maximise(
-            n_restarts if self.n_restarts is None else int(self.n_restarts),
-            make_rng(self.random_seed),
-            None if start is None else start * width**2,
+        likelihood = Likelihood(
+            self.correlation, unit, basis, y, theta, nugget, self._uses_prior(n, d)
         )
+        usual = 3 if n <= 100 else 1 if n <= 500 else 0
+        n_restarts = usual if self.n_restarts is None else int(self.n_restarts)
+        theta, nugget = likelihood.maximise(n_restarts, make_rng(self.random_seed))
         solution, _ = likelihood.solve(theta, nugget)
         if nugget == 0 and not interpolates(solution):
             warn(
                 "Kriging could not interpolate the data, which are too rough for so smooth a "
                 'correlation. Pass correlation="matern32", or nugget="estimate" if they are noisy.'
             )
-        self._fit = Fit(
-            centre=centre,
-            width=width,
-            offset=offset,
-            scale=scale,
-            kind=self.correlation,
-            degree=degree,
-            terms=terms,
-            theta=theta,
-            nugget=nugget,
-            variance=solution.variance,
-            points=unit,
-            rows=rows,
-            solution=solution,
-        )
-        self.x_, self.y_ = x, y
-        self.theta_ = theta / width**2
-        self.variance_ = solution.variance * scale * scale
-        self.nugget_ = nugget
+        return theta, nugget, solution
+
+    def _uses_prior(self, n: int, d: int) -> bool:
+        return n <= max(10, d + 1) if self.prior == "auto" else bool(self.prior)
+
+    def _adopt(self, fit: Fit) -> None:
+        """Keep `fit`, and show its parameters in raw units."""
+        self._fit, self.theta_, self.nugget_ = fit, fit.theta / fit.width**2, fit.nugget
+        self.variance_ = fit.variance * fit.scale * fit.scale  # a float's ** raises on overflow
 
     def _fitted(self) -> Fit:
         if not hasattr(self, "_fit"):
@@ -291,10 +307,8 @@ class Kriging:
         """
         fit = self._fitted()
         errors, mse = fit.solution.leave_one_out()
-        errors, std = (
-            fit.scale * errors[fit.rows],
-            fit.scale * np.sqrt(fit.variance * mse[fit.rows]),
-        )
+        errors = fit.scale * errors[fit.rows]
+        std = fit.scale * np.sqrt(fit.variance * mse[fit.rows])
         return (errors, std) if return_std else errors
 
     def update(self, x: ArrayLike, y: ArrayLike) -> Self:

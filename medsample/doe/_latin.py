@@ -1,13 +1,12 @@
 """Optimised Latin hypercubes."""
 
-import numbers
 from typing import Any
 
 import numpy as np
 
 from medsample._target.checks import Array, Seed, make_rng
 from medsample.doe import _swap_search as swaps
-from medsample.doe._box import Box, check_size
+from medsample.doe._box import Box, check_positive, check_size
 
 _REMEDY = "Use `scipy.stats.qmc.Sobol` or `scipy.stats.qmc.LatinHypercube` at this size."
 
@@ -18,9 +17,8 @@ def check_shape(n: Any, d: Any, max_runs: int = swaps.MAX_RUNS) -> tuple[int, in
 
 
 def count_swaps(criterion: int, n: int, d: int, effort: float = 1.0) -> int:
-    """How many swaps to try. Past about 70 runs they stop growing with n, as each costs O(n)."""
-    if not isinstance(effort, numbers.Real) or not 0 < float(effort) < np.inf:
-        raise ValueError(f"`effort` must be a positive number, such as 1 or 10, not {effort!r}.")
+    """How many swaps to try. Each costs O(n), so the count is level from 67 to 1,000 runs."""
+    check_positive("effort", effort, "1 or 10")
     per_column = max(min(300 * n, 20_000), 20 * n)
     share = {swaps.MAXPRO: 8.0, swaps.DISCREPANCY: 0.25}.get(criterion, 1.0)
     return int(effort * share * per_column * d)

@@ -11,8 +11,8 @@ from medsample.doe._correlation import correlate_with_slope, log_theta_gradient
 from medsample.doe._descent import descend
 from medsample.doe._gls import Solution, solve
 
-_LOG_THETA_LIMITS = np.log([1e-9, 1e6])  # for inputs of unit range
-_LOG_NUGGET_LIMITS = np.log([1e-12, 1e3])
+LOG_THETA_LIMITS = np.log([1e-9, 1e6])  # for inputs of unit range
+LOG_NUGGET_LIMITS = np.log([1e-12, 1e3])
 
 
 def interpolates(solution: Solution) -> bool:
@@ -47,7 +47,7 @@ class Likelihood:
         np.fill_diagonal(matrix, 1.0 + nugget)
         return solve(matrix, self.basis, self.y), slope
 
-    def _penalty(self, theta: Array) -> tuple[float, Array | float]:
+    def penalty(self, theta: Array) -> tuple[float, Array | float]:
         """Joseph et al. (2015), section 4.1: log θ ~ N(log n / 2d, variance n^(1/d))."""
         if not self.use_prior:
             return 0.0, 0.0
@@ -58,14 +58,14 @@ class Likelihood:
     def value(self, free: Array) -> float:
         """The deviance, with the prior's penalty."""
         theta, nugget = self.unpack(free)
-        return self.solve(theta, nugget)[0].deviance + self._penalty(theta)[0]
+        return self.solve(theta, nugget)[0].deviance + self.penalty(theta)[0]
 
     def value_and_gradient(self, free: Array) -> tuple[float, Array]:
         """`value`, and its gradient."""
         theta, nugget = self.unpack(free)
         solution, slope = self.solve(theta, nugget)
         sensitivity = solution.sensitivity()
-        penalty, penalty_gradient = self._penalty(theta)
+        penalty, penalty_gradient = self.penalty(theta)
         gradient = []
         if self.theta is None:
             gradient.append(
@@ -75,42 +75,39 @@ class Likelihood:
             gradient.append(np.array([nugget * sensitivity.trace()]))
         return solution.deviance + penalty, np.concatenate(gradient)
 
-    def _pack(self, log_theta: Array | float, log_nugget: float) -> Array:
+    def pack(self, log_theta: Array | float, log_nugget: float) -> Array:
+        """The free parameters among these. One `log_theta` stands for every input's."""
         theta_part: ArrayLike = np.zeros(self.x.shape[1]) + log_theta if self.theta is None else []
         return np.concatenate([theta_part, [log_nugget] if self.nugget is None else []])
 
-    def maximise(
-        self, n_restarts: int, rng: np.random.Generator, start: Array | None = None
-    ) -> tuple[Array, float]:
-        """θ and the nugget: the best from `start` or a common θ, and from random θ near that."""
+    def maximise(self, n_restarts: int, rng: np.random.Generator) -> tuple[Array, float]:
+        """θ and the nugget: the best from a θ common to all inputs, and from random θ near it."""
         if self.theta is not None and self.nugget is not None:
             return self.theta, self.nugget
         n, d = self.x.shape
         # From nearly constant across the box, to nearly independent at the spacing of the data.
         scales = np.linspace(np.log(0.1 / d), np.log(3 * n ** (2 / d) / d), 6)
-        if start is not None:
-            scales = np.log(np.maximum(start, 1e-4))[None]
         nuggets = np.log([1e-6, 1e-3, 1e-1]) if self.nugget is None else [0.0]
         log_theta, log_nugget = min(
             ((scale, nugget) for scale in scales for nugget in nuggets),
-            key=lambda pair: self.value(self._pack(*pair)),
+            key=lambda pair: self.value(self.pack(*pair)),
         )
-        starts = [self._pack(log_theta, log_nugget)]
+        starts = [self.pack(log_theta, log_nugget)]
         for _ in range(n_restarts):
-            starts.append(self._pack(log_theta + rng.normal(0, 2, d), rng.uniform(-10, -1)))
+            starts.append(self.pack(log_theta + rng.normal(0, 2, d), rng.uniform(-10, -1)))
         optima = self._search_from(starts)
         if self.nugget == 0:
             # Rough data can favour a fit that smooths, but interpolation was asked for.
             smooths = [not interpolates(self.solve(*self.unpack(free))[0]) for free in optima]
             if all(smooths):
-                optima += self._search_from([self._pack(np.log(30 * n ** (2 / d) / d), 0.0)])
+                optima += self._search_from([self.pack(np.log(30 * n ** (2 / d) / d), 0.0)])
                 smooths.append(not interpolates(self.solve(*self.unpack(optima[-1]))[0]))
             return self.unpack(optima[int(np.argmin(smooths))])
         return self.unpack(optima[0])
 
     def _search_from(self, starts: list[Array]) -> list[Array]:
         """The distinct local optima reached, best first."""
-        lower, upper = map(self._pack, _LOG_THETA_LIMITS, _LOG_NUGGET_LIMITS)
+        lower, upper = map(self.pack, LOG_THETA_LIMITS, LOG_NUGGET_LIMITS)
         found: list[tuple[Array, float]] = []
 
         def objective(free: Array) -> tuple[float, Array]:

@@ -1,6 +1,5 @@
 """Measures of how well a design fills its box (Garud, Karimi and Kraft 2017)."""
 
-import numbers
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -12,7 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from medsample._target.checks import Array, check_choice, check_count
-from medsample.doe._box import unit_design
+from medsample.doe._box import check_positive, unit_design
 
 _DISCREPANCIES = ("CD", "WD", "MD", "L2-star", "unanchored")
 _BLOCK = 2**20  # numbers held at once, so that memory does not grow as n²
@@ -142,8 +141,7 @@ def phi_p(x: ArrayLike, p: float = 10, *, bounds: Any = None) -> float:
     >>> round(doe.phi_p([[0, 0], [0, 0.5]]), 6)
     2.0
     """
-    if not isinstance(p, numbers.Real) or not 0 < float(p) < np.inf:
-        raise ValueError(f"`p` must be a positive number, but got {p!r}.")
+    check_positive("p", p, "10")
     return float(np.exp(_log_sum_inverse_distances(unit_design(x, bounds, min_rows=2)[0], p) / p))
 
 

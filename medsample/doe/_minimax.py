@@ -106,6 +106,41 @@ def _cover(design: Array, nodes: Array, power: float, n_steps: int) -> Array:
     return descend(objective, design, n_steps, first_step=n ** (-1 / d) / power, tolerance=1e-6)[0]
 
 
+def _cluster(nodes: Array, n: int, rng: np.random.Generator) -> Array:
+    """n centres for the nodes, under rising powers of distance, which approach the greatest."""
+    d = nodes.shape[1]
+    starts = []
+    for _ in range(int(np.clip(200 // (n * d), 1, 4))):
+        design = optimised_lhd(swaps.MAXIMIN, n, d, 0.2, rng)
+        for power in (4, 16):
+            design = _cover(design, nodes, power, 40)
+        starts.append(design)
+    return min(starts, key=lambda start: log_cover(start, nodes, 16)[0])
+
+
+def _close_holes(design: Array, nodes: Array, rng: np.random.Generator) -> Array:
+    """The nodes miss the deepest holes, so finish on the holes, found afresh each round."""
+    n, d = design.shape
+    best, best_radius = design, np.inf
+    recent: list[Array] = []
+    for sharpness in np.geomspace(20, 400, 30 if d <= 4 else 8):
+        holes = _holes(design)
+        radius = float(clearance(holes, design).max())
+        if radius < best_radius:
+            best, best_radius = design, radius
+        # A hole lies between several runs. Split it, by a step towards each, so it pulls them all.
+        distances, owners = KDTree(design).query(holes, k=min(d + 1, n))
+        rows, ranks = np.nonzero(
+            (distances < 1.001 * distances[:, :1]) & (distances > 0.8 * radius)
+        )
+        keep = rng.permutation(len(rows))[:4000]
+        rows, ranks = rows[keep], ranks[keep]
+        split = holes[rows] + 0.01 * (design[owners[rows, ranks]] - holes[rows])
+        recent = [*recent[-3:], split]
+        design = _cover(design, np.vstack([nodes, *recent]), sharpness, 10)
+    return best
+
+
 def minimax(n: int, d: int, *, bounds: Any = None, random_seed: Seed = None) -> Array:
     """A design that leaves no point of the box far from a run: it lowers `minimax_distance`.
 
@@ -134,32 +169,4 @@ def minimax(n: int, d: int, *, bounds: Any = None, random_seed: Seed = None) -> 
         return box.from_unit(np.tile((np.arange(n)[:, None] + 0.5) / n, d))
     n_nodes = max(min(512 * d, 4096), 16 * n)
     nodes = np.vstack([even_points(n_nodes, d, rng), points_with_boundary(n_nodes, d, rng)])
-
-    # Cluster the nodes under rising powers of distance, which approach the greatest distance.
-    starts = []
-    for _ in range(int(np.clip(200 // (n * d), 1, 4))):
-        design = optimised_lhd(swaps.MAXIMIN, n, d, 0.2, rng)
-        for power in (4, 16):
-            design = _cover(design, nodes, power, 40)
-        starts.append(design)
-    design = min(starts, key=lambda start: log_cover(start, nodes, 16)[0])
-
-    # The nodes miss the deepest holes, so finish on the holes themselves, found afresh each round.
-    best, best_radius = design, np.inf
-    recent: list[Array] = []
-    for sharpness in np.geomspace(20, 400, 30 if d <= 4 else 8):
-        holes = _holes(design)
-        radius = float(clearance(holes, design).max())
-        if radius < best_radius:
-            best, best_radius = design, radius
-        # A hole lies between several runs. Split it, by a step towards each, so it pulls them all.
-        distances, owners = KDTree(design).query(holes, k=min(d + 1, n))
-        rows, ranks = np.nonzero(
-            (distances < 1.001 * distances[:, :1]) & (distances > 0.8 * radius)
-        )
-        keep = rng.permutation(len(rows))[:4000]
-        rows, ranks = rows[keep], ranks[keep]
-        split = holes[rows] + 0.01 * (design[owners[rows, ranks]] - holes[rows])
-        recent = [*recent[-3:], split]
-        design = _cover(design, np.vstack([nodes, *recent]), sharpness, 10)
-    return box.from_unit(best)
+    return box.from_unit(_close_holes(_cluster(nodes, n, rng), nodes, rng))

@@ -135,9 +135,8 @@ def response_batch(
     chooser = _Chooser(criterion, fit, box, old, failed, 1.0 if maximize else -1.0)
     for _ in range(m):
         # Late in an optimisation, the improvement is confined to a small region round the best run.
-        near = chooser.best_point + np.geomspace(1e-3, 0.2, 128)[:, None] * rng.normal(
-            size=(128, d)
-        )
+        steps = np.geomspace(1e-3, 0.2, 128)[:, None] * rng.normal(size=(128, d))
+        near = chooser.best_point + steps
         candidates = np.vstack([points_with_boundary(min(512 * d, 2048), d, rng), near.clip(0, 1)])
         chooser.take(_climb(chooser.score, candidates, rng))
     return chooser.chosen

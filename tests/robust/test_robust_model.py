@@ -103,3 +103,13 @@ def test_bad_model_arguments(x):
         doe.NonstationaryKriging([NOISE] * 3).fit(x, response(x))
     with pytest.raises(TypeError, match="univariate"):
         doe.NonstationaryKriging([0.1])
+
+
+def test_responses_whose_variance_overflows_are_fitted_like_any_others(x, new):
+    scale = 2.0**520
+    usual = doe.NonstationaryKriging([NOISE]).fit(x, response(x))
+    huge = doe.NonstationaryKriging([NOISE]).fit(x, scale * response(x))
+    assert huge.lambda_ == usual.lambda_ > 0
+    np.testing.assert_allclose(
+        np.divide(huge.predict(new, return_std=True), scale), usual.predict(new, return_std=True)
+    )

@@ -10,11 +10,9 @@ from medsample._target.checks import Array
 from medsample.doe._correlation import correlate, correlate_with_slope, log_theta_gradient
 from medsample.doe._descent import descend
 from medsample.doe._gls import Solution, solve
-from medsample.doe._likelihood import Likelihood
+from medsample.doe._likelihood import LOG_NUGGET_LIMITS, LOG_THETA_LIMITS, Likelihood
 
-_LOG_THETA_LIMITS = np.log([1e-9, 1e6])
 _LOG_RATIO_LIMITS = np.log([1e-10, 1.0])
-_LOG_NUGGET_LIMITS = np.log([1e-12, 1e3])
 
 
 class Local(NamedTuple):
@@ -72,7 +70,7 @@ class CompositeLikelihood:
         local, theta, nugget = self.unpack(free)
         solution, rough, smooth_slope, rough_slope = self.solve(local, theta, nugget)
         sensitivity = solution.sensitivity()
-        penalty, by_theta = data._penalty(theta)
+        penalty, by_theta = data.penalty(theta)
         by_rates = log_theta_gradient(sensitivity * rough_slope, data.x, np.ones(len(theta)))
         by_row = (sensitivity * rough).sum(axis=1)
         gradient: list[Any] = [
@@ -98,22 +96,20 @@ class CompositeLikelihood:
         # correlation of 0.01 at the average distance between two points.
         squares = pdist(data.x, "sqeuclidean")
         log_split = np.log(np.log(100) * np.mean(1 / squares[squares > 1e-8]))
-        top = np.where(is_noise, log_split, _LOG_THETA_LIMITS[1])
+        top = np.where(is_noise, log_split, LOG_THETA_LIMITS[1])
         lower = self._pack(
-            _LOG_THETA_LIMITS[0],
+            LOG_THETA_LIMITS[0],
             _LOG_RATIO_LIMITS[0],
             0,
-            data._pack(_LOG_THETA_LIMITS[0], _LOG_NUGGET_LIMITS[0]),
+            data.pack(LOG_THETA_LIMITS[0], LOG_NUGGET_LIMITS[0]),
         )
-        upper = self._pack(_LOG_THETA_LIMITS[1], 0, 1, data._pack(top, _LOG_NUGGET_LIMITS[1]))
+        upper = self._pack(LOG_THETA_LIMITS[1], 0, 1, data.pack(top, LOG_NUGGET_LIMITS[1]))
         log_theta, log_nugget = np.log(theta), np.log(max(nugget, 1e-12))
-        starts = [self._pack(log_split, -9.0, 0.5, data._pack(log_theta, log_nugget))]
+        starts = [self._pack(log_split, -9.0, 0.5, data.pack(log_theta, log_nugget))]
         log_theta = np.maximum(log_theta, -4)
-        starts.append(
-            self._pack(log_split, -2.0, 0.5, data._pack(log_theta - is_noise, log_nugget))
-        )
+        starts.append(self._pack(log_split, -2.0, 0.5, data.pack(log_theta - is_noise, log_nugget)))
         for _ in range(n_restarts):
-            rest = data._pack(log_theta - is_noise + rng.normal(size=len(theta)), log_nugget)
+            rest = data.pack(log_theta - is_noise + rng.normal(size=len(theta)), log_nugget)
             log_kappa = log_split + rng.normal(size=self.q)
             starts.append(self._pack(log_kappa, rng.uniform(-7, 0), rng.random(), rest))
         results = [
@@ -122,6 +118,6 @@ class CompositeLikelihood:
         ]
         best, value = min(results, key=lambda result: result[1])
         # λ = 0 is part of the model, and needs no limit on θ.
-        if value >= data.value(data._pack(np.log(theta), log_nugget)):
+        if value >= data.value(data.pack(np.log(theta), log_nugget)):
             return Local(np.zeros(self.q), 0.0, 0.0), theta, nugget
         return self.unpack(best)

@@ -1,12 +1,11 @@
 """Designs for control and noise factors: section 3.3.2 of Gu (2016)."""
 
-import numbers
 from typing import Any, Literal
 
 import numpy as np
 
 from medsample._target.checks import Array, Seed, check_choice, check_count, make_rng
-from medsample.doe._box import check_size
+from medsample.doe._box import check_positive, check_size
 from medsample.doe._latin import maximin_lhd
 from medsample.doe._maxpro import maxpro
 from medsample.doe._robust.factors import Factors, integration_levels
@@ -67,8 +66,7 @@ def robust_design(
     (20, 3)
     """
     check_choice("method", method, ("med", "transformed"))
-    if isinstance(k, bool) or not isinstance(k, numbers.Real) or not 0 < float(k) < np.inf:
-        raise ValueError(f"`k` must be a positive number, such as 2, not {k!r}.")
+    check_positive("k", k, "2")
     factors = Factors.parse(control, noise)
     if method == "transformed":
         return factors.from_levels(maximin_lhd(n, len(factors), random_seed=random_seed))

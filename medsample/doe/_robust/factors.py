@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.stats import qmc
 
 from medsample._target.checks import Array, check_count
 from medsample._target.parameters import parse_bounds
 from medsample._target.priors import Marginal
 from medsample.doe._box import Box
+from medsample.doe._candidates import even_points
 
 _LOG_FLOOR = -50.0  # below the peak: gaps in a density must not give infinite energy
 _EXAMPLE = "such as [scipy.stats.norm(0, 1)]"
@@ -106,8 +106,7 @@ def quantiles(noise: tuple[NoiseFactor, ...], levels: Array) -> Array:
 
 def integration_levels(count: int, d: int, rng: np.random.Generator) -> Array:
     """At least `count` scrambled Sobol points, strictly inside the unit cube."""
-    levels = qmc.Sobol(d, rng=rng).random_base2((count - 1).bit_length())
-    return levels + 2.0**-31  # the middles of SciPy's 30-bit cells
+    return even_points(count, d, rng) + 2.0**-31  # the middles of SciPy's 30-bit cells
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 
 from medsample._target.checks import Array, Seed, make_rng
 from medsample.doe._correlation import Correlation
-from medsample.doe._kriging import Fit, Kriging
+from medsample.doe._fit import Fit
+from medsample.doe._kriging import Kriging
 from medsample.doe._likelihood import Likelihood
 from medsample.doe._robust.composite import CompositeLikelihood, Local
 from medsample.doe._robust.factors import NoiseFactor, log_height, parse_noise
@@ -101,7 +102,7 @@ class NonstationaryKriging(Kriging):
             random_seed=random_seed,
         )
 
-    def _fit_arrays(self, x: Array, y: Array, start: Array | None = None) -> None:
+    def _fit_arrays(self, x: Array, y: Array) -> None:
         noise = parse_noise(self.noise)
         p, q = x.shape[1] - len(noise), len(noise)
         if p < 0:
@@ -109,7 +110,7 @@ class NonstationaryKriging(Kriging):
                 f"`x` has {x.shape[1]} columns, but `noise` has {q} distributions. Put the control "
                 "factors first, and then a column for each noise factor."
             )
-        super()._fit_arrays(x, y, start)
+        super()._fit_arrays(x, y)
         plain = self._fit
         self.alpha_, self.lambda_, self.gamma_ = self.theta_[p:], 0.0, 0.0
         if not q or len(plain.points) < 3 or plain.variance < 1e-20:
@@ -123,7 +124,7 @@ class NonstationaryKriging(Kriging):
             plain.solution.y,
             None if self.theta is None else plain.theta,
             plain.nugget if plain.nugget == self.nugget else None,
-            n <= max(10, d + 1) if self.prior == "auto" else bool(self.prior),
+            self._uses_prior(n, d),
         )
         heights = log_height(noise, (plain.centre + plain.width * plain.points)[:, p:])
         likelihood = CompositeLikelihood(stationary, heights, q)
@@ -140,8 +141,6 @@ class NonstationaryKriging(Kriging):
             "variance": solution.variance,
             "solution": solution,
         }
-        self._fit = _CompositeFit(**(vars(plain) | changes), noise=noise, local=local)
-        self.theta_, self.nugget_ = theta / plain.width**2, nugget
-        self.variance_ = solution.variance * plain.scale**2
+        self._adopt(_CompositeFit(**(vars(plain) | changes), noise=noise, local=local))
         self.alpha_ = (local.rates(theta) / plain.width**2)[p:]
         self.lambda_, self.gamma_ = local.ratio, local.gamma

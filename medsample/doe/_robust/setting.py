@@ -154,7 +154,7 @@ def _search(objective: _ExpectedLoss, p: int, rng: np.random.Generator) -> Array
     values = np.array([objective(unit, _COARSE_NODES) for unit in candidates])
     lowest, scale = values.min(), np.median(values) - values.min() or np.ptp(values) or 1.0
 
-    def descend(start: Array, n_nodes: int) -> tuple[float, Array]:
+    def settle(start: Array, n_nodes: int) -> tuple[float, Array]:
         def scaled(unit: Array) -> float:
             return (objective(unit, n_nodes) - lowest) / scale
 
@@ -170,9 +170,9 @@ def _search(objective: _ExpectedLoss, p: int, rng: np.random.Generator) -> Array
         return found.fun, found.x
 
     starts = _apart(candidates[np.argsort(values)], 0.1, _N_STARTS)
-    coarse = sorted((descend(start, _COARSE_NODES) for start in starts), key=lambda r: r[0])
+    coarse = sorted((settle(start, _COARSE_NODES) for start in starts), key=lambda r: r[0])
     finalists = _apart(np.array([unit for _, unit in coarse]), 0.02, _N_FINALISTS)
-    return min((descend(start, objective.n_nodes) for start in finalists), key=lambda r: r[0])[1]
+    return min((settle(start, objective.n_nodes) for start in finalists), key=lambda r: r[0])[1]
 
 
 def _apart(ranked: Array, gap: float, count: int) -> list[Array]:
