@@ -8,9 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
+from medsample._med.smed.learner import Learner
+from medsample._med.smed.method import _batch
+from medsample._med.smed.rules import Placer
 from medsample._med.smed.search import log_separation, repelling
 from medsample._med.smed.start import initial_levels, start_region
+from medsample._med.surrogate.fitter import Lead
 from medsample._med.surrogate.frame import Frame, Lens
+from medsample._med.surrogate.model import Model, Runs
 from medsample._med.surrogate.process import Form, Process, Sample, default_settings
 from medsample._med.surrogate.support import Support
 from medsample._med.surrogate.trend import BumpSearch, linearise
@@ -113,3 +118,20 @@ def test_chart_inverts_and_has_the_right_jacobian():
     np.testing.assert_allclose(chart.from_user(chart.to_user(u)), u, atol=1e-12)
     slopes = (chart.to_user(u + 1e-6) - chart.to_user(u - 1e-6))[:, :4] / 2e-6
     np.testing.assert_allclose(chart.log_jacobian(u), np.log(np.abs(slopes)).sum(axis=1), atol=1e-6)
+
+
+@pytest.mark.parametrize(("found", "follows_again"), [(-1.0, True), (-30.0, False)])
+def test_a_lead_in_a_batch_is_judged_by_its_real_value(found, follows_again):
+    rng = np.random.default_rng(0)
+    region = start_region(describe_parameters(bounds=[(-1, 1)] * 2), rng)
+    points = rng.uniform(-0.4, 0.4, (25, 2))
+    runs = Runs(region.chart, points, -15 * (points**2).sum(axis=1))
+    learner, placer = Learner(runs, rng), Placer(region, "adaptive", 25, None, rng)
+    first, second = Lead(np.array([0.8, 0.8]), -10.0), Lead(np.array([-0.8, 0.8]), -10.0)
+    learner.leads = [second, first]
+    batch = _batch(placer, learner, 2)  # the model expects -19 of the first lead
+    assert np.array_equal(batch[0], first.point)
+
+    values = np.r_[runs.values, found, -15 * batch[1] @ batch[1]]
+    learner.model = Model(learner.model.form, Runs(runs.chart, np.vstack([points, batch]), values))
+    assert np.array_equal(_batch(placer, learner, 1)[0], second.point) == follows_again

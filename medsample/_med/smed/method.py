@@ -141,6 +141,7 @@ def _find_support(
 @one_thread()
 def _batch(placer: Placer, learner: Learner, size: int) -> Array:
     """Each point is placed as if the earlier ones had come out as predicted."""
+    placer.review(learner.model.runs)
     model, points = learner.model, [placer.place(learner.model, learner.walkers, learner.leads)]
     while len(points) < size:
         runs, point = model.runs, points[-1][None]

@@ -60,12 +60,18 @@ class Placer:
             return self._by_energy(model, walkers, model.frame.whitener)
         return self._by_doubt(model, walkers)
 
-    def _follow(self, runs: Runs, leads: list[Lead]) -> Array | None:
-        """A lead's point. Each one that disappoints doubles the wait for the next."""
+    def review(self, runs: Runs) -> None:
+        """Judge the last lead by real runs. Each that disappoints doubles the wait for the next.
+
+        The model that `place` is given will not do: within a batch, its last runs are predictions.
+        """
         if self._last_lead is not None and len(runs) > self._led_at:
             disappoints = runs.log_density[self._led_at] < self._last_lead.known
             self._wait, self._last_lead = 2 * self._wait + 2 if disappoints else 0, None
-        while leads and len(runs) > self._led_at + self._wait:
+
+    def _follow(self, runs: Runs, leads: list[Lead]) -> Array | None:
+        """A lead's point, once the last lead has been judged and its wait is over."""
+        while leads and self._last_lead is None and len(runs) > self._led_at + self._wait:
             lead = leads.pop()
             if np.linalg.norm((runs.points - lead.point) / self._spread, axis=1).min() > 0.02:
                 self._last_lead, self._led_at = lead, len(runs)
