@@ -8,6 +8,7 @@ import numpy as np
 
 from medsample._target.checks import check_choice, check_count
 
+RULES = ("adaptive", "paper", "fully_sequential")
 _USED_BY = {
     "s": ("anneal", "greedy", "mesa", "exchange"),
     "k": ("greedy", "smed"),
@@ -41,7 +42,8 @@ class MEDOptions:
         For "greedy": keep a margin of 0.5 / (n^(1/p) + 1) of each finite range free of points.
     whiten : bool, optional
         Whether to measure distances after removing the target's scales and correlations, or with
-        each range scaled to one. The default is True, except for "greedy" in a finite box.
+        each range scaled to one. The default is True, except for "greedy" in a finite box or on
+        `candidates`.
     local_after : float in [0, 1], optional
         For "mesa": the share of the points after which a local quadratic stands in for the
         target. The thesis suggests 0.5. By default it starts only if `max_evals` requires.
@@ -75,7 +77,7 @@ class MEDOptions:
         _check_range("s", self.s, 0, 2)
         _check_range("k", self.k, 1, np.inf)
         _check_range("local_after", self.local_after, 0, 1)
-        check_choice("rule", self.rule, ("adaptive", "paper", "fully_sequential"))
+        check_choice("rule", self.rule, RULES)
         for name in ("shrink", "whiten"):
             if not isinstance(getattr(self, name), bool | None):
                 raise TypeError(f"`{name}` must be True or False, not {getattr(self, name)!r}.")
