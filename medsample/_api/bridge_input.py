@@ -19,16 +19,16 @@ _FEWEST_DRAWS = 50
 def read_after_warm_up(source: Any, discard: int | None) -> Draws:
     """The draws, without the first `discard` of each chain. None drops only emcee's warm-up."""
     draws = read_draws(source)
-    if discard is None and (draws.log_density is None or not _is_from_emcee(source)):
-        return draws
     if discard is None:
-        assert draws.log_density is not None
+        if draws.log_density is None or not _is_from_emcee(source):
+            return draws
         discard = warm_up_length(draws.log_density)
     elif (discard := check_count("discard", discard, 0)) >= draws.shape[1]:
         raise ValueError(
             f"`discard` is {discard}, but the chains have {draws.shape[1]} draws. Discard fewer."
         )
-    return replace(draws, variables={k: v[:, discard:] for k, v in draws.variables.items()})
+    variables = {name: values[:, discard:] for name, values in draws.variables.items()}
+    return replace(draws, variables=variables, log_density=None)
 
 
 def match_draws(draws: Draws, problem: Problem, var_names: Sequence[str] | None) -> Array:
@@ -39,7 +39,7 @@ def match_draws(draws: Draws, problem: Problem, var_names: Sequence[str] | None)
     elif var_names is not None:
         raise ValueError("`var_names` cannot be used with a PyMC model, which names its own.")
     else:
-        points = layout.points(_model_variables(draws, problem))  # type: ignore[attr-defined]
+        points = layout.points(draws)  # type: ignore[attr-defined]
     rows = points.reshape(-1, len(parameters))
     _check_values(rows, parameters)
     _check_spread(rows[:, parameters.free], np.array(parameters.labels)[parameters.free])
@@ -75,28 +75,6 @@ def _is_from_emcee(source: Any) -> bool:
     return hasattr(source, "groups") and (
         source["posterior"].attrs.get("inference_library") == "emcee"
     )
-
-
-def _model_variables(draws: Draws, problem: Problem) -> dict[str, np.ndarray]:
-    """A bare array holds the model's free variables in their own units, raveled in order."""
-    if draws.named:
-        return draws.variables
-    points = draws.flatten()
-    origin = np.zeros((1, len(problem.parameters)))
-    example = problem.layout.free_variables(origin)  # type: ignore[attr-defined]
-    shapes = {name: values.shape[1:] for name, values in example.items()}
-    sizes = [int(np.prod(shape)) for shape in shapes.values()]
-    if points.shape[2] != sum(sizes):
-        raise ValueError(
-            f"`draws` has {points.shape[2]} columns, but the model's free variables "
-            f"{list(shapes)} have {sum(sizes)} values, so some are missing or extra. Pass a trace, "
-            "or a dict of arrays by name."
-        )
-    parts = np.split(points, np.cumsum(sizes)[:-1], axis=2)
-    return {
-        name: part.reshape(points.shape[:2] + shape)
-        for (name, shape), part in zip(shapes.items(), parts, strict=True)
-    }
 
 
 def _plain_points(draws: Draws, parameters: Parameters, var_names: Sequence[str] | None) -> Array:

@@ -4,7 +4,9 @@ from dataclasses import replace
 from typing import Any
 
 from medsample._api.problem import Problem
-from medsample._interop.pymc_model import FlatModel, LogDensity, ModelLayout
+from medsample._interop.pymc_layout import ModelLayout
+from medsample._interop.pymc_mass import prior_mass
+from medsample._interop.pymc_model import FlatModel, LogDensity
 from medsample._interop.pymc_prior import ModelPrior
 from medsample._interop.pymc_target import describe_model, read_x0
 from medsample._target.evaluator import Execution
@@ -31,7 +33,7 @@ def model_problem(
     function = LogDensity(flat, flat.log_density())
     prior = ModelPrior(flat)
     parameters = describe_model(flat, prior, read_x0(flat, x0))
-    mass = prior.mass()
+    mass = prior_mass(prior)
     # The evaluator can save, time and excuse each run of a costly Op only if it makes each call.
     watched = execution.checkpoint or execution.max_seconds or execution.catch
     execution = replace(execution, vectorized=not (function.has_black_box and watched))

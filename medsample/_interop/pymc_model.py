@@ -1,4 +1,4 @@
-"""A PyMC model as a function of one flat vector of unconstrained values, and the way back."""
+"""A PyMC model as a function of one flat vector of unconstrained values."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -10,11 +10,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.backends import arviz as backend
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
-from medsample._interop.arviz import Variables, build_container
+from medsample._interop.draws import column_labels
 from medsample._interop.pymc_graph import BatchFunction, numpy_backend
 from medsample._target.checks import Array
 
@@ -62,11 +61,7 @@ class FlatModel:
     @property
     def labels(self) -> tuple[str, ...]:
         """A name for each entry of the vector."""
-        return tuple(
-            var.name + (str(list(index)) if index else "")
-            for var, shape in zip(self.value_vars, self.shapes, strict=True)
-            for index in np.ndindex(shape)
-        )
+        return column_labels(self.unravel(np.zeros(self.size)), 0)
 
     def spread(self, flags: Sequence[bool]) -> np.ndarray:
         """One flag a variable, repeated for each of its entries."""
@@ -177,82 +172,6 @@ class LogDensity:
         return values if np.ndim(x) == 2 else values[0]
 
 
-class ModelLayout:
-    """Shows flat vectors as PyMC shows its own draws, and reads them back."""
-
-    def __init__(self, flat: FlatModel) -> None:
-        self._flat = flat
-        self.free_names = tuple(rv.name for rv in flat.rvs)
-
-    def free_variables(self, points: Array) -> dict[str, np.ndarray]:
-        """The free variables in their own units, at points of shape (..., p)."""
-        values = self._flat.constrain(np.reshape(points, (-1, self._flat.size)))
-        return _named(self._flat.rvs, values, points)
-
-    def variables(self, points: Array) -> dict[str, np.ndarray]:
-        """The free variables in their own units, and the Deterministics, at points (..., p)."""
-        flat = self._flat
-        rows = np.reshape(points, (-1, flat.size))
-        variables = self.free_variables(points)
-        if flat.model.deterministics:
-            # A rejection repeats the draw before it, and a Deterministic may be costly.
-            moved = np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)][: len(rows)]
-            values = [value[moved.cumsum() - 1] for value in self._derive(rows[moved])]
-            variables |= _named(flat.model.deterministics, values, points)
-        return variables
-
-    def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
-        """A container with points (chain, draw, p) as posterior, and the model's data."""
-        model = self._flat.model
-        coords, dims = backend.coords_and_dims_for_inferencedata(model)
-        with numpy_backend():
-            observed, constant = backend.find_observations(model), backend.find_constants(model)
-        data = {"observed_data": observed, "constant_data": constant}
-        return build_container(
-            {"posterior": self.variables(points), **groups, **data}, coords=coords, dims=dims
-        )
-
-    def points(self, draws: Any) -> Array:
-        """The vectors, shape (chain, draw, p), of a trace of the variables in their own units.
-
-        `draws` is an ArviZ result of either generation, its posterior group, or a dict of
-        arrays of shape (chain, draw, ...).
-        """
-        flat, names = self._flat, self.free_names
-        has_groups = "posterior" in draws and not hasattr(draws["posterior"], "shape")
-        posterior = draws["posterior"] if has_groups else draws
-        if missing := [name for name in names if name not in posterior]:
-            raise ValueError(
-                f"`draws` lacks the model's free variables {missing}. Pass draws of this same "
-                "model, sampled without `var_names`."
-            )
-        values = [_chain_first(posterior[name]) for name in names]
-        leading = values[0].shape[:2]
-        for name, value, shape in zip(names, values, flat.natural_shapes, strict=True):
-            if value.ndim < 2 or value.shape != leading + shape:
-                raise ValueError(
-                    f"`draws` has {name!r} with shape {value.shape}, but the model needs "
-                    f"(chain, draw) and then {shape}. Pass draws of this same model."
-                )
-            if not np.isfinite(value).all():
-                raise ValueError(f"`draws` has NaN or infinite values of {name!r}. Sample again.")
-        values = [value.reshape(-1, *value.shape[2:]) for value in values]
-        rows = flat.unconstrain(values)
-        for name, part in zip(names, flat.slices, strict=True):
-            if not np.isfinite(rows[:, part]).all():
-                raise ValueError(
-                    f"`draws` has values of {name!r} on or outside the bounds that the model "
-                    "gives it. Pass draws of this same model."
-                )
-        return rows.reshape(*leading, flat.size)
-
-    @cached_property
-    def _derive(self) -> BatchFunction:
-        flat = self._flat
-        graphs = flat.model.replace_rvs_by_values(flat.model.deterministics)
-        return BatchFunction([flat.vector], flat.of_vector(graphs))
-
-
 def initial_point(model: Any, overrides: Mapping[Any, Any] | None = None) -> dict[str, np.ndarray]:
     """The model's starting point, the same on every call."""
     make = pm.initial_point.make_initial_point_fn
@@ -294,21 +213,6 @@ def substitute(outputs: Sequence[Any], known: Mapping[Any, Any]) -> list[Any]:
             new = as_xtensor(new, dims=old.type.dims)
         replace[old] = old.type.filter_variable(new)
     return list(clone_replace(list(outputs), replace, rebuild_strict=False))
-
-
-def _named(
-    variables: Sequence[Any], values: Sequence[np.ndarray], points: Array
-) -> dict[str, np.ndarray]:
-    return {
-        variable.name: value.reshape(points.shape[:-1] + value.shape[1:])
-        for variable, value in zip(variables, values, strict=True)
-    }
-
-
-def _chain_first(values: Any) -> Array:
-    if {"chain", "draw"} <= set(getattr(values, "dims", ())):
-        values = values.transpose("chain", "draw", ...)
-    return np.asarray(values, dtype=float)
 
 
 def _refuse_discrete(rvs: Sequence[Any]) -> None:

@@ -4,6 +4,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
@@ -11,8 +12,10 @@ from pymc_support import ORDERED, uncompiled  # noqa: F401
 from pytensor.graph import Op
 
 from medsample._interop.arviz import build_container
+from medsample._interop.draws import read_draws
 from medsample._interop.pymc_graph import BatchFunction
-from medsample._interop.pymc_model import FlatModel, LogDensity, ModelLayout
+from medsample._interop.pymc_layout import ModelLayout
+from medsample._interop.pymc_model import FlatModel, LogDensity
 
 
 class Positives(Op):
@@ -124,15 +127,16 @@ def test_variables_map_back_to_the_same_points(layout, points):
     variables = layout.variables(points)
     np.testing.assert_allclose(variables["double"], 2 * variables["top"])
     assert tuple(layout.free_variables(points)) == layout.free_names == tuple(variables)[:-1]
-    np.testing.assert_allclose(layout.points(variables), points, atol=1e-9)
+    np.testing.assert_allclose(layout.points(read_draws(variables)), points, atol=1e-9)
 
 
 def test_points_come_from_a_container_in_any_order_of_dimensions(layout):
     points = np.random.default_rng(0).uniform(-3, 3, (2, 5, 10))
     result = layout.to_arviz(points, {})
-    turned = {name: result["posterior"][name].transpose("draw", ...) for name in layout.free_names}
+    turned = xr.Dataset({name: result["posterior"][name] for name in layout.free_names})
+    turned = turned.transpose("draw", ...)
     for draws in (result, result["posterior"], turned):
-        np.testing.assert_allclose(layout.points(draws), points)
+        np.testing.assert_allclose(layout.points(read_draws(draws)), points)
 
 
 @pytest.mark.parametrize(
@@ -148,4 +152,4 @@ def test_draws_of_another_model_are_refused(layout, change, message):
     variables = layout.variables(np.zeros((2, 5, 10)))
     change(variables)
     with pytest.raises(ValueError, match=message):
-        layout.points(build_container({"posterior": variables}))
+        layout.points(read_draws(build_container({"posterior": variables})))

@@ -4,6 +4,7 @@ import pytest
 from pymc_support import ORDERED, uncompiled  # noqa: F401
 from scipy import stats
 
+from medsample._interop.pymc_mass import prior_mass
 from medsample._interop.pymc_model import FlatModel
 from medsample._interop.pymc_prior import ModelPrior
 
@@ -55,27 +56,27 @@ def integrate(prior, n=100_000, n_draws=4000):
 def test_mass_and_draws_match_pymc_s_density(name):
     build, exact = MASSES[name]
     prior = prior_of(build)
-    mass = prior.mass()
+    mass = prior_mass(prior)
     assert not mass.doubt
     assert abs(mass.log_mass - np.log(exact)) <= 4 * mass.se + 1e-12 < 0.01
     integral, mean, draws = integrate(prior)
     assert integral == pytest.approx(exact, rel=0.03)
     assert (np.abs(draws.mean(axis=0) - mean) < 0.08 * draws.std(axis=0)).all()
-    assert prior.mass() == mass
+    assert prior_mass(prior) == mass
 
 
 @pytest.mark.parametrize(("n", "eta"), [(3, 2), (4, 1)])
 def test_lkj_mass_matches_pymc_s_density(n, eta):
     prior = prior_of(lambda: pm.LKJCorr("x", n=n, eta=eta))
     assert integrate(prior, 10_000, 300)[0] == pytest.approx(
-        np.exp(prior.mass().log_mass), rel=0.06
+        np.exp(prior_mass(prior).log_mass), rel=0.06
     )
 
 
 def test_many_ordered_entries_have_an_exact_mass():
     prior = prior_of(lambda: pm.Normal("x", shape=12, transform=ORDERED))
     assert prior.can_draw
-    assert np.exp(-prior.mass().log_mass) == pytest.approx(479_001_600)
+    assert np.exp(-prior_mass(prior).log_mass) == pytest.approx(479_001_600)
 
 
 DOUBTS = {
@@ -96,7 +97,7 @@ DOUBTS = {
 @pytest.mark.parametrize("name", DOUBTS)
 def test_a_mass_that_cannot_be_known_gives_the_reason(name):
     build, reason = DOUBTS[name]
-    doubt = prior_of(build).mass().doubt
+    doubt = prior_mass(prior_of(build)).doubt
     assert reason in doubt
     assert "'x'" in doubt
 
