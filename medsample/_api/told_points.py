@@ -1,17 +1,55 @@
-"""Recognise asked points after they went through a text file and lost digits."""
+"""Read what `AskTell.tell` is given, whose points may have lost digits in a text file."""
 
+from collections.abc import Mapping
 from decimal import Decimal
+from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
+from medsample._target.blobs import read_blobs
 from medsample._target.checks import Array, Indices
-from medsample._target.evaluations import PointIndex
+from medsample._target.evaluations import Evaluations, PointIndex
+from medsample._target.returns import as_floats
 
 _MOST_ROUNDING = 1e-4  # of a parameter's scale; beyond it the value belongs to another point
 _PARSER_ERROR = 1e-14
 _SINGLE_PRECISION = 1.2e-7
+
+
+def read_told(
+    points: ArrayLike, values: ArrayLike, blobs: Mapping[str, Any], target: dict[str, Any]
+) -> Evaluations:
+    """The checked arguments of `tell`. `target` is the journal's description of it."""
+    x, y, p = as_floats(points), as_floats(values), len(target["low"])
+    if y is None or y.size not in (1, *y.shape[:1]):
+        raise ValueError("`values` must hold one real number a point. Use NaN for a failed run.")
+    n = y.size
+    # Text readers drop an axis when there is one point, or one parameter.
+    if x is None or x.size != n * p or (x.shape != (n, p) and (x.ndim > 1 or min(n, p) > 1)):
+        found = "is not numeric" if x is None else f"has shape {x.shape}"
+        raise ValueError(f"`points` must have shape ({n}, {p}) to match `values`, but {found}.")
+    if not np.isfinite(x).all():
+        raise ValueError("`points` must be finite. Tell the points that `ask` returned.")
+    if not isinstance(blobs, Mapping):
+        raise TypeError("`blobs` must be a dict of arrays by name, each with one row a point.")
+    is_single = x.ndim < 2 and not y.ndim
+    told = Evaluations.of(x.reshape(n, p), y.ravel(), read_blobs(blobs, None if is_single else n))
+    if not np.isfinite(y).any():
+        told.blobs = {}
+    if target["kind"] == "log_density" and (y == np.inf).any():
+        point = told.points[told.values == np.inf][0].tolist()
+        raise ValueError(f"`values` has +inf at {point}. A log-density must be finite or -inf.")
+    return told
+
+
+def restore_points(told: Array, evaluated: Array, asked: Array) -> Array:
+    """The exact point, among those evaluated or asked for, that each told row stands for."""
+    _, first = np.unique(PointIndex(asked).find(asked), return_index=True)
+    unanswered = first[PointIndex(evaluated).find(asked[first]) < 0]
+    known = np.vstack([evaluated, asked[unanswered]])
+    return known[match_points(told, known, np.arange(len(known)) >= len(evaluated))]
 
 
 def match_points(told: Array, known: Array, waiting: NDArray[np.bool_]) -> Indices:
