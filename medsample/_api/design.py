@@ -136,8 +136,9 @@ class Design:
         Parameters
         ----------
         parameters : sequence of indices or `names`, optional
-            One is plotted against the log-density, two against each other, and more in pairs.
-            The default is the first four, or the first two if `ax` is given.
+            One is plotted against the log-density, or under a histogram of thinned draws; two
+            against each other; and more in pairs. The default is the first four, or the first
+            two if `ax` is given.
         ax : matplotlib.axes.Axes, optional
             Where to draw one or two parameters.
 
@@ -153,14 +154,15 @@ class Design:
     def __getstate__(self) -> dict[str, Any]:
         # A result must survive pickling even when its function or model does not.
         state = dict(vars(self))
-        if not _can_pickle(self._extend):
+        if not can_pickle(self._extend):
             state["_extend"] = None
-        if not _can_pickle(self._to_arviz):
+        if not can_pickle(self._to_arviz):
             state["_to_arviz"] = read_draws(self.to_arviz()).to_arviz
         return state
 
 
-def _can_pickle(value: Any) -> bool:
+def can_pickle(value: Any) -> bool:
+    """Whether plain pickle takes `value`. Lambdas and some models refuse."""
     try:
         pickle.dumps(value)
     except Exception:  # each kind of object refuses in its own way

@@ -91,7 +91,7 @@ class DesignJob:
                 "evaluated. Raise `max_evals`, or lower `n`."
             )
         evaluated, evaluated_log_density = request.evaluated()
-        variables, blobs = _free_variables(layout, points), evaluator.blobs_at(points)
+        variables, blobs = layout.free_variables(points), evaluator.blobs_at(points)
         groups = {
             "sample_stats": {"lp": log_density[None].copy()},
             "blobs": {name: blob[None].copy() for name, blob in blobs.items()},
@@ -108,7 +108,7 @@ class DesignJob:
             criterion=criterion(points[:, free], log_density, request.s),
             method=self.method,
             n_evals=evaluator.n_evals + (0 if self.paid is None else len(self.paid.values)),
-            evaluated_points=flatten_variables(_free_variables(layout, evaluated), 1),
+            evaluated_points=flatten_variables(layout.free_variables(evaluated), 1),
             evaluated_log_density=evaluated_log_density,
             blobs=blobs,
             surrogate=selection.surrogate,
@@ -126,11 +126,6 @@ class DesignJob:
             problem=replace(self.problem, execution=execution),
             paid=Paid(design, points, values, evaluator.blobs_at(points)),
         )
-
-
-def _free_variables(layout: Layout, points: Array) -> dict[str, np.ndarray]:
-    """The parameters as the user knows them. A model's Deterministics may be costly."""
-    return getattr(layout, "free_variables", layout.variables)(points)
 
 
 def _to_arviz(layout: Layout, points: Array, groups: dict[str, dict[str, np.ndarray]]) -> Any:

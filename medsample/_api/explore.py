@@ -167,14 +167,7 @@ def explore(
         evaluator.progress.stage("Exploring", budget)
         try:
             evaluator(region.at_levels(initial_levels(rule, n_initial, d, rng)))
-            while (left := int(evaluator.remaining)) > 0:
-                points, values = _runs(evaluator)
-                with one_thread():
-                    explorer.learn(points, sign * values)
-                    batch = explorer.propose(min(batch_size, left), budget)
-                evaluator(batch)
-                if evaluator.remaining == left:  # the bounds hold no more distinct numbers
-                    break
+            _spend_budget(evaluator, explorer, sign, batch_size, budget)
         except BudgetExhausted as error:
             stopped = error
         points, values = _runs(evaluator)
@@ -217,6 +210,20 @@ def _finite_box(bounds: Any, names: Any) -> Parameters:
             f"({parameters.low[i]}, {parameters.high[i]}). Give it the range to search."
         )
     return parameters
+
+
+def _spend_budget(
+    evaluator: Evaluator, explorer: Explorer, sign: float, batch_size: int, budget: int
+) -> None:
+    """Learn from the runs so far and evaluate the next batch, round after round."""
+    while (left := int(evaluator.remaining)) > 0:
+        points, values = _runs(evaluator)
+        with one_thread():
+            explorer.learn(points, sign * values)
+            batch = explorer.propose(min(batch_size, left), budget)
+        evaluator(batch)
+        if evaluator.remaining == left:  # the bounds hold no more distinct numbers
+            break
 
 
 def _runs(evaluator: Evaluator) -> tuple[Array, Array]:

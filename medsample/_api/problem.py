@@ -16,11 +16,8 @@ from medsample._target.parameters import Parameters, describe_parameters
 class Layout(Protocol):
     """How points in the function's own coordinates are shown to the user."""
 
-    def variables(self, points: Array) -> dict[str, np.ndarray]:
-        """The named variables at points of shape (..., p), with the same leading shape."""
-
     def free_variables(self, points: Array) -> dict[str, np.ndarray]:
-        """The same without derived quantities, which can be large or costly."""
+        """The named variables at points of shape (..., p), without derived ones, which may cost."""
 
     def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
         """A container with points of shape (chain, draw, p) as posterior, and further groups."""
@@ -32,14 +29,11 @@ class PlainLayout:
 
     names: tuple[str, ...] | None
 
-    def variables(self, points: Array) -> dict[str, np.ndarray]:
+    def free_variables(self, points: Array) -> dict[str, np.ndarray]:
         return name_columns(points, self.names)
 
-    def free_variables(self, points: Array) -> dict[str, np.ndarray]:
-        return self.variables(points)
-
     def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
-        return build_container({"posterior": self.variables(points), **groups})
+        return build_container({"posterior": self.free_variables(points), **groups})
 
 
 @dataclass(frozen=True)

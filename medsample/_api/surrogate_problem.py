@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from medsample._api.design import _can_pickle
+from medsample._api.design import can_pickle
 from medsample._api.problem import Layout, PlainLayout, Problem
 from medsample._med.surrogate import Surrogate
 from medsample._target.evaluator import Execution
@@ -21,7 +21,7 @@ class _Origin:
 
     def __getstate__(self) -> dict[str, Any]:
         # A surrogate must survive pickling even when its model does not.
-        return {**vars(self), "layout": self.layout if _can_pickle(self.layout) else None}
+        return {**vars(self), "layout": self.layout if can_pickle(self.layout) else None}
 
 
 def note_origin(surrogate: Surrogate, problem: Problem) -> None:

@@ -1,1 +1,1 @@
-"""PyMC, emcee, ArviZ and Matplotlib. Each module imports its library only when it is used."""
+"""PyMC, emcee, ArviZ and Matplotlib. None of these libraries loads until it is used."""

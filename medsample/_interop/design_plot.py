@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from medsample._interop.plot_columns import choose_columns
 from medsample._target.checks import Array, import_extra
 
 _MOST_BACKDROP = 5000
@@ -21,7 +22,9 @@ def draw_design(
 ) -> Any:
     """A panel for each pair of the chosen parameters. A backdrop with no values is of draws."""
     plt = import_extra("matplotlib.pyplot", "plots")
-    shown = _choose(list(names), parameters, most=None if ax is None else 2)
+    shown = choose_columns(names, parameters, by_default=4 if ax is None else 2)
+    if ax is not None and len(shown) > 2:
+        raise ValueError("One `ax` holds two `parameters` at most. Leave `ax` out to plot more.")
     size = max(len(shown) - 1, 1)
     if ax is None:
         inches = max(5.0, 2.6 * size)
@@ -62,19 +65,3 @@ def _scatter(axes: Any, front: Array, back: Array, label: str) -> None:
     near = ((back >= low - reach) & (back <= high + reach)).all(axis=1)
     axes.scatter(*back[near].T, s=6, color="0.7", linewidths=0, label=label)
     axes.scatter(*front.T, s=22, color="C3", edgecolors="white", linewidths=0.5, label="design")
-
-
-def _choose(
-    names: list[str], parameters: Sequence[int | str] | None, most: int | None
-) -> list[int]:
-    if parameters is None:
-        return list(range(min(most or 4, len(names))))
-    listed = [parameters] if isinstance(parameters, str | int) else list(parameters)
-    chosen = [names.index(entry) if entry in names else entry for entry in listed]
-    if not chosen or not all(entry in range(len(names)) for entry in chosen):
-        raise ValueError(
-            f"`parameters` must be among {names}, or their indices, not {parameters!r}."
-        )
-    if most is not None and len(chosen) > most:
-        raise ValueError("One `ax` holds two `parameters` at most. Leave `ax` out to plot more.")
-    return [int(entry) for entry in chosen]

@@ -95,39 +95,39 @@ def column_labels(variables: Mapping[str, np.ndarray], leading: int) -> tuple[st
     )
 
 
-def read_draws(source: Any, argument: str = "draws") -> Draws:
+def read_draws(source: Any) -> Draws:
     """Read an ArviZ result of either generation, an emcee sampler, a table or an array.
 
     An array has shape (draws,), (draws, p) or (chain, draw, p). A dict maps names to arrays of
-    shape (draws,) or (chain, draw, ...). `argument` is what error messages call the input.
+    shape (draws,) or (chain, draw, ...).
     """
     if hasattr(source, "get_chain"):
-        draws = _read_emcee(source, argument)
+        draws = _read_emcee(source)
     elif hasattr(source, "groups") and "posterior" in source:
-        draws = _read_container(source, argument)
+        draws = _read_container(source)
     elif getattr(source, "data_vars", None):
-        draws = _read_dataset(_as_dataset(source), argument)
+        draws = _read_dataset(_as_dataset(source))
     elif hasattr(source, "groups"):
-        raise ValueError(f"`{argument}` has no posterior group. Pass the result of a sampler.")
+        raise ValueError("`draws` has no posterior group. Pass the result of a sampler.")
     elif {"draw", "sample"} & set(getattr(source, "dims", ())):
-        draws = _read_dataset(source.to_dataset(name=source.name or "x"), argument)
+        draws = _read_dataset(source.to_dataset(name=source.name or "x"))
     elif isinstance(source, Mapping) or hasattr(source, "columns"):
-        arrays = {str(name): _numbers(source[name], argument) for name in source}
+        arrays = {str(name): _numbers(source[name]) for name in source}
         draws = Draws({name: np.atleast_2d(values) for name, values in arrays.items()})
     else:
-        draws = _read_array(_numbers(source, argument), argument)
+        draws = _read_array(_numbers(source))
     shapes = {values.shape[:2] for values in draws.variables.values()}
     if len(shapes) > 1:
         raise ValueError(
-            f"The variables in `{argument}` must share their (chain, draw) shape, but have "
+            f"The variables in `draws` must share their (chain, draw) shape, but have "
             f"{sorted(shapes)}."
         )
     if not any(values.size for values in draws.variables.values()):
-        raise ValueError(f"`{argument}` holds no draws. Run the sampler first.")
+        raise ValueError("`draws` holds no draws. Run the sampler first.")
     return draws
 
 
-def _numbers(values: Any, argument: str) -> np.ndarray:
+def _numbers(values: Any) -> np.ndarray:
     try:
         array = np.asarray(values)
         if array.dtype.kind not in "biufO" or array.ndim == 0:
@@ -135,24 +135,23 @@ def _numbers(values: Any, argument: str) -> np.ndarray:
         return array.astype(float) if array.dtype.kind == "O" else array
     except (TypeError, ValueError):
         raise TypeError(
-            f"`{argument}` must be an ArviZ result, an emcee sampler or an array of real numbers "
+            f"`draws` must be an ArviZ result, an emcee sampler or an array of real numbers "
             f"with rows of equal length, but got {type(values).__name__}."
         ) from None
 
 
-def _read_array(values: np.ndarray, argument: str) -> Draws:
+def _read_array(values: np.ndarray) -> Draws:
     if values.ndim > 3:
         raise ValueError(
-            f"`{argument}` must have shape (draws,), (draws, p) or (chain, draw, p), "
-            f"not {values.shape}."
+            f"`draws` must have shape (draws,), (draws, p) or (chain, draw, p), not {values.shape}."
         )
     values = values[:, None] if values.ndim == 1 else values
     return Draws({"x": values[None] if values.ndim == 2 else values}, named=False)
 
 
-def _read_emcee(sampler: Any, argument: str) -> Draws:
+def _read_emcee(sampler: Any) -> Draws:
     if not sampler.iteration:
-        raise ValueError(f"`{argument}` holds no draws. Run the sampler first.")
+        raise ValueError("`draws` holds no draws. Run the sampler first.")
     points, log_density = sampler.get_chain().swapaxes(0, 1), sampler.get_log_prob().T
     columns = getattr(sampler, "parameter_names", None)
     if not columns:
@@ -164,8 +163,8 @@ def _as_dataset(group: Any) -> Any:
     return group.to_dataset() if hasattr(group, "children") else group
 
 
-def _read_container(container: Any, argument: str) -> Draws:
-    draws = _read_dataset(_as_dataset(container["posterior"]), argument)
+def _read_container(container: Any) -> Draws:
+    draws = _read_dataset(_as_dataset(container["posterior"]))
     groups = {name: _as_dataset(container[name]) for name in _DATA_GROUPS if name in container}
     for name in (name for name in _PER_DRAW_GROUPS if name in container):
         group = _as_dataset(container[name])
@@ -180,15 +179,15 @@ def _read_container(container: Any, argument: str) -> Draws:
             groups[name] = group[aligned].transpose("chain", "draw", ...)
     lp = groups.get("sample_stats", {}).get("lp")
     log_density = None if lp is None or lp.ndim != 2 else np.asarray(lp.values, dtype=float)
-    return Draws(draws.variables, log_density, True, draws.dims, draws.coords, groups)
+    return replace(draws, log_density=log_density, groups=groups)
 
 
-def _read_dataset(dataset: Any, argument: str) -> Draws:
+def _read_dataset(dataset: Any) -> Draws:
     if "sample" in dataset.dims and "draw" not in dataset.dims:  # as az.extract returns
         dataset = dataset.drop_vars(["sample", "chain", "draw"], errors="ignore")
         dataset = dataset.rename(sample="draw")
     if "draw" not in dataset.dims:
-        raise ValueError(f"`{argument}` needs a 'draw' dimension, but has {list(dataset.dims)}.")
+        raise ValueError(f"`draws` needs a 'draw' dimension, but has {list(dataset.dims)}.")
     if "chain" not in dataset.dims:
         dataset = dataset.drop_vars("chain", errors="ignore").expand_dims("chain")
     arrays = {
@@ -199,7 +198,7 @@ def _read_dataset(dataset: Any, argument: str) -> Draws:
     dims = {name: list(values.dims[2:]) for name, values in arrays.items()}
     used = {dim for listed in dims.values() for dim in listed}
     return Draws(
-        {name: _numbers(values.values, argument) for name, values in arrays.items()},
+        {name: _numbers(values.values) for name, values in arrays.items()},
         dims=dims,
         coords={dim: dataset[dim].values for dim in used},
     )

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from medsample._interop.guest import STUCK_AFTER, build_guest
+from medsample._interop.guest import build_guest
 from medsample._isep.chain import accepts
 from medsample._isep.options import MORE_EFFORT, SampleOptions, check_options
 from medsample._target.checks import Seed, import_extra
@@ -18,6 +18,7 @@ from medsample._target.parameters import describe_parameters
 emcee = import_extra("emcee", "emcee")
 
 _ENTRY_STEPS = 5
+_STUCK_AFTER_JUMPS = 1000  # refused in a row
 
 
 class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
@@ -94,16 +95,16 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
             bounds=bounds, x0=x0, prior=prior, names=names, periodic=periodic
         )
         execution = Execution(
-            progressbar=progressbar,
-            random_seed=random_seed,
-            catch=catch,
-            checkpoint=checkpoint,
-            pool=pool,
-            max_seconds=max_seconds,
-            max_evals=max_evals,
-            kwargs=kwargs,
-            args=args,
             vectorized=vectorized,
+            args=args,
+            kwargs=kwargs,
+            max_evals=max_evals,
+            max_seconds=max_seconds,
+            pool=pool,
+            checkpoint=checkpoint,
+            catch=catch,
+            random_seed=random_seed,
+            progressbar=progressbar,
         )
         function = _WithoutBlobs(log_density, vectorized)
         with Evaluator(function, self._parameters, execution) as evaluator:
@@ -155,10 +156,10 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
                 f"A walker is outside the move's bounds, at {coords[~mobile][0].tolist()}, where "
                 "the move cannot reach it. Widen `bounds`, or return -inf outside them."
             )
-        if self._refused.max() >= STUCK_AFTER and "stuck" not in self._warned:
+        if self._refused.max() >= _STUCK_AFTER_JUMPS and "stuck" not in self._warned:
             self._warned.add("stuck")
             warn(
-                f"A walker has refused {STUCK_AFTER} jumps in a row, at "
+                f"A walker has refused {_STUCK_AFTER_JUMPS} jumps in a row, at "
                 f"{coords[self._refused.argmax()].tolist()}, so the proposal misses mass there. "
                 f"Give the move the sampler's own function, that point as `x0`, or {MORE_EFFORT}."
             )
@@ -185,8 +186,5 @@ class _WithoutBlobs:
 
 def _first(returned: Any) -> Any:
     is_row = isinstance(returned, np.ndarray | np.void) and (returned.ndim or returned.dtype.names)
-    return (
-        returned[0]
-        if (is_row or isinstance(returned, tuple | list)) and len(returned)
-        else returned
-    )
+    is_sequence = is_row or isinstance(returned, tuple | list)
+    return returned[0] if is_sequence and len(returned) else returned

@@ -16,7 +16,6 @@ from medsample._target.evaluator import Evaluator
 from medsample._target.locate import build_density
 from medsample._target.space import Space
 
-STUCK_AFTER = 1000  # refused proposals in a row
 _POOR_ACCEPTANCE = 0.02
 _LOCAL_BELOW = 0.25  # acceptance
 _RARELY = 0.05

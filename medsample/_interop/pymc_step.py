@@ -18,7 +18,7 @@ from pymc.model import modelcontext
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
-from medsample._interop.guest import STUCK_AFTER, Guest, build_guest
+from medsample._interop.guest import Guest, build_guest
 from medsample._interop.pymc_chains import ConditionalChain, Draw, Target, WholeChain
 from medsample._interop.pymc_graph import DataWatch, compile_native
 from medsample._interop.pymc_model import FlatModel, LogDensity
@@ -29,6 +29,7 @@ from medsample._isep.options import MORE_EFFORT, SampleOptions, check_options
 from medsample._target.errors import warn
 from medsample._target.evaluator import Evaluator, Execution
 
+_STUCK_AFTER_DRAWS = 500  # in a row, with no jump accepted
 _NATIVE_ABOVE = 0.2  # share of draws with a local move, from which compiling it repays itself
 
 
@@ -201,13 +202,13 @@ class ISEP(BlockedStep):
         self._jumps += draw.jumps
         self._accepted += draw.accepted
         self._refused = 0 if draw.accepted else self._refused + 1
-        if self._refused == STUCK_AFTER // 2 and not self.tune:
-            remedy = "give it every variable that changes with the mode, or " * bool(
-                self._flat.others
-            )
+        if self._refused == _STUCK_AFTER_DRAWS and not self.tune:
+            remedy = f"pass {MORE_EFFORT}"
+            if self._flat.others:
+                remedy = f"give it every variable that changes with the mode, or {remedy}"
             warn(
                 f"ISEP has refused every jump for {self._refused} draws, so this chain may be "
-                f"confined to one mode. Check R-hat, and {remedy}pass {MORE_EFFORT}."
+                f"confined to one mode. Check R-hat, and {remedy}."
             )
         return {
             "isep_accepted": draw.accepted / draw.jumps,

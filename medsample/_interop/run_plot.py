@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from medsample._interop.draws import column_labels, flatten_variables
+from medsample._interop.plot_columns import choose_columns
 from medsample._target.checks import Array, import_extra
 
 _MOST_DRAWS = 4000
@@ -15,7 +16,9 @@ def draw_run(course: Any, posterior: Any, parameters: Sequence[int | str] | None
     """Three panels from a result's `exploration` and `posterior` groups."""
     plt = import_extra("matplotlib.pyplot", "plots")
     labels = [str(label) for label in course["parameter"].values]
-    shown = _choose(labels, parameters)
+    shown = choose_columns(labels, parameters, by_default=2)
+    if len(shown) > 2:
+        raise ValueError(f"`parameters` must be one or two of {labels}, not {parameters!r}.")
     variables = {str(name): variable.values for name, variable in posterior.data_vars.items()}
     columns = [column_labels(variables, 2).index(labels[i]) for i in shown]
     draws = flatten_variables(variables, 2)[:, :, columns].reshape(-1, len(shown))
@@ -30,18 +33,6 @@ def draw_run(course: Any, posterior: Any, parameters: Sequence[int | str] | None
         if len(shown) == 2:
             axes.set_ylabel(labels[shown[1]])
     return figure
-
-
-def _choose(labels: list[str], parameters: Sequence[int | str] | None) -> list[int]:
-    if parameters is None:
-        return list(range(min(2, len(labels))))
-    listed = [parameters] if isinstance(parameters, str | int) else list(parameters)
-    chosen = [labels.index(entry) if entry in labels else entry for entry in listed]
-    if not 1 <= len(chosen) <= 2 or not all(entry in range(len(labels)) for entry in chosen):
-        raise ValueError(
-            f"`parameters` must be one or two of {labels}, or their indices, not {parameters!r}."
-        )
-    return [int(entry) for entry in chosen]
 
 
 def _draw_ladder(axes: Any, course: Any) -> None:

@@ -10,6 +10,7 @@ from medsample._target.checks import Array, Indices
 
 Blobs = dict[str, np.ndarray]
 
+SENTINEL = -1e30  # users write this or less for "zero density"
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
 
 

@@ -12,7 +12,7 @@ from medsample._target.calling import Caller, Outcome
 from medsample._target.checks import Array, seed_to_int
 from medsample._target.dispatch import make_runner
 from medsample._target.errors import BudgetExhausted, warn
-from medsample._target.evaluations import Blobs, Evaluations
+from medsample._target.evaluations import SENTINEL, Blobs, Evaluations
 from medsample._target.execution import Execution as Execution
 from medsample._target.failures import Failures
 from medsample._target.journal import Journal
@@ -20,8 +20,6 @@ from medsample._target.outside import Outside
 from medsample._target.parameters import Parameters
 from medsample._target.probes import check_same_function
 from medsample._target.progress import Progress
-
-_SENTINEL = -1e30  # users write such values for "zero density"
 
 
 class Evaluator:
@@ -210,7 +208,7 @@ class Evaluator:
         self._failures.count(batch)
         values = batch.values
         if not self._response:
-            values = np.where(values > _SENTINEL, values, -np.inf)
+            values = np.where(values > SENTINEL, values, -np.inf)
         if keys:
             self._known.update(zip(keys, values.tolist(), strict=True))
         return values

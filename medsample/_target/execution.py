@@ -30,6 +30,7 @@ class Execution:
         """The same options in their plain forms, or an error that names the bad one."""
         if not isinstance(self.vectorized, bool | np.bool_):
             raise TypeError(f"`vectorized` must be True or False, but got {self.vectorized!r}.")
+        path = self.checkpoint
         return replace(
             self,
             args=_check_args(self.args),
@@ -37,9 +38,7 @@ class Execution:
             max_evals=None if self.max_evals is None else check_count("max_evals", self.max_evals),
             max_seconds=_check_seconds(self.max_seconds),
             pool=_check_pool(self.pool),
-            checkpoint=None
-            if self.checkpoint is None
-            else check_path("checkpoint", self.checkpoint),
+            checkpoint=None if path is None else check_path("checkpoint", path),
             catch=_check_catch(self.catch),
         )
 

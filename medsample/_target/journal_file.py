@@ -89,9 +89,8 @@ class JournalFile:
 
     def next_id(self) -> int:
         with self._transaction() as connection:
-            return connection.execute("SELECT ifnull(max(id), 0) + 1 FROM evaluations").fetchone()[
-                0
-            ]
+            (last,) = connection.execute("SELECT ifnull(max(id), 0) FROM evaluations").fetchone()
+        return last + 1
 
     def write_evaluations(self, part: Evaluations, first_id: int, durable: bool = True) -> int:
         """Commit `part` and return the next id. Repeating an interrupted call stores no double.

@@ -5,7 +5,7 @@ import numpy as np
 from medsample._target.blobs import signature
 from medsample._target.calling import Outcome
 from medsample._target.checks import Array, Indices
-from medsample._target.evaluations import Evaluations, join
+from medsample._target.evaluations import SENTINEL, Evaluations, join
 from medsample._target.runner import Runner
 
 _REPEATS_TO_CALL_EXACT = 3
@@ -46,7 +46,7 @@ def check_same_function(stored: Evaluations, runner: Runner, path: str) -> None:
 
 def _choose(stored: Evaluations) -> Indices:
     """A good point and a middling one. The best would be biased by any noise."""
-    rows = np.flatnonzero(np.isfinite(stored.values) & (stored.values > -1e30))
+    rows = np.flatnonzero(np.isfinite(stored.values) & (stored.values > SENTINEL))
     if not len(rows):
         return np.flatnonzero(~stored.raised)[:2]
     ranked = rows[np.argsort(stored.values[rows], kind="stable")]
