@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from medsample._api.results import evidence as stored_evidence
-from medsample._evidence.compare import comparison_table, fingerprint, observed_data
+from medsample._evidence.compare import comparison_table
 from medsample._evidence.record import Evidence
 from medsample._interop.compare_plot import draw_comparison
 from medsample._target.checks import Array
@@ -69,7 +69,7 @@ def compare(
                 f"The evidence of {name!r} is unreliable, and so are its Bayes factor and all the "
                 f"probabilities. {evidence.reason}"
             )
-    _check_data(models)
+    _check_data(evidences)
     if not assume_proper and (names := [k for k, v in evidences.items() if v._open_prior]):
         warn(
             f"The priors of {names} may be improper: each is inside a function on an unbounded "
@@ -158,15 +158,11 @@ def _parse_prior(prior: Any, names: list[Any]) -> Array:
     return weights
 
 
-def _check_data(models: Mapping[Any, Any]) -> None:
+def _check_data(evidences: Mapping[Any, Evidence]) -> None:
     alike: dict[tuple[str, ...], list[Any]] = {}
-    for name, result in models.items():
-        if isinstance(result, Evidence):
-            digests = result._data
-        else:
-            digests = fingerprint(observed_data(result).values())
-        if digests:
-            alike.setdefault(digests, []).append(name)
+    for name, evidence in evidences.items():
+        if evidence._data:
+            alike.setdefault(evidence._data, []).append(name)
     if len(alike) > 1:
         warn(
             f"The models' observed data differ: {' against '.join(map(str, alike.values()))}. "

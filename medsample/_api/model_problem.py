@@ -34,9 +34,14 @@ def model_problem(
     prior = ModelPrior(flat)
     parameters = describe_model(flat, prior, read_x0(flat, x0))
     mass = prior_mass(prior)
-    # The evaluator can save, time and excuse each run of a costly Op only if it makes each call.
-    watched = execution.checkpoint or execution.max_seconds or execution.catch
-    execution = replace(execution, vectorized=not (function.has_black_box and watched))
     return Problem(
-        function, parameters, execution, ModelLayout(flat), mass.log_mass, mass.se, mass.doubt
+        function,
+        parameters,
+        replace(execution, vectorized=True),
+        ModelLayout(flat),
+        mass.log_mass,
+        mass.se,
+        mass.doubt,
+        holds_prior=True,
+        has_black_box=function.has_black_box,
     )

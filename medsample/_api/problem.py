@@ -48,16 +48,23 @@ class Problem:
     log_prior_mass: float = 0.0
     log_prior_mass_se: float = 0.0
     evidence_doubt: str = ""  # why the evidence means nothing, though the draws are right
+    holds_prior: bool = False  # the function is known to, as a model's log posterior does
+    has_black_box: bool = False  # our vectorised function calls the user's code once a row
 
     def open(self) -> Evaluator:
         """The evaluator, to be used in a `with` block."""
-        return Evaluator(self.function, self.parameters, self.execution)
+        execution = self.execution
+        # The evaluator can save, time and excuse each costly call only if it makes each one.
+        is_watched = execution.checkpoint or execution.max_seconds or execution.catch
+        if self.has_black_box and is_watched:
+            execution = replace(execution, vectorized=False)
+        return Evaluator(self.function, self.parameters, execution)
 
 
 def is_open_prior(problem: Problem) -> bool:
     """Whether a bare function on an unbounded range may be hiding an improper prior."""
     parameters = problem.parameters
-    bare = isinstance(problem.layout, PlainLayout) and parameters.prior is None
+    bare = not problem.holds_prior and parameters.prior is None
     return bare and not np.isfinite([parameters.low, parameters.high]).all()
 
 
@@ -75,7 +82,7 @@ def resolve_problem(target: Any, execution: Execution, **description: Any) -> Pr
     if is_pymc_model(target):
         from medsample._api.model_problem import model_problem
 
-        return model_problem(target, replace(execution, vectorized=True), **description)
+        return model_problem(target, execution, **description)
     surrogates = sys.modules.get("medsample._med.surrogate")
     if surrogates is not None and isinstance(target, surrogates.Surrogate):
         from medsample._api.surrogate_problem import surrogate_problem

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from medsample._api.sample_output import FORMAT_VERSION
+from medsample._evidence.compare import fingerprint, observed_data
 from medsample._evidence.record import Evidence
 from medsample._interop.draws import flatten_variables
 from medsample._mixture.weights import effective_size
@@ -101,6 +102,7 @@ def evidence(result: Any) -> Evidence:
         bool(attrs["reliable"]),
         str(attrs["reason"]),
         method=str(attrs["log_z_method"]),
+        _data=fingerprint(observed_data(result).values()),
         _open_prior=bool(attrs["open_prior"]),
     )
 

@@ -18,6 +18,7 @@ class _Origin:
     log_prior_mass: float = 0.0
     log_prior_mass_se: float = 0.0
     evidence_doubt: str = ""
+    holds_prior: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         # A surrogate must survive pickling even when its model does not.
@@ -27,23 +28,31 @@ class _Origin:
 def note_origin(surrogate: Surrogate, problem: Problem) -> None:
     """Tell the surrogate how `problem` shows its points, and what its evidence means."""
     surrogate._origin = _Origin(
-        problem.layout, problem.log_prior_mass, problem.log_prior_mass_se, problem.evidence_doubt
+        problem.layout,
+        problem.log_prior_mass,
+        problem.log_prior_mass_se,
+        problem.evidence_doubt,
+        holds_prior=problem.holds_prior or problem.parameters.prior is not None,
     )
 
 
 def surrogate_problem(surrogate: Surrogate, execution: Execution, **description: Any) -> Problem:
-    """Whatever `description` leaves out comes from the surrogate."""
+    """`bounds` or `prior` describe the parameters afresh. Else the surrogate fills the gaps."""
     own, origin = surrogate._parameters, surrogate._origin or _Origin()
     given = {name: value for name, value in description.items() if value is not None}
-    if "prior" in given and own.prior is not None:
+    if "prior" in given and origin.holds_prior:
         raise ValueError(
             "This surrogate is of the log posterior, so `prior` would count twice. Leave it out."
         )
     parameters, layout = replace(own, prior=None, x0=surrogate._starts), origin.layout
     if given:
-        if not given.keys() & {"bounds", "prior"}:
-            given["bounds"] = list(zip(own.low, own.high, strict=True))
-        parameters, layout = describe_parameters(**given), None
+        is_fresh = bool(given.keys() & {"bounds", "prior"})
+        if not is_fresh:
+            bounds = list(zip(own.low, own.high, strict=True))
+            given = {"bounds": bounds, "names": own.names, "periodic": own.periodic, **given}
+        parameters = describe_parameters(**given)
+        if is_fresh or parameters.names != own.names:
+            layout = None
         if len(parameters) != len(own):
             raise ValueError(
                 f"The surrogate has {len(own)} parameters, but {len(parameters)} were described. "
@@ -59,4 +68,5 @@ def surrogate_problem(surrogate: Surrogate, execution: Execution, **description:
         origin.log_prior_mass,
         origin.log_prior_mass_se,
         surrogate.reason or origin.evidence_doubt,
+        holds_prior=origin.holds_prior,
     )

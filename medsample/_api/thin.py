@@ -152,7 +152,7 @@ class _Thinning:
         points, log_density = self.points[indices], None if values is None else values[indices]
         varying = np.ptp(points, axis=0) > 0 if n > 1 else slice(None)
         shown = rng.choice(rows, min(len(rows), _MOST_BACKDROP), p=weights / weights.sum())
-        extension = replace(self, kept=indices.copy())
+        chosen, extension = self.source.subset(indices), replace(self, kept=indices.copy())
         return Design(
             points=points,
             names=self.names,
@@ -162,10 +162,11 @@ class _Thinning:
             n_evals=0,
             evaluated_points=np.empty((0, points.shape[1])),
             evaluated_log_density=np.empty(0),
+            blobs={name: blob[0].copy() for name, blob in chosen.blobs.items()},
             indices=indices,
             reason=_doubt(self.weights, n),
             _backdrop=self.points[shown],
-            _to_arviz=self.source.subset(indices).to_arviz,
+            _to_arviz=chosen.to_arviz,
             # A lambda, so that a pickled design does not carry the whole run with it.
             _extend=lambda n, **unused: extension.run(n),
         )

@@ -9,7 +9,7 @@ import numpy as np
 from medsample._interop.arviz import add_group, build_container, name_columns
 from medsample._target.checks import Array, Indices
 
-_PER_DRAW_GROUPS = ("sample_stats", "log_likelihood", "log_prior", "posterior_predictive")
+_PER_DRAW_GROUPS = ("sample_stats", "log_likelihood", "log_prior", "posterior_predictive", "blobs")
 _DATA_GROUPS = ("observed_data", "constant_data")
 
 
@@ -29,6 +29,11 @@ class Draws:
         """The numbers of chains and of draws in each."""
         chains, draws = next(iter(self.variables.values())).shape[:2]
         return chains, draws
+
+    @property
+    def blobs(self) -> dict[str, np.ndarray]:
+        """The extra values that `sample` kept, each of shape (chain, draw, ...)."""
+        return {str(name): blob.values for name, blob in self.groups.get("blobs", {}).items()}
 
     def flatten(self, var_names: Sequence[str] | None = None) -> Array:
         """The given variables, or all, side by side as floats of shape (chain, draw, p)."""

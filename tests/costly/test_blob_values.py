@@ -2,6 +2,8 @@ import numpy as np
 import pytest
 from costly_tools import evaluate, evaluator, gaussian, points
 
+import medsample as ms
+
 
 def with_blobs(x):
     side = np.where(x[..., 0] > 0, "positive", "no")
@@ -58,3 +60,13 @@ def test_blobs_that_cannot_be_stored_are_refused(blobs):
 def test_a_vectorised_blob_needs_a_row_a_point():
     with pytest.raises(ValueError, match="one row a point"):
         evaluate(lambda x: (gaussian(x), {"a": x.T}), points(5), vectorized=True)
+
+
+def test_thinning_keeps_the_blobs_of_the_chosen_draws():
+    def with_total(x):
+        return -x @ x / 2, {"total": x.sum()}
+
+    result = ms.sample(with_total, bounds=[(-9, 9)] * 2, draws=100, random_seed=0)
+    design = ms.thin(result, 10)
+    np.testing.assert_allclose(design.blobs["total"], design.points.sum(axis=1))
+    np.testing.assert_array_equal(design.to_arviz()["blobs"]["total"][0], design.blobs["total"])

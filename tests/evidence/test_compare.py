@@ -63,6 +63,8 @@ def test_results_of_sample_and_their_data():
         add_group(result, "observed_data", xr.Dataset({"y": ("row", [0.0, sd])}))
     with pytest.warns(ms.MedsampleWarning, match=r"data differ: \[3\] against \[1\]"):
         ms.compare(results)
+    with pytest.warns(ms.MedsampleWarning, match=r"data differ: \[3\] against \[1\]"):
+        ms.compare({sd: ms.evidence(result) for sd, result in results.items()})
 
 
 def test_a_prior_inside_an_unbounded_function_must_be_vouched_for():

@@ -76,6 +76,25 @@ def test_a_checkpoint_spares_the_black_box(tmp_path):
     assert Twice.calls < 20
 
 
+class Interrupted(Twice):
+    at = None
+
+    def perform(self, node, inputs, outputs):
+        if Twice.calls == Interrupted.at:
+            raise KeyboardInterrupt
+        super().perform(node, inputs, outputs)
+
+
+def test_a_checkpoint_given_to_extend_saves_each_call_of_a_black_box(tmp_path):
+    with pm.Model() as model:
+        pm.Normal("y", Interrupted()(pm.Normal("w")), 1, observed=1.0)
+    design = ms.med(model, 10, progressbar=False)
+    Interrupted.at = Twice.calls + 5
+    with pytest.raises(KeyboardInterrupt):
+        design.extend(40, checkpoint=tmp_path / "run.sqlite")
+    assert len(ms.read_journal(tmp_path / "run.sqlite")) == 5
+
+
 class Fragile(Twice):
     def perform(self, node, inputs, outputs):
         if inputs[0] < 0:

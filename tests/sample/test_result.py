@@ -81,6 +81,7 @@ def test_plot_run(result):
     assert figure.axes[2].get_xlabel() == "sd"
     with pytest.raises(ValueError, match="`parameters`"):
         ms.plot_run(result, parameters=["nu"])
+    assert ms.plot_run(result, parameters=np.int64(1)).axes[2].get_xlabel() == "sd"
 
 
 @pytest.mark.parametrize(("chains", "draws"), [(1, 1), (1, 500), (7, 3)])

@@ -24,6 +24,22 @@ def test_the_surrogate_brings_its_own_prior_and_names(surrogate):
     assert ms.evidence(idata).log_z == pytest.approx(stats.norm.logpdf(1, 0, 5**0.5), abs=0.02)
 
 
+def test_a_start_does_not_cost_the_surrogate_its_names():
+    bounds = {"a": (-5, 5), "b": (5, 15)}
+    design = ms.med(
+        lambda x: -(x[0] ** 2) - (x[1] - 10) ** 2, 24, bounds=bounds, method="smed", **QUIET
+    )
+    for x0 in ([0, 10], {"b": 10, "a": 0}):
+        idata = ms.sample(design.surrogate, x0=x0, draws=500, **QUIET)
+        assert float(idata["posterior"]["b"].mean()) == pytest.approx(10, abs=0.1)
+
+
+@pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
+def test_the_surrogate_s_prior_is_known_to_be_proper(surrogate):
+    idata = ms.sample(surrogate, draws=500, **QUIET)
+    assert ms.compare({"a": idata, "b": ms.Evidence(0, 0)})["reliable"].all()
+
+
 def test_a_second_prior_or_a_wrong_size_is_refused(surrogate):
     with pytest.raises(ValueError, match="`prior` would count twice"):
         ms.sample(surrogate, prior=[stats.norm(0, 2)])
@@ -49,4 +65,6 @@ def test_a_pymc_model_gets_its_own_variables_back():
     log_z = stats.poisson.logpmf([2, 4, 3], 2).sum() + stats.gamma.logpdf(2, 3, scale=1 / 2)
     log_z -= stats.gamma.logpdf(2, 12, scale=1 / 5)
     assert ms.evidence(idata).log_z == pytest.approx(log_z, abs=0.02)
+    with pytest.raises(ValueError, match="`prior` would count twice"):
+        ms.sample(design.surrogate, prior=[stats.norm()])
     assert pickle.loads(pickle.dumps(design.surrogate))([1.0]) == design.surrogate([1.0])
