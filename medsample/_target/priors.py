@@ -26,13 +26,21 @@ class Marginal:
         self.key: Any = id(distribution)
         name = getattr(family, "name", None)
         if name == "vonmises":  # SciPy repeats this density along the whole line
-            centre = float(distribution.median())
-            self.low, self.high = centre - np.pi, centre + np.pi
+            centre, scale = _parameters_of(distribution)[1:]
+            self.low, self.high = centre - np.pi * scale, centre + np.pi * scale
         if type(family).__module__.startswith("scipy.") and name != "Distribution":
             numbers = [*distribution.args, *distribution.kwds.values()]
             self.key = (type(family), tuple(distribution.kwds), *np.ravel(numbers).tolist())
             if hasattr(family, "_histogram"):  # its shape is in the object, not in the arguments
                 self.key = id(family), self.key
+
+
+def _parameters_of(frozen: Any) -> tuple[list[Array], float, float]:
+    """A frozen distribution's shapes, location and scale, however they were passed."""
+    shapes = (frozen.dist.shapes or "").replace(",", " ").split()
+    given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
+    loc, scale = np.asarray(given.get("loc", 0.0)), np.asarray(given.get("scale", 1.0))
+    return [np.ravel(given[name]) for name in shapes], loc.item(), scale.item()
 
 
 class _UncheckedLogPdf:
@@ -43,12 +51,9 @@ class _UncheckedLogPdf:
     """
 
     def __init__(self, frozen: Any) -> None:
-        self._family, (self._low, self._high) = frozen.dist, frozen.support()
-        shapes = (self._family.shapes or "").replace(",", " ").split()
-        given = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False)) | frozen.kwds
-        self._shapes = [np.ravel(given[name]) for name in shapes]
-        self._loc = np.asarray(given.get("loc", 0.0)).item()
-        self._scale = np.asarray(given.get("scale", 1.0)).item()
+        self._family = frozen.dist
+        self._low, self._high = np.ravel(frozen.support())
+        self._shapes, self._loc, self._scale = _parameters_of(frozen)
 
     def __call__(self, x: Array) -> Array:
         inside = np.minimum(np.maximum(x, self._low), self._high)

@@ -54,6 +54,35 @@ def test_priors_of_one_family_are_not_confused():
     assert describe_parameters(prior=priors).log_prior(x)[0] == pytest.approx(expected)
 
 
+class Doubled(type(stats.expon)):
+    """A family that overrides the public method, so that the inherited formula is wrong."""
+
+    def logpdf(self, x, *args, **keywords):
+        return super().logpdf(x, *args, **keywords) + np.log(2)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [
+        stats.norm(1, 2), stats.uniform(-1, 3), stats.invgamma(3, scale=20), stats.expon(2),
+        stats.beta(b=2, a=0.5, loc=1), stats.t(3, 1, 2), stats.truncnorm(-1, 2, scale=3),
+        stats.loguniform(1e-3, 10), stats.triang(0.3), stats.genextreme(-0.2), stats.norm([1], [2]),
+        stats.Normal(mu=1, sigma=2), Doubled(a=0, name="doubled")(),
+    ],
+)  # fmt: skip
+def test_log_prior_is_scipys_inside_the_support_and_out(prior):
+    x = np.random.default_rng(0).normal(0, 4, 200)
+    found = describe_parameters(prior=[prior]).log_prior(x[:, None])
+    np.testing.assert_allclose(found, prior.logpdf(x), rtol=1e-12)
+
+
+@pytest.mark.parametrize("scale", [0.25, 1, 2])
+def test_a_von_mises_prior_spans_exactly_one_period(scale):
+    parameters = describe_parameters(prior=[stats.vonmises(1, loc=5, scale=scale)])
+    x = np.linspace(parameters.low[0], parameters.high[0], 1001)
+    assert np.trapezoid(np.exp(parameters.log_prior(x[:, None])), x) == pytest.approx(1)
+
+
 def test_dicts_are_matched_by_name():
     parameters = describe_parameters(bounds={"a": (0, 1), "b": (5, 9)}, x0={"b": 6, "a": 0.5})
     assert parameters.names == ("a", "b") and parameters.x0.tolist() == [[0.5, 6]]
