@@ -14,7 +14,7 @@ from medsample._target.parameters import Parameters
 
 MOST_POINTS = 5_000
 MOST_BLIND_EVALS = 2**14  # spent in search of any point of positive density
-LINE_TRIALS = 6  # the most evaluations that one iteration of `climb` takes, beside its gradient
+
 _FIXED_SEED = 2015
 
 

@@ -12,7 +12,7 @@ LogDensity = Callable[[Array], Array]
 
 _DIFFERENCE = 1e-4  # in units of the basis; large enough to see past an ODE solver's noise
 _TOLERANCE = 0.01
-_LINE_TRIALS = 6
+LINE_TRIALS = 6  # the most evaluations that one iteration takes, beside its gradient
 _STRAGGLING = 4  # iterations
 
 
@@ -127,7 +127,7 @@ def _line_search(
     length = np.minimum(1.0, limit)
     best, best_values = np.zeros(len(peaks)), peaks.values.copy()
     rows = np.flatnonzero(slope > 0)
-    for _ in range(_LINE_TRIALS):
+    for _ in range(LINE_TRIALS):
         if not len(rows):
             break
         trial = length[rows]

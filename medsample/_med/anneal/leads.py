@@ -10,9 +10,8 @@ from scipy.special import ndtri
 from medsample._med.anneal.emulator import Emulator, typical_depth
 from medsample._med.anneal.ledger import Ledger
 from medsample._med.anneal.quadratic import n_quadratic_terms
-from medsample._med.request import LINE_TRIALS
 from medsample._target.checks import Array
-from medsample._target.climb import Peaks, climb
+from medsample._target.climb import LINE_TRIALS, Peaks, climb
 from medsample._target.reference import sobol_levels
 
 _MOST_HILLS = 6
