@@ -178,7 +178,7 @@ def _run(evaluator: Evaluator, draws: int, n_chains: int, options: SampleOptions
     if (reached := chains.values.shape[1]) < draws:
         cause = chains.stopped or f"max_evals={evaluator.max_evals} was reached"
         doubts.append(f"The chains have {reached} of {draws} draws, as {cause}. Raise that limit.")
-    importance = combine(built.rounds, chains)
+    importance = combine(built.rounds, chains, built.proposal)
     evidence = judge(importance, chains, plan.local_above < np.inf, doubts)
     found = chains.points, chains.values, chains.acceptance
     if not reached:

@@ -4,15 +4,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import log_expit, logsumexp
 
 from medsample._isep.chain import Chains
-from medsample._isep.refine import Round
+from medsample._isep.rounds import Round
 from medsample._isep.weights import normalise
+from medsample._mixture.proposal import Proposal
 from medsample._target.checks import Array
 
-_JUDGING_DRAWS = 2000
-_LEAST_RELATIVE_EFFICIENCY = 0.3
+_MOST_SHARED = 60_000
+_MOST_COMPONENTS = 1500
 
 
 @dataclass(frozen=True)
@@ -26,41 +27,70 @@ class Importance:
     weights: Array
 
 
-def combine(rounds: Sequence[Round], chains: Chains) -> Importance | None:
-    """Weight each draw by its own proposal, and each proposal by how well it fits.
+def combine(rounds: Sequence[Round], chains: Chains, proposal: Proposal) -> Importance | None:
+    """Share the target out among the rounds and the chains' draws from `proposal`.
 
-    Pooling the proposals into one mixture would be biased, since later ones were fitted to
-    earlier draws. A proposal is judged on the chains' draws and not on its own, which could
-    not reveal a mode that it lacks. Returns None if no draw has any weight.
+    Weighting every draw by the mixture of all proposals would be biased, since later ones were
+    fitted to earlier draws. So each round in turn takes a share of what is left at each point:
+    the share it would have if the later draws followed the target. The chains' proposals take
+    the rest. Shares sum to one and use no later proposal, and no round's weights can be large.
+    Returns None if no draw has any weight.
     """
-    rounds = [drawn for drawn in rounds if len(drawn.values)]
-    final = chains.proposed_log_weights
-    if chains.values.size and (final > -np.inf).any():
-        stride = max(1, chains.values.size // _JUDGING_DRAWS)
-        points = chains.points.reshape(chains.values.size, -1)[::stride]
-        values = chains.values.ravel()[::stride]
-        ratios = [values - drawn.proposal.log_pdf(points) for drawn in rounds]
-        # The mean weight under the target is Z over the efficiency.
-        costs = logsumexp([*ratios, chains.log_weights.ravel()[::stride]], axis=1)
-        merits = np.exp(costs.min() - costs)
-        merits[:-1][merits[:-1] < _LEAST_RELATIVE_EFFICIENCY * merits[-1]] = 0
-    elif rounds and rounds[-1].efficiency:
-        merits = np.eye(len(rounds) + 1)[-2]
-    else:
-        return None
-    samples = [(drawn.points, drawn.log_weights) for drawn in rounds]
-    samples.append((chains.proposed_points, final))
-    used = [(*sample, merit) for sample, merit in zip(samples, merits, strict=True) if merit]
+    rounds = _worth_using(rounds)
+    final, points = chains.proposed_log_weights, chains.proposed_points
+    if not chains.values.size or not (final > -np.inf).any():
+        if not rounds:
+            return None
+        last = rounds[-1]
+        return _summed([last.log_weights - np.log(len(last.values))], [last.points])
 
-    log_total = np.log(sum(merit * len(logs) for _, logs, merit in used))
-    scaled = [logs + np.log(merit) - log_total for _, logs, merit in used]
+    # Past the first proposals, evaluating every round at each would cost more than it gains.
+    shared, rest = np.split(final, [min(len(points), _MOST_SHARED)])
+    head, acceptance = points[: len(shared)], max(float(chains.acceptance.mean()), 1e-3)
+    last = Round(proposal, head, shared + proposal.log_pdf(head), shared, acceptance, 0.0, 0)
+    samples = [*rounds, last]
+    scaled = _shared_out(samples, float(logsumexp(final) - np.log(len(final))))
+    worth = sum(drawn.worth for drawn in samples)
+    log_total = np.log(worth + acceptance * len(rest))
+    scaled = [logs + np.log(worth) - log_total for logs in scaled]
+    scaled.append(rest + np.log(acceptance) - log_total)
+    return _summed(scaled, [*(drawn.points for drawn in samples), points[len(shared) :]])
+
+
+def _shared_out(samples: list[Round], log_z: float) -> list[Array]:
+    """Log weights that sum to the evidence. `log_z` is a rough value, which only sets shares."""
+    later = np.cumsum([drawn.worth for drawn in reversed(samples)])[::-1][1:]
+    # A poor round covers some places well, so it claims more than its worth as a whole.
+    claims = [len(drawn.values) * np.sqrt(drawn.acceptance) for drawn in samples[:-1]]
+    offsets = np.log(claims / later) + log_z
+    scaled = []
+    for number, drawn in enumerate(samples):
+        logs, used = drawn.log_weights - np.log(len(drawn.values)), drawn.values > -np.inf
+        for earlier, offset in zip(samples[:number], offsets, strict=False):
+            log_weights = drawn.values[used] - earlier.proposal.log_pdf(drawn.points[used])
+            logs[used] += log_expit(log_weights - offset)  # what that round left
+        if number < len(offsets):
+            logs += log_expit(offsets[number] - drawn.log_weights)
+        scaled.append(logs)
+    return scaled
+
+
+def _worth_using(rounds: Sequence[Round]) -> list[Round]:
+    """The latest rounds that hold draws, as many as can be evaluated at all later draws."""
+    held = [drawn for drawn in rounds if drawn.informative]
+    components = np.cumsum([len(drawn.proposal.mixture) for drawn in reversed(held)])
+    return held[int((components > _MOST_COMPONENTS).sum()) :]
+
+
+def _summed(scaled: list[Array], points: list[Array]) -> Importance:
+    """Total the samples' log weights. The last may have lost the points of its later draws."""
     log_z = float(logsumexp(np.concatenate(scaled)))
-    variance = sum(len(logs) * np.exp(logs - log_z).var() for logs in scaled)
-    kept = [logs[: len(points)] for (points, _, _), logs in zip(used, scaled, strict=True)]
+    variance = sum(len(logs) * np.exp(logs - log_z).var() for logs in scaled if len(logs))
+    kept = [logs[: len(at)] for logs, at in zip(scaled, points, strict=True)]
     return Importance(
         log_z,
         float(np.sqrt(variance)),
         np.concatenate(scaled),
-        np.vstack([points for points, _, _ in used]),
+        np.vstack(points),
         normalise(np.concatenate(kept)),
     )

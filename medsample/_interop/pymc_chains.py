@@ -8,9 +8,9 @@ import numpy as np
 
 from medsample._interop.guest import Guest, GuestProposal
 from medsample._isep.chain import accepts
+from medsample._mixture.choose import fit_proposal
 from medsample._mixture.fit import fit_mixture
 from medsample._mixture.mixture import Mixture
-from medsample._mixture.proposal import fit_proposal
 from medsample._target.checks import Array
 
 _BLOCK = 256

@@ -4,6 +4,8 @@ Importance weights cannot reveal mass that the proposal never reaches, such as a
 sharp peak or the neck of a funnel. Neither has a summit to be found, but climbs pass through.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from medsample._isep.survey import Explorer
@@ -49,11 +51,14 @@ class Audit:
         return Mixture(shares, points, found.roots)[shares > _LEAST_SHARE]
 
 
-def with_added(proposal: Proposal, missed: Mixture) -> Proposal:
-    """The proposal with normals from the internal space, weighted enough to be tried out."""
+def with_added(proposal: Proposal, missed: Mixture, total: float | None = None) -> Proposal:
+    """The proposal with normals from the internal space, weighted by `total`.
+
+    By default they weigh enough to be tried out.
+    """
     if not len(missed):
         return proposal
-    total = float(np.clip(2 * missed.weights.sum(), 0.08, 0.6))
+    total = total or float(np.clip(2 * missed.weights.sum(), 0.08, 0.6))
     added = proposal.warp.carry(missed.reweighted(np.sqrt(missed.weights), total), Warp())
     mixture = proposal.mixture.reweighted(proposal.mixture.weights, 1 - total) + added
-    return Proposal(mixture, proposal.warp, proposal.tail_weight)
+    return replace(proposal, mixture=mixture)

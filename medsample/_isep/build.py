@@ -8,9 +8,10 @@ from scipy.special import logsumexp
 from medsample._isep.audit import Audit, with_added
 from medsample._isep.hunt import FIRST_STRIDE, Hunt, Modes
 from medsample._isep.options import MORE_EFFORT, SampleOptions
-from medsample._isep.refine import Refinement, Round
+from medsample._isep.refine import Refinement
+from medsample._isep.rounds import Round
 from medsample._isep.survey import Explorer, Survey
-from medsample._isep.temper import Stage, Tempering, flattened
+from medsample._isep.temper import Stage, Tempering
 from medsample._isep.thesis import thesis_proposal
 from medsample._isep.walkers import Walkers
 from medsample._isep.weights import largest_power, normalise
@@ -132,10 +133,12 @@ class _AdaptiveRun:
         audit = Audit(self._explorer, *self._hunt.trail())
         # Modes that are found again and again leave tempering no work, if they fit.
         if modes.certain and modes.smooth and not self._options.temperatures:
-            laplace = Proposal(flattened(_weighty(modes.normals()), 0.1))
+            laplace = Proposal(_weighty(modes.normals()).flattened(0.1))
             missed = audit.missed(laplace, float(logsumexp(modes.log_masses)), rng)
             refinement = self._start_refinement(with_added(laplace, missed))
-            if refinement.probe(rng).acceptance > 0.005:
+            if refinement.probe(rng).acceptance <= 0.005 and refinement.leap(rng):
+                refinement.probe(rng)
+            if refinement.rounds[-1].acceptance > 0.005:
                 self._refine(refinement, audit, rng)
                 if refinement.rounds[-1].acceptance > 0.35:
                     return
@@ -143,7 +146,7 @@ class _AdaptiveRun:
         tempering = self._temper(modes, rng)
         assert tempering.proposal is not None and tempering.walkers is not None
         refinement = self._start_refinement(
-            self._join(tempering.proposal, tempering.walkers, modes)
+            self._join(tempering.proposal, tempering.walkers, modes, audit, rng)
         )
         refinement.walkers = tempering.walkers
         refinement.probe(rng)
@@ -158,7 +161,9 @@ class _AdaptiveRun:
             if last.acceptance < 0.2 or refinement.spent_out:
                 return
             missed = audit.missed(refinement.proposal, last.log_z, rng)
-            if missed.weights.sum() < _WORTH_A_ROUND:
+            if (share := float(missed.weights.sum())) < _WORTH_A_ROUND:
+                # An untried normal fits roughly, so it needs several times its share of draws.
+                refinement.proposal = with_added(refinement.proposal, missed, 10 * share)
                 return
             refinement.proposal = with_added(refinement.proposal, missed)
             refinement.probe(rng)
@@ -194,8 +199,15 @@ class _AdaptiveRun:
         self._tempering.run(points, values, rng)
         return self._tempering
 
-    def _join(self, proposal: Proposal, walkers: Walkers, modes: Modes) -> Proposal:
-        """The tempered mixture, with the hunted modes that it misses."""
+    def _join(
+        self,
+        proposal: Proposal,
+        walkers: Walkers,
+        modes: Modes,
+        audit: Audit,
+        rng: np.random.Generator,
+    ) -> Proposal:
+        """The tempered mixture, with what the hunt saw and it misses."""
         log_z = np.median(walkers.values - proposal.log_pdf(walkers.points))
         peaks, normals = modes.peaks, modes.normals()
         shortfall = peaks.values - log_z - proposal.log_pdf(peaks.points)
@@ -209,8 +221,9 @@ class _AdaptiveRun:
                 "The search was still finding new modes when it stopped, so others may be "
                 f"missing. Pass {MORE_EFFORT}, narrower bounds, or `x0` points near the modes."
             )
-        cooled = Proposal(flattened(proposal.mixture, 0.1), proposal.warp)
-        return with_added(cooled, replace(normals, weights=shares)[missed & (shares > 1e-4)])
+        cooled = Proposal(proposal.mixture.flattened(0.1), proposal.warp)
+        joined = with_added(cooled, replace(normals, weights=shares)[missed & (shares > 1e-4)])
+        return with_added(joined, audit.missed(joined, float(log_total), rng))
 
     def _best_points(self) -> Walkers:
         peaks = self._hunt.modes.peaks + self._hints

@@ -8,13 +8,12 @@ from medsample._isep.options import SampleOptions
 from medsample._isep.survey import Explorer
 from medsample._isep.walkers import Walkers
 from medsample._isep.weights import largest_power, med_rows, normalise, training_weights, whitened
-from medsample._mixture.mixture import Mixture
-from medsample._mixture.proposal import Proposal, fit_proposal
+from medsample._mixture.choose import WarpTrials, fit_proposal
+from medsample._mixture.proposal import Proposal
 from medsample._mixture.weights import effective_size, resample
 from medsample._target.checks import Array
 from medsample._target.parameters import Distribution
 
-MOST_WARPED_COMPONENTS = 60  # one map cannot suit many modes
 _KEPT_ESS = 0.35
 _MOST_STAGES = 250
 _EQUAL_SHARE = 0.3  # of the walkers, spread equally over the MED points
@@ -43,7 +42,7 @@ class Tempering:
         self._ladder = sorted({1 / temperature for temperature in options.temperatures or ()})
         self._power, self._step_size = 0.0, 0.5
         self.stages: list[Stage] = []
-        self._next_warp_trial, self._warp_patience = 1, 1
+        self._warp_trials = WarpTrials()
         self.proposal: Proposal | None = None
         self.walkers: Walkers | None = None  # set once they sample the target itself
 
@@ -68,13 +67,12 @@ class Tempering:
         self.walkers = walkers
 
     def _refit(self, pool: Walkers, rng: np.random.Generator) -> Proposal:
-        """Fit the pool. Other coordinates cost time to try, so each failure doubles the wait."""
+        """Fit the pool. Other coordinates are tried only if the fit is poor or intricate."""
         before = self.proposal
         try_warp = (
             before is not None
-            and len(self.stages) >= self._next_warp_trial
+            and self._warp_trials.due(len(self.stages), before)
             and (self.stages[-1].acceptance < 0.65 or len(before.mixture) > before.dim / 2 + 2)
-            and len(before.mixture) <= MOST_WARPED_COMPONENTS
         )
         self.proposal = fit_proposal(
             pool.points,
@@ -86,10 +84,7 @@ class Tempering:
             intervals=self._explorer.density.space.is_interval,
         )
         if try_warp and before:
-            self._warp_patience = (
-                2 * self._warp_patience if self.proposal.warp is before.warp else 1
-            )
-            self._next_warp_trial = len(self.stages) + self._warp_patience
+            self._warp_trials.record(len(self.stages), self.proposal.warp is not before.warp)
         return self.proposal
 
     def _cool(self, pool: Walkers, gain: Array) -> Walkers:
@@ -132,7 +127,7 @@ class Tempering:
         self, walkers: Walkers, fitted: Proposal, rng: np.random.Generator
     ) -> tuple[Walkers, float]:
         """Run short chains until most walkers are renewed. Returns what they saw, weighted."""
-        proposal = Proposal(flattened(fitted.mixture, 0.2), fitted.warp, tail_weight=0.2)
+        proposal = Proposal(fitted.mixture.flattened(0.2), fitted.warp, tail_weight=0.2)
         length = self._options.walk_length
         staleness = np.ones(len(walkers))
         drawn = []
@@ -154,11 +149,6 @@ class Tempering:
         return _pooled(walkers, *map(np.concatenate, zip(*drawn, strict=True))), float(
             np.mean(rates)
         )
-
-
-def flattened(mixture: Mixture, share: float) -> Mixture:
-    """The mixture with `share` of its weight spread equally, to keep light modes in view."""
-    return mixture.reweighted((1 - share) * mixture.weights + share / len(mixture))
 
 
 def _pooled(walkers: Walkers, points: Array, values: Array, log_weights: Array) -> Walkers:

@@ -6,7 +6,7 @@ what a proposal's efficiency depends on.
 
 import numpy as np
 
-from medsample._mixture.em import Claims, Moments, expect, run_em
+from medsample._mixture.em import Claims, Moments, expect, maximise, run_em
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.weights import effective_size
 from medsample._target.checks import Array, Indices
@@ -59,6 +59,12 @@ def penalised_log_likelihood(mixture: Mixture, points: Array, weights: Array) ->
     _, moments = run_em(mixture, points, weights, mixture.likeliest(points, _CANDIDATES), 1)
     penalty = len(mixture) * parameters_per_component(mixture.dim) / effective_size(weights)
     return float(np.average(moments.log_pdf, weights=weights)) - penalty
+
+
+def adjust(mixture: Mixture, points: Array, weights: Array) -> Mixture:
+    """One step of EM."""
+    claims = Claims(points, weights, mixture.likeliest(points, _CANDIDATES), len(mixture))
+    return maximise(mixture, expect(mixture, claims), mixture, trust_anchor=False)
 
 
 def _settle(mixture: Mixture, points: Array, weights: Array) -> Mixture:

@@ -92,6 +92,10 @@ class Mixture:
         """The same components with weights in proportion to `weights`."""
         return Mixture(weights * (total / weights.sum()), self.means, self.roots)
 
+    def flattened(self, share: float) -> "Mixture":
+        """The mixture with `share` of its weight spread equally, to keep light modes in view."""
+        return self.reweighted((1 - share) * self.weights + share / len(self))
+
     def collapsed(self) -> "Mixture":
         """The one normal with the same mean and covariance."""
         weights = self.weights / self.weights.sum()

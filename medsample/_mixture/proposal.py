@@ -5,18 +5,14 @@ from functools import cached_property
 from math import lgamma
 
 import numpy as np
-from numpy.typing import NDArray
 
-from medsample._mixture.bend import fit_bend
-from medsample._mixture.fit import draw_labels, fit_mixture, penalised_log_likelihood
+from medsample._mixture.fit import draw_labels
 from medsample._mixture.mixture import Mixture, log_sum_exp
 from medsample._mixture.warp import Warp
-from medsample._mixture.weights import effective_size
 from medsample._target.checks import Array
 
 _TAIL_DOF = 4
 _DEFENCE_DOF = 2
-_LEAST_WARP_GAIN = 0.02
 
 
 def _student_log_ratio(distances: Array, dim: int, dof: float) -> Array:
@@ -30,14 +26,16 @@ class Proposal:
     """A normalised density on the internal space, with heavier tails than its mixture.
 
     Each normal gives the share `tail_weight` to a Student-t twin, and the share
-    `defence_weight` goes to one very heavy-tailed component that spans them all. The mixture
-    lives on the images of `warp`.
+    `defence_weight` goes to one very heavy-tailed component that spans them all. `scouts` are
+    more of that kind, and take the shares that their weights give. The mixtures live on the
+    images of `warp`.
     """
 
     mixture: Mixture
     warp: Warp = field(default_factory=Warp)
     tail_weight: float = 0.1
     defence_weight: float = 0.01
+    scouts: Mixture | None = None
 
     @property
     def dim(self) -> int:
@@ -45,18 +43,21 @@ class Proposal:
 
     @cached_property
     def _defence(self) -> Mixture:
-        return self.mixture.collapsed()
+        spanning = self.mixture.collapsed().reweighted(np.ones(1), self.defence_weight)
+        return spanning if self.scouts is None else spanning + self.scouts
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """`n` independent draws, shape (n, d)."""
         labels = self.mixture.labels_at(rng.random(n))
         white = rng.standard_normal((n, self.dim))
-        defended = rng.random(n) < self.defence_weight
+        defence, levels = self._defence, rng.random(n)
+        defended = levels < defence.weights.sum()
         heavy = defended | (rng.random(n) < self.tail_weight)
         dof = np.where(defended[heavy], _DEFENCE_DOF, _TAIL_DOF)
         white[heavy] *= np.sqrt(dof / rng.chisquare(dof))[:, None]
         images = self.mixture.means[labels] + self.mixture.colour(labels, white)
-        images[defended] = self._defence.means + white[defended] @ self._defence.roots[0].T
+        labels = defence.labels_at(levels[defended] / max(defence.weights.sum(), 1e-300))
+        images[defended] = defence.means[labels] + defence.colour(labels, white[defended])
         return self.warp.inverse(images)
 
     def log_pdf(self, points: Array) -> Array:
@@ -69,11 +70,11 @@ class Proposal:
                 constants + _student_log_ratio(distances, self.dim, _TAIL_DOF)
             )
         for rows, distances in self._defence.distance_blocks(images):
-            terms[2, rows] = _student_log_ratio(distances[0], self.dim, _DEFENCE_DOF)
-        terms[2] += self._defence.log_constants[0]
-        tail, rest = self.tail_weight, 1 - self.defence_weight
+            ratios = _student_log_ratio(distances, self.dim, _DEFENCE_DOF)
+            terms[2, rows] = log_sum_exp(self._defence.log_constants[:, None] + ratios)
+        tail, rest = self.tail_weight, 1 - self._defence.weights.sum()
         with np.errstate(divide="ignore"):
-            terms += np.log([[rest * (1 - tail)], [rest * tail], [self.defence_weight]])
+            terms[:2] += np.log([[rest * (1 - tail)], [rest * tail]])
         return log_sum_exp(terms) + log_jacobian
 
     def local_step(
@@ -109,63 +110,3 @@ class Proposal:
     def _twin_terms(self, distances: Array) -> Array:
         ratios = _student_log_ratio(distances, self.dim, _TAIL_DOF)
         return self.mixture.log_constants[:, None] + ratios
-
-
-def narrow_columns(points: Array, weights: Array, intervals: NDArray[np.bool_]) -> tuple[int, ...]:
-    """The bounded columns worth straightening.
-
-    Where the data say little, the prior's shape rules, and the normal CDF suits that.
-    """
-    narrow = np.linalg.norm(Mixture.from_moments(points, weights).whiteners[0], axis=0) > 2
-    return tuple(np.flatnonzero(intervals & narrow).tolist())
-
-
-def fit_proposal(
-    points: Array,
-    rng: np.random.Generator,
-    weights: Array | None = None,
-    start: Proposal | None = None,
-    *,
-    passes: int = 12,
-    try_warp: bool = True,
-    intervals: NDArray[np.bool_] | None = None,
-) -> Proposal:
-    """Fit a proposal to `points` (n, d), from nothing or by improving `start`.
-
-    Equal neighbouring rows, such as a Metropolis chain leaves, count as one weighted point.
-    With `try_warp`, other coordinates are tried too, and kept if they fit better. `intervals`
-    marks the columns that stand for bounded parameters.
-    """
-    weights = np.ones(len(points)) if weights is None else weights
-    firsts = np.flatnonzero(np.r_[True, (points[1:] != points[:-1]).any(axis=1)])
-    points, weights = points[firsts], np.add.reduceat(weights, firsts)
-    points, weights = points[weights > 0], weights[weights > 0]
-
-    def fit(warp: Warp, first: Proposal | None, passes: int) -> Proposal:
-        carried = None if first is None else warp.carry(first.mixture, first.warp)
-        return Proposal(fit_mixture(warp.forward(points)[0], rng, weights, carried, passes), warp)
-
-    def score(proposal: Proposal) -> float:
-        images, log_jacobian = proposal.warp.forward(points)
-        n_bend = proposal.warp.bend.n_parameters if proposal.warp.bend else 0
-        change = np.average(log_jacobian, weights=weights) - n_bend / effective_size(weights)
-        # Of two equal fits, the one with fewer components reaches further beyond the points.
-        change -= 0.1 * np.log(len(proposal.mixture))
-        return penalised_log_likelihood(proposal.mixture, images, weights) + change
-
-    best = fit(start.warp if start else Warp(), start, passes)
-    if not try_warp:
-        return best
-    best_score = score(best)
-    straight = () if intervals is None else narrow_columns(points, weights, intervals)
-    if straight or best.warp.straight:
-        other = Warp(() if straight == best.warp.straight and not best.warp.bend else straight)
-        rival = fit(other, start or best, passes)
-        if (rival_score := score(rival)) > best_score + _LEAST_WARP_GAIN:
-            best, best_score = rival, rival_score
-    straight = best.warp.straight if best.warp.bend is None and best.warp.straight else straight
-    if (bend := fit_bend(Warp(straight).forward(points)[0], weights, rng)) is not None:
-        rival = fit(Warp(straight, bend), None, 5)
-        if score(rival) > best_score + _LEAST_WARP_GAIN:
-            return rival
-    return best

@@ -7,11 +7,12 @@ from hypothesis import strategies as st
 from problems import PROBLEMS
 from scipy import special, stats
 
-from medsample._mixture.bend import fit_bend
+from medsample._mixture.bend_fit import fit_bend
+from medsample._mixture.choose import fit_proposal
 from medsample._mixture.em import Claims, expect
 from medsample._mixture.fit import fit_mixture
 from medsample._mixture.mixture import Mixture, lower_root
-from medsample._mixture.proposal import Proposal, fit_proposal
+from medsample._mixture.proposal import Proposal
 from medsample._mixture.regress import regress
 from medsample._mixture.warp import Warp
 from medsample._mixture.weights import effective_size
@@ -93,7 +94,8 @@ def test_warp_inverts_and_its_jacobian_matches_differences(warp, seed):
 
 def test_proposal_draws_follow_its_density(warp):
     mixture, rng = random_mixture(1, 3, 3)
-    proposal = Proposal(mixture, warp, tail_weight=0.4, defence_weight=0.2)
+    scouts = random_mixture(2, 2, 3)[0].reweighted(np.array([1.0, 3.0]), 0.3)
+    proposal = Proposal(mixture, warp, tail_weight=0.4, defence_weight=0.2, scouts=scouts)
     points = proposal.draw(rng, 100_000)
     # Any normalised density, over the proposal's, has mean 1 under the proposal's draws.
     ratios = np.exp(Proposal(mixture, warp, 0.9, 0.5).log_pdf(points) - proposal.log_pdf(points))

@@ -91,7 +91,7 @@ def test_bridge_takes_over_when_the_proposal_fits_badly():
     proposal, starts = Proposal(narrow, tail_weight=0.02), rng.standard_normal((40, 4))
     plan = Plan(draws=400, steps=1, warmup=0, local_above=-50)
     chains = run_chains(target, proposal, starts, target.at_draws(starts), plan, rng, keep=100)
-    importance = combine([], chains)
+    importance = combine([], chains, proposal)
     found = judge(importance, chains, True, [])
     assert found.method == "bridge" and found.se < importance.se
     assert found.log_z == pytest.approx(2 * np.log(2 * np.pi), abs=4 * found.se)

@@ -48,7 +48,9 @@ def test_posteriors_with_exact_draws(name):
     assert_matches(run(name), problem.draw(np.random.default_rng(0), 20_000), problem.log_z)
 
 
-@pytest.mark.parametrize("name", ["orbit", "change_point", "raw_regression", "spike_and_slab"])
+@pytest.mark.parametrize(
+    "name", ["orbit", "change_point", "raw_regression", "spike_and_slab", "centred_schools"]
+)
 def test_posteriors_as_users_write_them(name):
     posterior = trust_problems.make(name)
     result = ms.sample(

@@ -7,8 +7,9 @@ from scipy.special import ndtri
 
 from medsample._med.anneal.rounds import Annealing
 from medsample._med.threads import one_thread
+from medsample._mixture.choose import fit_proposal
 from medsample._mixture.mixture import Mixture
-from medsample._mixture.proposal import Proposal, fit_proposal
+from medsample._mixture.proposal import Proposal
 from medsample._mixture.weights import effective_size
 from medsample._target.checks import Array
 from medsample._target.reference import sobol_levels

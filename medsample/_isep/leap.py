@@ -1,0 +1,48 @@
+"""Skip rounds of refinement when the target turns out to be one bent normal."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from medsample._isep.rounds import Round
+from medsample._isep.weights import largest_power, normalise, prune
+from medsample._mixture.bend_fit import fit_links
+from medsample._mixture.bent_normal import regress_bend
+from medsample._mixture.choose import narrow_columns
+from medsample._mixture.fit import parameters_per_component
+from medsample._mixture.mixture import Mixture
+from medsample._mixture.proposal import Proposal
+from medsample._mixture.warp import Warp
+
+_EXACT_MISFIT = 0.05  # the variance of log(target / fit)
+_ROUGH_MISFIT = 0.5
+_LOST = 0.05  # an efficiency so low that even a rough fit is a gain
+
+
+def bent_normal(
+    last: Round, intervals: NDArray[np.bool_], rng: np.random.Generator
+) -> Proposal | None:
+    """One bent normal fitted to the round's values, if that explains them and gains on it."""
+    used = last.values > -np.inf
+    points, values, log_weights = last.points[used], last.values[used], last.log_weights[used]
+    dim = points.shape[1]
+    wanted = 300 + 2 * parameters_per_component(dim)
+    # The values say nothing of where the support ends.
+    if len(points) < max(2 * wanted, 0.9 * len(used)):
+        return None
+    # The values need no importance weights, only points that are near the mass and many enough.
+    power = largest_power(np.zeros(len(points)), log_weights, wanted / len(points), 1.0)
+    rows, weights = prune(normalise(power * log_weights), 0.25 / wanted, rng)
+    points, values = points[rows], values[rows]
+    straight = narrow_columns(points, weights, intervals)
+    images, log_jacobian = Warp(straight).forward(points)
+    if (bend := fit_links(images, weights, rng)) is None:
+        return None
+    bend, misfit = regress_bend(bend, images, values - log_jacobian, weights)
+    if not misfit < (_ROUGH_MISFIT if last.efficiency < _LOST else _EXACT_MISFIT):
+        return None
+    normal = Mixture(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None])
+    found = Proposal(normal, Warp(straight, bend), float(np.clip(misfit, 0.1, 0.45)))
+    # The round's own evidence is far too low if it missed the mass, so the fit's is used.
+    log_z = np.average(values - found.log_pdf(points), weights=weights)
+    cost = last.cost_of(found) + last.log_z - log_z
+    return found if cost < -np.log(last.efficiency) - 0.1 else None

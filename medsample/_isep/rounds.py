@@ -1,0 +1,73 @@
+"""One round of importance sampling, and what it says of its proposal."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import logsumexp
+
+from medsample._isep.weights import acceptance_by_state, normalise
+from medsample._mixture.proposal import Proposal
+from medsample._mixture.weights import effective_size
+from medsample._target.checks import Array
+
+
+@dataclass(frozen=True)
+class Round:
+    """Independent draws from one proposal, which was fixed before they were drawn."""
+
+    proposal: Proposal
+    points: Array
+    values: Array
+    log_weights: Array
+    acceptance: float  # that an independence chain would have
+    efficiency: float  # Kish's ESS for each draw
+    n_evals: int
+
+    @classmethod
+    def measured(cls, proposal: Proposal, points: Array, values: Array, n_evals: int) -> "Round":
+        log_weights = values - proposal.log_pdf(points)
+        acceptance = efficiency = 0.0
+        if (values > -np.inf).any():
+            weights = normalise(log_weights)
+            acceptance = float(weights @ acceptance_by_state(weights))
+            efficiency = effective_size(weights) / len(weights)
+        return cls(proposal, points, values, log_weights, acceptance, efficiency, n_evals)
+
+    @property
+    def informative(self) -> bool:
+        """Whether the round still holds its draws, and some have weight."""
+        return bool(self.efficiency and len(self.values))
+
+    @property
+    def worth(self) -> float:
+        """Roughly, its number of independent draws. Kish's is too noisy to weigh rounds by."""
+        return len(self.values) * self.acceptance
+
+    @property
+    def calm(self) -> bool:
+        """Whether no few weights stand out. Kish's ESS feels them, and the acceptance does not."""
+        return self.efficiency > (0.4 + 0.5 * self.acceptance) * self.acceptance
+
+    @property
+    def log_z(self) -> float:
+        return float(logsumexp(self.log_weights) - np.log(len(self.log_weights)))
+
+    @property
+    def se(self) -> float:
+        """The standard error of `log_z`."""
+        return float(np.sqrt(max(1 / self.efficiency - 1, 0) / len(self.log_weights)))
+
+    def emptied(self) -> "Round":
+        """The round's figures without its draws, to free their memory."""
+        return replace(
+            self,
+            points=np.empty((0, self.proposal.dim)),
+            values=np.empty(0),
+            log_weights=np.empty(0),
+        )
+
+    def cost_of(self, proposal: Proposal) -> float:
+        """Minus the log of the efficiency that `proposal` would have, judged on these draws."""
+        used = self.values > -np.inf
+        log_ratios = self.values[used] - proposal.log_pdf(self.points[used]) - self.log_z
+        return float(logsumexp(log_ratios, b=normalise(self.log_weights[used])))

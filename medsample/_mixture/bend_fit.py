@@ -1,0 +1,218 @@
+"""Fit a bend to weighted points: which coordinates depend on which, how, and their tails."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.special import ndtr
+
+from medsample._mixture.bend import (
+    CURVED,
+    LINEAR,
+    LOW_END,
+    MOST_TERMS,
+    SQUARE,
+    STRAIGHT_ENDED,
+    Bend,
+    Link,
+    Tails,
+    features_of,
+    openness,
+    terms_of,
+)
+from medsample._mixture.weights import effective_size, resample
+from medsample._target.checks import Array, Indices
+
+_MOST_SUSPECTS = 10
+_MOST_POINTS = 2400
+_PULL_ITERATIONS = 8
+
+
+def fit_bend(points: Array, weights: Array, rng: np.random.Generator) -> Bend | None:
+    """The map that brings weighted points nearest to normal, or None if none clearly helps."""
+    if (linked := _fit_links(points, weights, rng, pull=True)) is None:
+        return None
+    bend, x, count = linked
+    tails = _fit_tails(x, count)
+    return replace(bend, tails=tails) if bend.links or len(tails.columns) else None
+
+
+def fit_links(points: Array, weights: Array, rng: np.random.Generator) -> Bend | None:
+    """Like `fit_bend`, but with no pull in the links, and the tails left as they are."""
+    linked = _fit_links(points, weights, rng, pull=False)
+    return linked[0] if linked is not None and linked[0].links else None
+
+
+def _fit_links(
+    points: Array, weights: Array, rng: np.random.Generator, pull: bool
+) -> tuple[Bend, Array, float] | None:
+    """The links, the images of a resample under them, and how many draws that is worth."""
+    count = min(effective_size(weights), _MOST_POINTS / 2)
+    if count < 100 + 10 * points.shape[1]:
+        return None
+    points = points[resample(weights, int(2 * count), rng)]
+    lower, centre, upper = np.quantile(points, [0.16, 0.5, 0.84], axis=0)
+    if not (upper > lower).all():
+        return None
+    scale = (upper - lower) / 2
+    x = (points - centre) / scale
+    low, high = np.clip(1.5 * np.quantile(x, [0.002, 0.998], axis=0), -10, 10)
+    features = features_of(x, low, high)
+    order, dependence = _causes_first(features, x.shape[1])
+    links = []
+    for place, column in enumerate(order[1:], 1):
+        earlier = order[:place]
+        suspects = earlier[np.argsort(-dependence[earlier, column])[:_MOST_SUSPECTS]]
+        # With many coordinates, fitting every link in full would take longer than sampling.
+        if len(order) > _MOST_SUSPECTS and dependence[suspects[0], column] < 12 / count:
+            continue
+        link = _fit_link(column, earlier, suspects, x[:, column], features, count)
+        if link is not None:
+            if pull and len(link.spread) > 1:
+                link = _with_pull(link, np.clip(x[:, column], -30, 30), features, count)
+            trend, log_spread = link.at(features)
+            x[:, column] = (x[:, column] - trend) * np.exp(-log_spread)
+            links.append(link)
+    return Bend(centre, scale, low, high, order, tuple(links)), x, count
+
+
+def _standardised(columns: Array) -> Array:
+    columns = columns - columns.mean(axis=0)
+    return columns / np.maximum(np.linalg.norm(columns, axis=0), 1e-300)
+
+
+def _log_size(residuals: Array) -> Array:
+    return np.log(np.abs(residuals) + 0.1 * np.median(np.abs(residuals), axis=0) + 1e-12)
+
+
+def _causes_first(features: Array, dim: int) -> tuple[Indices, Array]:
+    """Order coordinates so that those which bend or scale others come before them.
+
+    Also returns how strongly each does so to each other, shape (d, d).
+    """
+    every = np.arange(dim)
+    x, squares = (
+        _standardised(features[:, terms_of(kind, every, dim)]) for kind in (LINEAR, SQUARE)
+    )
+    squares = _standardised(squares - x * (x * squares).sum(axis=0))
+    # What each coordinate does that no straight line through the others explains.
+    residuals = _standardised(x @ np.linalg.inv(x.T @ x + 1e-10 * np.eye(dim)))
+    bends = np.square(squares.T @ residuals)
+    scales = np.square(x.T @ _standardised(_log_size(residuals - np.median(residuals, axis=0))))
+    # A spread that grows with x also bends x's square, so only the stronger direction counts.
+    influence = np.where(bends > 2 * scales.T, bends, 0) + np.where(2 * scales > bends.T, scales, 0)
+    np.fill_diagonal(influence, 0)
+    order = np.argsort(influence.sum(axis=0) - influence.sum(axis=1), kind="stable")
+    return order, np.maximum(bends, scales)
+
+
+def _select_terms(
+    target: Array, features: Array, given: Indices, offered: Indices, least: float
+) -> Indices:
+    """Forward selection among the `offered` columns, of those that explain the share `least`."""
+    columns = np.vstack([features.T[np.concatenate([given, offered])], target])
+    gram = columns @ columns.T
+    sizes = np.diagonal(gram).copy()
+    chosen: list[int] = []
+    pivots = list(range(len(given)))
+    while len(chosen) < MOST_TERMS:
+        for pivot in pivots:
+            if gram[pivot, pivot] > 1e-12 * sizes[pivot]:
+                gram -= gram[pivot, :, None] * (gram[pivot] / gram[pivot, pivot])
+        left = np.maximum(np.diagonal(gram), 1e-10 * sizes + 1e-300)
+        explained = (gram[-1] ** 2 / left / left[-1])[len(given) : -1]
+        best = int(explained.argmax())
+        if explained[best] < least:
+            break
+        chosen.append(best)
+        pivots = [len(given) + best]
+    return offered[chosen]
+
+
+def _fit_link(
+    column: int, earlier: Indices, suspects: Indices, x: Array, features: Array, count: float
+) -> Link | None:
+    dim = features.shape[1] // CURVED.stop
+    constant = np.zeros(1, dtype=np.intp)
+    x = np.clip(x, -30, 30)
+    log_spread, drivers = np.zeros(len(x)), constant[:0]
+    for _ in range(4):
+        before, precision = log_spread, np.exp(-log_spread)
+        weighted = features * precision[:, None]
+        # Where the spread is small, the least slope along what drives it would miss the mass.
+        linear = np.append(constant, 1 + earlier[(earlier[:, None] != drivers).all(axis=1)])
+        offered = np.append(terms_of(LINEAR, drivers, dim), terms_of(CURVED, suspects, dim))
+        least = max(20 / count, 0.1 if len(drivers) else 0.02)
+        bends = _select_terms(x * precision, weighted, linear, offered, least)
+        trend_terms = np.append(linear, bends)
+        trend = _least_squares(weighted[:, trend_terms], x * precision)
+        sizes = _log_size((x - features[:, trend_terms] @ trend) * precision) + log_spread
+        offered = terms_of(STRAIGHT_ENDED, suspects, dim)
+        scales = _select_terms(sizes, features, constant, offered, max(20 / count, 0.015))
+        if not len(scales) and not len(bends):
+            return None
+        drivers = np.unique((scales - 1) % dim)
+        # The slope at the narrow end matters most and shows least, so it is always left free.
+        spread_terms = np.unique(np.r_[constant, scales, terms_of(LOW_END, drivers, dim)])
+        spread = _least_squares(features[:, spread_terms], sizes)
+        log_spread = np.clip(features[:, spread_terms] @ spread, -30, 30)
+        if np.std(log_spread - before) < 0.05:
+            break
+    return Link(int(column), trend_terms, trend, spread_terms, spread)
+
+
+def _with_pull(link: Link, x: Array, features: Array, count: float) -> Link:
+    """The link with a trend that changes as its spread opens, if that fits clearly better.
+
+    In the neck of a hierarchical model an effect follows its group's mean, and in the mouth its
+    own data. One trend for both would miss the neck.
+    """
+    terms, spread_terms = features[:, link.trend_terms], features[:, link.spread_terms]
+    size, (trend, log_spread) = terms.shape[1], link.at(features)
+    half_open = float(np.quantile(log_spread, 0.8))
+    unpulled = np.mean(np.square((x - trend) * np.exp(-log_spread)))
+    for iteration in range(_PULL_ITERATIONS):
+        before, precision = log_spread, np.exp(-log_spread)
+        both = np.hstack([terms, terms * openness(log_spread - half_open)[:, None]])
+        found = _least_squares(both * precision[:, None], x * precision)
+        residuals = (x - both @ found) * precision
+        if not iteration and np.mean(residuals**2) > unpulled * np.exp(-(2 * size + 6) / count):
+            return link
+        spread = _least_squares(spread_terms, _log_size(residuals) + log_spread)
+        log_spread = np.clip(spread_terms @ spread, -30, 30)
+        if np.abs(log_spread - before).max() < 0.03:
+            break
+    return replace(link, trend=found[:size], spread=spread, pull=found[size:], half_open=half_open)
+
+
+def _least_squares(columns: Array, target: Array) -> Array:
+    return np.linalg.lstsq(columns.T @ columns, columns.T @ target)[0].astype(float)
+
+
+def _fit_tails(x: Array, count: float) -> Tails:
+    """Match quantiles over a grid of skews and powers. Columns that are normal or lumpy stay."""
+    normal = np.linspace(-2.6, 2.6, 27)
+    quantiles = np.quantile(x, ndtr(normal), axis=0).T
+    # No power above 1: a tail that the draws have yet to reach looks light, and a map that made
+    # it so would keep them from it.
+    grid = np.meshgrid(np.linspace(-1, 1, 31), np.geomspace(0.3, 1.0, 18), [1.0, 30.0])
+    # The first shape is the identity.
+    skew, power, reach = np.column_stack([[0, 1, 1], np.reshape(grid, (3, -1))])[:, :, None]
+    shapes = np.sinh((reach * np.arcsinh(normal / reach) + skew) / power)
+    # Misfit is measured in normal scores, where every quantile counts by its sampling error.
+    slopes = np.gradient(shapes, axis=1)
+    precision = np.exp(-(normal**2) / 4) / slopes**2
+    precision_total = precision.sum(axis=1, keepdims=True)
+    shape_mean = (precision * shapes).sum(axis=1, keepdims=True) / precision_total
+    centred = shapes - shape_mean
+    mean = precision @ quantiles.T / precision_total
+    spread = (precision * centred**2).sum(axis=1, keepdims=True)
+    scale = np.maximum((precision * centred) @ quantiles.T / spread, 1e-300)
+    residual = precision @ np.square(quantiles.T) - precision_total * mean**2 - spread * scale**2
+    misfit = residual / scale**2 * (normal[1] - normal[0]) ** 2 / np.exp(-(normal**2) / 4).sum()
+    best = misfit.argmin(axis=0)
+    every = np.arange(x.shape[1])
+    left = misfit[best, every]
+    columns = np.flatnonzero((misfit[0] > 4 * left + 10 / count) & (left < 0.04 + 10 / count))
+    at = best[columns], columns
+    centre = (mean - scale * shape_mean)[at]
+    return Tails(columns, centre, scale[at], skew[at[0], 0], power[at[0], 0], reach[at[0], 0])
