@@ -5,12 +5,15 @@ Wrong means a gap above 0.05, or a log Z error above both 0.1 and four standard 
 
 import argparse
 
+import held_out_problems
 import numpy as np
+import trust_problems
 from sample_tools import print_header, print_row, quiet_sample
 from scipy import stats
-from trust_problems import MAKERS, make
 
 import medsample as ms
+
+SOURCES = {name: source for source in (held_out_problems, trust_problems) for name in source.MAKERS}
 
 
 def one_run(posterior, seed):
@@ -25,7 +28,7 @@ def one_run(posterior, seed):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=MAKERS, default=list(MAKERS))
+    parser.add_argument("--only", nargs="+", choices=SOURCES, default=list(SOURCES))
     parser.add_argument("--seeds", type=int, default=16)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--quick", action="store_true")
@@ -37,7 +40,7 @@ def main():
         "Worst log Z error", "Covered", "Evaluations",
     )  # fmt: skip
     for name in names:
-        posterior = make(name)
+        posterior = SOURCES[name].make(name)
         runs = [one_run(posterior, args.first_seed + seed) for seed in range(count)]
         wrong, warned, gaps, errors, covered, evals = map(np.array, zip(*runs, strict=True))
         print_row(

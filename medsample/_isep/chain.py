@@ -58,7 +58,7 @@ def scan(
 
 @dataclass(frozen=True)
 class Plan:
-    """The frozen kernel: each draw takes `steps` independence moves, and perhaps a local one.
+    """The frozen kernel: each draw takes `steps` independence moves, and perhaps `local_steps`.
 
     An independence chain sticks where the log weight is high, so local moves are made only
     above `local_above`. Elsewhere they would cost a sequential evaluation and gain nothing.
@@ -68,6 +68,7 @@ class Plan:
     steps: int
     warmup: int
     local_above: float = np.inf
+    local_steps: int = 1
 
     def local_chance(self, log_weights: Array) -> Array:
         return np.clip(log_weights - self.local_above, 0.0, 1.0)
@@ -139,7 +140,7 @@ class _Runner:
                 table[chain, span, :-1], table[chain, span, -1] = reached, rates[span]
                 current[chain] = reached[-1] if len(reached) else current[chain]
             due = due[positions[due] <= shape[1]]
-            if len(due):
+            for _ in range(self._plan.local_steps if len(due) else 0):
                 current[due] = self._step_locally(current[due])
         return table
 
@@ -147,7 +148,7 @@ class _Runner:
         rng, chance = self._local_rng, self._plan.local_chance
         points, log_hastings = self._proposal.local_step(rng, old[:, :-2])
         new = self.states(points, self._density.at_draws(points))
-        # The chance of trying the move depends on the state, so it enters the ratio.
+        # The chance of trying these moves depends on the state, so they aim at the target times it.
         with np.errstate(divide="ignore", invalid="ignore"):
             log_chances = np.log(chance(new[:, -1]) / chance(old[:, -1]))
             log_ratio = new[:, -2] - old[:, -2] + log_hastings + log_chances

@@ -11,6 +11,7 @@ from medsample._target.checks import Indices
 
 _AUTOCORRELATION_TIME = 2.5  # the aim, in stored draws
 _MOST_STEPS = 60
+_MOST_LOCAL_STEPS = 8
 _LONG_WAIT = 4  # draws
 _WARMUP = 10
 
@@ -37,7 +38,9 @@ def plan_chains(
     if for_each_draw < steps + 1 or not built.rounds or not built.efficiency:
         return Plan(draws, steps, _WARMUP)
     # A state of weight w times the mean waits about w proposals, or w / steps draws, to be left.
-    return Plan(draws, steps, _WARMUP, built.rounds[-1].log_z + np.log(_LONG_WAIT * steps))
+    local_above = built.rounds[-1].log_z + np.log(_LONG_WAIT * steps)
+    local_steps = int(min(1 + steps // 2, _MOST_LOCAL_STEPS, for_each_draw - steps))
+    return Plan(draws, steps, _WARMUP, local_above, local_steps)
 
 
 def choose_starts(built: Built, chains: int, rng: np.random.Generator) -> Indices:

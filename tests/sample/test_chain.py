@@ -41,14 +41,14 @@ class StandardNormal:
         return -np.square(z).sum(axis=1) / 2
 
 
-@pytest.mark.parametrize("local_above", [np.inf, 1.0, -np.inf])
-def test_kernel_leaves_the_target_unchanged(local_above):
+@pytest.mark.parametrize(("local_above", "local_steps"), [(np.inf, 1), (1, 1), (1, 5), (-50, 1)])
+def test_kernel_leaves_the_target_unchanged(local_above, local_steps):
     rng, target = np.random.default_rng(0), StandardNormal()
     lopsided = Mixture(
         np.array([0.8, 0.2]), np.array([[1.0], [-0.5]]), np.array([[[0.4]], [[0.2]]])
     )
     starts = rng.standard_normal((4000, 1))
-    plan = Plan(draws=8, steps=2, warmup=0, local_above=max(local_above, -50))
+    plan = Plan(draws=8, steps=2, warmup=0, local_above=local_above, local_steps=local_steps)
     chains = run_chains(target, Proposal(lopsided), starts, target.at_draws(starts), plan, rng, 0)
     ends = chains.points[:, -1, 0]
     assert (ends != starts[:, 0]).mean() > 0.5
