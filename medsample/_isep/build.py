@@ -6,7 +6,8 @@ import numpy as np
 from scipy.special import logsumexp
 
 from medsample._isep.audit import Audit, with_added
-from medsample._isep.hunt import FIRST_STRIDE, Hunt, Modes
+from medsample._isep.hunt import FIRST_STRIDE, Hunt
+from medsample._isep.modes import Modes
 from medsample._isep.options import MORE_EFFORT, SampleOptions
 from medsample._isep.refine import Refinement
 from medsample._isep.rounds import Round
@@ -215,8 +216,8 @@ class _AdaptiveRun:
         missed = shortfall > 2
         log_total = logsumexp(np.r_[log_z, log_masses[missed]])
         shares = np.exp(log_masses - log_total)
-        # Two searches that each find what the other missed have probably not found everything.
-        if shares[(shortfall > 5) & (modes.hits <= 1)].sum() > 0.05:
+        # If tempering loses modes and the hunt found some by luck, neither has found them all.
+        if min(shares[shortfall > 5].sum(), shares[modes.hits <= 1].sum()) > 0.05:
             self._doubts.append(
                 "The search was still finding new modes when it stopped, so others may be "
                 f"missing. Pass {MORE_EFFORT}, narrower bounds, or `x0` points near the modes."

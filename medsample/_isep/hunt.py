@@ -1,15 +1,15 @@
 """Hunt for modes by climbing from MED points, until the same ones keep turning up."""
 
-from dataclasses import dataclass
-
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
+from scipy.stats import iqr
 
+from medsample._isep.modes import Modes
 from medsample._isep.survey import Explorer, Survey
-from medsample._isep.weights import largest_power, med_rows, normalise, whitened
-from medsample._mixture.mixture import Mixture, lower_root
+from medsample._isep.symmetry import mirror_images
+from medsample._isep.weights import largest_power, med_rows, whitened
 from medsample._target.checks import Array, Indices
 from medsample._target.climb import Peaks, climb, evaluate_grid
 from medsample._target.curvature import polish
@@ -20,68 +20,9 @@ _ROUND_SIZES = (1, 1, 2, 4, 8, 16)
 _INNER_DRAWS = 2048
 _MOST_EVALS = 120_000
 _VALLEY_PROBES = np.array([0.07, 0.23, 0.47, 0.79])  # uneven, so as to miss a lattice of peaks
-_UNSEEN_MASS = 0.01
-_RUGGED = 0.25  # the share of climbs ending on a peak of their own that marks a rugged target
-
-
-@dataclass
-class Modes:
-    """Distinct peaks, and how many climbs ended on each."""
-
-    peaks: Peaks
-    hits: Indices
-    climbs: int = 0
-    strays: int = 0  # climbs that ended alone on a peak too low to keep
-    slopes: int = 0  # climbs that stalled, and were credited to a peak further up
-
-    @property
-    def log_masses(self) -> Array:
-        return self.peaks.log_masses + self.peaks.points.shape[1] * np.log(2 * np.pi) / 2
-
-    @property
-    def shares(self) -> Array:
-        return normalise(self.peaks.log_masses)
-
-    @property
-    def n_important(self) -> int:
-        return int((self.shares > 0.02 * self.shares.max()).sum())
-
-    @property
-    def unseen_mass(self) -> float:
-        """Good and Turing's estimate: the share of the mass in modes that were hit only once."""
-        return float(self.shares[self.hits <= 1].sum())
-
-    @property
-    def rugged(self) -> bool:
-        return bool(self.strays + (self.hits == 1).sum() > _RUGGED * self.climbs)
-
-    @property
-    def settled(self) -> bool:
-        return self.unseen_mass < _UNSEEN_MASS and not self.rugged
-
-    @property
-    def certain(self) -> bool:
-        """Whether every mode that matters was hit so often that a like one cannot be hiding."""
-        return bool(self.unseen_mass < _UNSEEN_MASS and self.shares[self.hits < 4].sum() < 0.03)
-
-    @property
-    def smooth(self) -> bool:
-        return self.slopes < _RUGGED * self.climbs
-
-    def normals(self) -> Mixture:
-        """Laplace's approximation."""
-        return Mixture(self.shares, self.peaks.points, lower_root(self.peaks.bases))
-
-    def owner(self, points: Array, values: Array) -> Indices:
-        """The known mode whose core each point is in, or -1."""
-        if not len(self.peaks):
-            return np.full(len(points), -1)
-        distances = np.empty((len(self.peaks), len(points)))
-        for rows, block in self.normals().distance_blocks(points):
-            distances[:, rows] = block
-        drop = self.peaks.values[:, None] - values
-        distances[(drop < -1) | (distances > 1 + points.shape[1] / 4)] = np.inf
-        return np.where(np.isfinite(distances.min(axis=0)), distances.argmin(axis=0), -1)
+_RUGGED_HITS = 24
+_MOST_MIRRORINGS = 6
+_DRAWS_PER_FOCUSED_START = 256
 
 
 class Hunt:
@@ -92,6 +33,7 @@ class Hunt:
         self.modes = Modes(hints[:0], np.empty(0, dtype=np.intp))
         self._used = np.empty(0, dtype=np.intp)
         self._inner = hints.points[:0], hints.values[:0]
+        self._ends: list[Array] = []
         self._steps: list[tuple[Array, Array]] = []
 
     def run(self, rng: np.random.Generator) -> None:
@@ -104,16 +46,29 @@ class Hunt:
             name = f"Hunting for modes, round {number + 1}"
             explorer.progress.stage(name, n_starts * (dim + 2) * (dim + 6))
             if number:
-                # When one peak among many holds the mass, its basin is small: look more closely.
-                needle = self.modes.rugged and self.modes.n_important <= 3
-                self._survey.grow_to((64 if needle else 8) * n_starts, rng)
-            starts = self._choose_starts(n_starts, rng)
-            self._add(starts if number else self._hints + starts, 0 if number else len(self._hints))
+                self._add(self._later_starts(n_starts, rng), 0)
+            else:
+                self._add(self._hints + self._choose_starts(n_starts, rng), len(self._hints))
             modes = self.modes
             enough = sum(map(int, (modes.settled, modes.certain, number >= 2))) >= 2
+            # Among many peaks, a few hits on the best so far do not rule out a far better one.
+            enough &= not modes.rugged or int(modes.hits[modes.shares > 0.02].sum()) >= _RUGGED_HITS
             # Peaks that hold none of the mass that the survey can see are no guide to it.
             enough |= bool(number and logsumexp(modes.log_masses) < self._survey.log_z - 5)
             if enough or explorer.spent + 2 * (explorer.spent - before) > deadline:
+                break
+        self._add_mirror_images()
+
+    def _add_mirror_images(self) -> None:
+        """Complete each family of modes that differ only in their labels or signs."""
+        modes = self.modes
+        for _ in range(_MOST_MIRRORINGS):
+            before = len(modes.peaks)
+            images, implied = mirror_images(self._explorer, modes)
+            # A mode that others imply was no lucky find, so it implies no others unseen.
+            modes.hits[implied] = np.maximum(modes.hits[implied], 2)
+            self._add(images, len(images))
+            if len(modes.peaks) == before:
                 break
 
     def trail(self) -> tuple[Array, Array]:
@@ -161,6 +116,31 @@ class Hunt:
         self._used = np.r_[self._used, rows]
         return Peaks.at(points[rows], values[rows], FIRST_STRIDE * density.basis)
 
+    def _later_starts(self, n: int, rng: np.random.Generator) -> Peaks:
+        # When one peak among many holds the mass, its basin is small: look more closely.
+        needle = self.modes.rugged and self.modes.n_important <= 3
+        focused = self._focused_starts(n // 2, rng) if needle else self._hints[:0]
+        self._survey.grow_to((64 if needle and not len(focused) else 8) * n, rng)
+        return focused + self._choose_starts(n - len(focused), rng)
+
+    def _focused_starts(self, n: int, rng: np.random.Generator) -> Peaks:
+        """The highest of many draws that vary only the coordinates on which climbs disagree.
+
+        The others, such as an offset beside an unknown period, are held at the best peak. Left
+        free, they would decide each draw's height and say nothing of its basin.
+        """
+        explorer, peaks = self._explorer, self.modes.peaks
+        if not len(peaks) or not len(self._survey.values):
+            return peaks[:0]
+        agreed = iqr(np.vstack(self._ends), axis=0) < 0.3 * iqr(self._survey.points, axis=0)
+        if agreed.all() or not agreed.any():
+            return peaks[:0]
+        points = explorer.density.reference.draw(rng, _DRAWS_PER_FOCUSED_START * n)
+        points[:, agreed] = peaks.points[self.modes.shares.argmax(), agreed]
+        values = explorer.at_draws(points)
+        rows = np.argsort(-values, kind="stable")[: min(n, np.isfinite(values).sum())]
+        return Peaks.at(points[rows], values[rows], FIRST_STRIDE * explorer.density.basis)
+
     def _add(self, starts: Peaks, n_hints: int) -> None:
         modes, dim = self.modes, self._explorer.dim
         if not len(starts):
@@ -172,6 +152,7 @@ class Hunt:
 
         ends = climb(self._explorer, starts, 40 + 4 * dim, arrived)
         modes.climbs += len(ends)
+        self._ends.append(ends.points)
         # A mode that the user pointed to was no lucky find, so it implies no others unseen.
         ends, hits = self._count_hits(ends, 1 + (np.arange(len(ends)) < n_hints))
         ends, hits = self._drop_slopes(ends, hits)

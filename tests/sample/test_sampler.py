@@ -1,10 +1,13 @@
 """The sampler on posteriors with known answers, and what it says when it cannot cope."""
 
+import itertools
+
+import held_out_problems
 import numpy as np
 import pytest
 import trust_problems
 from problems import PROBLEMS
-from scipy import stats
+from scipy import special, stats
 
 import medsample as ms
 from medsample._evidence.diagnostics import bulk_ess
@@ -58,6 +61,35 @@ def test_posteriors_as_users_write_them(name):
         **posterior.description,
     )  # fmt: skip
     assert_matches(result, posterior.exact, posterior.log_z)
+
+
+@pytest.mark.parametrize(("name", "seed"), [("spectral_lines", 1009), ("eccentric_orbit", 1015)])
+def test_modes_that_few_climbs_reach_are_not_lost(name, seed):
+    posterior = held_out_problems.make(name)
+    result = ms.sample(
+        posterior.function, vectorized=True, random_seed=seed, progressbar=False,
+        **posterior.description,
+    )  # fmt: skip
+    assert_matches(result, posterior.exact, posterior.log_z)
+
+
+@pytest.mark.parametrize("absent", [None, (2, 1, 0)])
+def test_three_given_modes_imply_every_labelling_that_is_there(absent):
+    orders = [order for order in itertools.permutations(range(3)) if order != absent]
+    centres = np.array([-7.0, 1.0, 5.0])[np.array(orders)]
+
+    def log_density(x):
+        # Each mode is a pinprick on a plain, so only the symmetry can lead to it.
+        squares = np.square((x[:, None] - centres) / 0.01).sum(axis=2)
+        return np.maximum(special.logsumexp(-squares / 2, axis=1), -60)
+
+    result = ms.sample(
+        log_density, bounds=[(-10, 10)] * 3, x0=centres[:3], vectorized=True, random_seed=0,
+        progressbar=False,
+    )  # fmt: skip
+    found = ms.evidence(result)
+    log_z = np.log(len(orders)) + 1.5 * np.log(2 * np.pi * 1e-4)
+    assert found.log_z == pytest.approx(log_z, abs=4 * found.se)
 
 
 def test_galaxy_mixture_visits_all_six_label_modes_equally():
