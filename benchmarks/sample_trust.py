@@ -8,12 +8,17 @@ import argparse
 import held_out_problems
 import numpy as np
 import trust_problems
+import unseen_problems
 from sample_tools import print_header, print_row, quiet_sample
 from scipy import stats
 
 import medsample as ms
 
-SOURCES = {name: source for source in (held_out_problems, trust_problems) for name in source.MAKERS}
+SOURCES = {
+    name: source
+    for source in (unseen_problems, held_out_problems, trust_problems)
+    for name in source.MAKERS
+}
 
 
 def one_run(posterior, seed):

@@ -9,6 +9,7 @@ from medsample._target.parameters import Parameters
 
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 _TINY = 1e-300
+_LEAST_GAP = 1e-150
 
 
 class Space:
@@ -43,9 +44,10 @@ class Space:
         self._reach = self._centre[self._half] - self._edge
         self._half_width = high[self._interval] / 2 - low[self._interval] / 2
         self._middle = high[self._interval] / 2 + low[self._interval] / 2
-        # Users' functions often fail exactly on a bound, so rounding must not put points there.
-        self._inner_low = np.where(np.isfinite(low), np.nextafter(low, high), low)
-        self._inner_high = np.where(np.isfinite(high), np.nextafter(high, low), high)
+        # Users' functions often fail on a bound, or so near a bound of zero that squares underflow.
+        margin = np.minimum(_LEAST_GAP, 1e-20 * (high / 2 - low / 2))
+        self._inner_low = np.where(np.isfinite(low), np.nextafter(low + margin, high), low)
+        self._inner_high = np.where(np.isfinite(high), np.nextafter(high - margin, low), high)
         self._log_constant = (
             np.log(self._scale[~self.is_interval]).sum()
             + np.log(np.abs(self._reach)).sum()

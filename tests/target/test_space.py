@@ -46,6 +46,13 @@ def test_wide_intervals_keep_their_digits_at_the_middle_and_at_a_zero_end():
     np.testing.assert_allclose(space.to_user(space.to_internal(x)), x, rtol=1e-9)
 
 
+def test_no_point_is_so_near_zero_that_scipy_overflows():
+    space = default_space(describe_parameters(bounds=[(0, 1), (0, None), (-1, 0)]))
+    x = space.to_user(np.linspace(-800, 0, 16001)[:, None] * [1, 1, -1])
+    assert np.isfinite(1 / x**2).all() and space.touches_bound(x[:1]).all()
+    assert np.isfinite(stats.binom.pmf(1, 3, x[:, 0])).all()
+
+
 def test_priors_of_one_family_are_not_confused():
     priors = [stats.gamma(2), stats.gamma(2, scale=3), stats.gamma(2, loc=3), stats.gamma(2)]
     priors += [stats.rv_histogram(([a, 1], [0, 5, 10]))() for a in (1, 9)]
