@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtr
 
-from medsample._evidence.diagnostics import bulk_ess, mean_ess, pareto_k, r_hat
+from medsample._evidence.diagnostics import MOST_PARETO_K, bulk_ess, mean_ess, pareto_k, r_hat
 from medsample._evidence.record import Evidence
 from medsample._target.checks import Array
 
@@ -19,7 +19,6 @@ MOST_R_HAT = 1.1
 _TOLERANCE = 1e-10
 _FEWEST_SHARED = 25  # effective draws in the overlap, where the error reaches about 0.2
 _FEWEST_EFFECTIVE = 50
-_MOST_PARETO_K = 0.7
 _LARGEST_SHARE = 0.02  # of a sum, that one term may carry before its tail matters
 _FALSE_ALARMS = 1e-4  # the chance that true posterior draws are taken for strangers
 
@@ -121,7 +120,7 @@ def find_doubts(
             "have mass. Use more draws or a closer proposal, and check that the draws are from "
             "this target."
         )
-    if (k := max(_tail_shape(bridge) for bridge in bridges)) > _MOST_PARETO_K:
+    if (k := max(_tail_shape(bridge) for bridge in bridges)) > MOST_PARETO_K:
         doubts.append(
             f"The bridge's terms are heavy-tailed (Pareto k {k:.2f}), so a few draws decide the "
             "estimate and its error. Use more draws or a closer proposal."

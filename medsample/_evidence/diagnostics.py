@@ -9,12 +9,13 @@ import numpy as np
 
 from medsample._target.checks import Array
 
+MOST_PARETO_K = 0.7  # above it, a mean of weights cannot be trusted
 _FEWEST_DRAWS = 8  # a chain; ArviZ splits each in two and needs four a half
 _FEWEST_WEIGHTS = 25  # for a tail of five
 
 
 def pareto_k(log_weights: Array) -> float:
-    """The shape of the weights' upper tail. Above 0.7, their mean cannot be trusted.
+    """The shape of the weights' upper tail.
 
     It is 0 when no weight stands out, and infinite when too few are positive to tell.
     """

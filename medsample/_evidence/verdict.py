@@ -3,15 +3,13 @@
 import numpy as np
 
 from medsample._evidence.bridge import bridge_evidence, make_evidence
-from medsample._evidence.diagnostics import bulk_ess, pareto_k, r_hat
+from medsample._evidence.diagnostics import MOST_PARETO_K, bulk_ess, pareto_k, r_hat
 from medsample._evidence.importance import Importance
 from medsample._evidence.record import Evidence
-from medsample._isep.chain import Chains
+from medsample._isep.chain import POOR_ACCEPTANCE, Chains
 from medsample._isep.options import MORE_EFFORT
 
-_HEAVY_TAIL = 0.7
 _VISIBLE_WEIGHT = 0.01  # a heavy tail matters once single weights are this share of the sum
-_LEAST_ACCEPTANCE = 0.02
 _LEAST_ESS = 1000
 _LEAST_ESS_SHARE = 0.1
 
@@ -26,7 +24,7 @@ def judge(
     doubts = doubts + _chain_doubts(chains)
     largest = np.exp(importance.log_weights.max() - importance.log_z)
     uneven = largest > _VISIBLE_WEIGHT
-    if uneven and (k := pareto_k(importance.log_weights)) > _HEAVY_TAIL:
+    if uneven and (k := pareto_k(importance.log_weights)) > MOST_PARETO_K:
         doubts.append(
             f"The proposal covers part of the target too thinly (Pareto k = {k:.2f}). "
             f"Pass {MORE_EFFORT}, or reparameterise funnels and ridges."
@@ -46,7 +44,7 @@ def _chain_doubts(chains: Chains) -> list[str]:
         return []
     doubts = []
     acceptance = chains.acceptance.mean()
-    if acceptance < _LEAST_ACCEPTANCE:
+    if acceptance < POOR_ACCEPTANCE:
         doubts.append(
             f"Only {acceptance:.1%} of the proposals were accepted. Pass {MORE_EFFORT}, or "
             "reparameterise; with many parameters and a gradient, use NUTS."

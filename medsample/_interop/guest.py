@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from medsample._isep.build import build_proposal, check_dimension
-from medsample._isep.chain import Plan
+from medsample._isep.chain import POOR_ACCEPTANCE, Plan
 from medsample._isep.options import MORE_EFFORT, SampleOptions
 from medsample._isep.plan import plan_chains
 from medsample._mixture.proposal import Proposal
@@ -16,7 +16,6 @@ from medsample._target.evaluator import Evaluator
 from medsample._target.locate import build_density
 from medsample._target.space import Space
 
-_POOR_ACCEPTANCE = 0.02
 _LOCAL_BELOW = 0.25  # acceptance
 _RARELY = 0.05
 _FAR = 2.0**40  # so that rounding of the origin does not blur the scale
@@ -94,7 +93,7 @@ def build_guest(evaluator: Evaluator, options: SampleOptions) -> Guest:
         ) from None
     for doubt in built.doubts:
         warn(doubt)
-    if built.acceptance < _POOR_ACCEPTANCE and not built.doubts:
+    if built.acceptance < POOR_ACCEPTANCE and not built.doubts:
         warn(
             f"The proposal fits poorly: expect {built.acceptance:.1%} of its jumps to be accepted. "
             f"Check R-hat and the effective sample size, or pass {MORE_EFFORT}."

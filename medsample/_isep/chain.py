@@ -12,6 +12,7 @@ from medsample._target.density import Density
 from medsample._target.errors import BudgetExhausted
 from medsample._target.jit import kernel
 
+POOR_ACCEPTANCE = 0.02  # of independent proposals; below it, users are warned
 _BLOCK = 2048  # proposals come in blocks of a fixed size, so a longer run begins like a shorter
 _FIRST_BATCH = 1024
 _LARGEST_BATCH = 2**15

@@ -54,7 +54,7 @@ def _symmetry(first: Array, second: Array, sd: Array) -> tuple[Indices, Array] |
     """An order and signs such that `first[order] * signs` is within `sd` of `second`, if any."""
     with np.errstate(all="ignore"):
         gaps = np.abs(second[:, None] - np.multiply.outer([1, -1], first)[:, None])
-        gaps = np.where(gaps == 0, 0, np.minimum(gaps / sd[:, None], 1e6))
+        gaps = np.where(gaps == 0, 0, np.fmin(gaps / sd[:, None], 1e6))
     # Of changes that match alike, the least is taken.
     costs = gaps + 0.02 * (1 - np.eye(len(first)) + np.array([0, 1])[:, None, None])
     rows, order = linear_sum_assignment(costs.min(axis=0))
