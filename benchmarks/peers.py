@@ -119,7 +119,7 @@ def parse_arguments():
     add("--samplers", **names, choices=SAMPLERS, default=list(SAMPLERS), help="of %(choices)s")
     add("--problems", **names, choices=PROBLEMS, default=DEFAULT_PROBLEMS, help="of %(choices)s")
     add("--seeds", nargs="+", type=int, default=[0, 1, 2], help="default: 0 1 2")
-    add("--cap", type=float, default=150, help="CPU seconds for one run (default: 150)")
+    add("--cap", type=float, default=600, help="CPU seconds for one run (default: 600)")
     add("--redo", **names, choices=SAMPLERS, default=[], help="samplers to run afresh")
     add("--runs", type=Path, default=HERE / "runs", help="the folder of saved runs")
     add("--output", type=Path, help="a folder for the tables and charts")

@@ -69,7 +69,7 @@ def _quickest_log_pdf(distribution: Any) -> Callable[[Array], Array]:
             probes = distribution.ppf([0.1, 0.5, 0.9])
             if np.allclose(quick(probes), distribution.logpdf(probes), rtol=1e-12, atol=1e-12):
                 return quick
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except (AttributeError, LookupError, TypeError, ValueError):
         pass
     return distribution.logpdf
 
