@@ -5,7 +5,7 @@ Wrong means a gap above 0.05, or a log Z error above both 0.1 and four standard 
 
 import argparse
 
-import held_out_problems
+import field_problems
 import numpy as np
 import trust_problems
 import unseen_problems
@@ -16,7 +16,7 @@ import medsample as ms
 
 SOURCES = {
     name: source
-    for source in (unseen_problems, held_out_problems, trust_problems)
+    for source in (unseen_problems, field_problems, trust_problems)
     for name in source.MAKERS
 }
 

@@ -7,7 +7,7 @@ simulated here.
 """
 
 import numpy as np
-from held_out_problems import FREE, by_rejection, flat_part, gauss_hermite
+from field_problems import FREE, by_rejection, flat_part, gauss_hermite
 from scipy import optimize, special, stats
 from trust_problems import (
     LOG_2PI,

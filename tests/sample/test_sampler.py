@@ -2,7 +2,7 @@
 
 import itertools
 
-import held_out_problems
+import field_problems
 import numpy as np
 import pytest
 import trust_problems
@@ -65,7 +65,7 @@ def test_posteriors_as_users_write_them(name):
 
 @pytest.mark.parametrize(("name", "seed"), [("spectral_lines", 1009), ("eccentric_orbit", 1015)])
 def test_modes_that_few_climbs_reach_are_not_lost(name, seed):
-    posterior = held_out_problems.make(name)
+    posterior = field_problems.make(name)
     result = ms.sample(
         posterior.function, vectorized=True, random_seed=seed, progressbar=False,
         **posterior.description,

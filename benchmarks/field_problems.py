@@ -1,8 +1,7 @@
-"""More posteriors written as users write them, held out from the design of the sampler.
+"""More posteriors written as users write them, with the interface of trust_problems.py.
 
-They test it only for as long as nothing is tuned on them. The interface is that of
-trust_problems.py. Each answer is a fine quadrature, taken after the linear or conjugate
-parameters have been integrated out, and owes nothing to medsample. All data are simulated here.
+Each answer is a fine quadrature, taken after the linear or conjugate parameters have been
+integrated out, and owes nothing to medsample. All data are simulated here.
 """
 
 import numpy as np
