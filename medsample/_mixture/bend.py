@@ -11,6 +11,7 @@ import numpy as np
 
 from medsample._target.checks import Array, Indices
 
+# The kinds of feature, in order: x, three rounded hinges, the square and the cube.
 LINEAR, STRAIGHT_ENDED, SQUARE, CURVED = range(1), range(4), range(4, 5), range(1, 6)
 LOW_END = range(2)
 MOST_TERMS = 4
@@ -37,6 +38,7 @@ def _fill_features(x: Array, low: Array, high: Array, out: Array) -> None:
 
 
 def terms_of(kinds: range, columns: Indices, dim: int) -> Indices:
+    """Where `features_of` puts these kinds of feature for these coordinates."""
     return np.concatenate([1 + kind * dim + columns for kind in kinds])
 
 
