@@ -6,6 +6,7 @@ import numpy as np
 
 from medsample._mixture.kernels import sum_moments, whiten_claims
 from medsample._mixture.mixture import Mixture, above_rounding
+from medsample._mixture.sums import share_out
 from medsample._target.checks import Array, Indices
 
 
@@ -27,7 +28,7 @@ class Claims:
     """
 
     def __init__(self, points: Array, weights: Array, candidates: Indices, size: int) -> None:
-        self.points, self.weights = np.ascontiguousarray(points), weights
+        self.points, self.weights = np.ascontiguousarray(points), np.ascontiguousarray(weights)
         cells = np.flatnonzero(candidates >= 0)
         labels = candidates.ravel()[cells].astype(np.int16)  # short integers sort in linear time
         self.rows = cells[np.argsort(labels, kind="stable")] // candidates.shape[1]
@@ -50,10 +51,8 @@ def expect(mixture: Mixture, claims: Claims) -> Moments:
     shares, tops = np.empty(len(rows)), np.full(len(claims.points), -np.inf)
     components = mixture.log_constants, np.ascontiguousarray(mixture.means), mixture.whiteners
     whiten_claims(claims.points, rows, starts, *components, white, shares, tops)
-    shares -= tops[rows]
-    np.exp(np.maximum(shares, -200, out=shares), out=shares)  # exp is slow where it underflows
-    totals = np.bincount(rows, shares, len(tops))
-    shares *= (claims.weights / totals)[rows]
+    totals = np.zeros(len(tops))
+    share_out(rows, tops, claims.weights, shares, totals)
     sums, scatters = np.zeros((size, dim)), np.zeros((size, dim, dim))
     sum_moments(white, shares, starts, sums, scatters)
     masses = claims.totals(shares)

@@ -8,6 +8,7 @@ import numpy as np
 
 from medsample._mixture.em import Claims, Moments, expect, maximise, run_em
 from medsample._mixture.mixture import Mixture, lower_root
+from medsample._mixture.sums import draw_labels
 from medsample._mixture.weights import effective_size
 from medsample._target.checks import Array, Indices
 
@@ -80,12 +81,6 @@ def _draw_owners(mixture: Mixture, points: Array, rng: np.random.Generator) -> I
     for rows, distances in mixture.distance_blocks(points):
         owners[rows] = draw_labels(mixture.log_constants[:, None] - distances / 2, rng)
     return owners
-
-
-def draw_labels(log_terms: Array, rng: np.random.Generator) -> Indices:
-    """One row index for each column, with probability in proportion to exp(`log_terms`)."""
-    totals = np.cumsum(np.exp(np.maximum(log_terms - log_terms.max(axis=0), -700)), axis=0)
-    return (totals[:-1] < rng.random(totals.shape[1]) * totals[-1]).sum(axis=0)
 
 
 def _worth_two(one: Moments, two: Moments, groups: Indices, weights: Array, dim: int) -> Array:

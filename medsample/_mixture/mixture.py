@@ -7,18 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from medsample._mixture.kernels import best_components, squared_distances
+from medsample._mixture.sums import log_sum_exp
 from medsample._mixture.weights import effective_size
 from medsample._target.checks import Array, Indices
 
 _CELLS = 2**17  # components times points held at once: stays in cache, and bounds memory
-
-
-def log_sum_exp(terms: Array) -> Array:
-    """Sum over the first axis in logs, overwriting `terms`. SciPy's is several times slower."""
-    top = np.maximum(terms.max(axis=0), -1e300)
-    terms -= top
-    np.maximum(terms, -700, out=terms)  # exp is slow where it underflows
-    return top + np.log(np.exp(terms, out=terms).sum(axis=0))
 
 
 def lower_root(factor: Array) -> Array:

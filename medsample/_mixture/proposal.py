@@ -6,8 +6,8 @@ from math import lgamma
 
 import numpy as np
 
-from medsample._mixture.fit import draw_labels
-from medsample._mixture.mixture import Mixture, log_sum_exp
+from medsample._mixture.mixture import Mixture
+from medsample._mixture.sums import draw_labels, log_student_sum, log_sum_exp
 from medsample._mixture.warp import Warp
 from medsample._target.checks import Array
 
@@ -15,10 +15,15 @@ _TAIL_DOF = 4
 _DEFENCE_DOF = 2
 
 
-def _student_log_ratio(distances: Array, dim: int, dof: float) -> Array:
-    """Log of a Student-t density over the peak of the normal with the same scale matrix."""
-    constant = lgamma((dof + dim) / 2) - lgamma(dof / 2) - dim * np.log(dof / 2) / 2
-    return constant - (dof + dim) / 2 * np.log(1 + distances / dof)
+def _student_log_heights(mixture: Mixture, dof: int) -> Array:
+    """The log peak of each weighted Student-t that has a component's mean and scale matrix."""
+    dim = mixture.dim
+    over_normal = lgamma((dof + dim) / 2) - lgamma(dof / 2) - dim * np.log(dof / 2) / 2
+    return mixture.log_constants + over_normal
+
+
+def _student_log_pdf(mixture: Mixture, distances: Array, dof: int) -> Array:
+    return log_student_sum(_student_log_heights(mixture, dof), distances, mixture.dim, dof)
 
 
 @dataclass(frozen=True)
@@ -66,12 +71,9 @@ class Proposal:
         constants = self.mixture.log_constants[:, None]
         for rows, distances in self.mixture.distance_blocks(images):
             terms[0, rows] = log_sum_exp(constants - distances / 2)
-            terms[1, rows] = log_sum_exp(
-                constants + _student_log_ratio(distances, self.dim, _TAIL_DOF)
-            )
+            terms[1, rows] = _student_log_pdf(self.mixture, distances, _TAIL_DOF)
         for rows, distances in self._defence.distance_blocks(images):
-            ratios = _student_log_ratio(distances, self.dim, _DEFENCE_DOF)
-            terms[2, rows] = log_sum_exp(self._defence.log_constants[:, None] + ratios)
+            terms[2, rows] = _student_log_pdf(self._defence, distances, _DEFENCE_DOF)
         tail, rest = self.tail_weight, 1 - self._defence.weights.sum()
         with np.errstate(divide="ignore"):
             terms[:2] += np.log([[rest * (1 - tail)], [rest * tail]])
@@ -104,9 +106,9 @@ class Proposal:
         moved = self.warp.inverse(means + pulled + (size * stretch)[:, None] * noise)
         images, log_new = self.warp.forward(moved)
         for rows, distances in mixture.distance_blocks(images):
-            log_new[rows] += log_sum_exp(self._twin_terms(distances))
+            log_new[rows] += _student_log_pdf(mixture, distances, _TAIL_DOF)
         return moved, log_old - log_new
 
     def _twin_terms(self, distances: Array) -> Array:
-        ratios = _student_log_ratio(distances, self.dim, _TAIL_DOF)
-        return self.mixture.log_constants[:, None] + ratios
+        falls = (_TAIL_DOF + self.dim) / 2 * np.log(1 + distances / _TAIL_DOF)
+        return _student_log_heights(self.mixture, _TAIL_DOF)[:, None] - falls
