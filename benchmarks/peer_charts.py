@@ -65,8 +65,9 @@ def draw_panel(axes, summary, figure, title):
         low, high = axes.get_xlim()
         if high > 1e7 * low:  # a label on every decade would overlap
             axes.xaxis.set_major_locator(LogLocator(base=100))
-        minor = FuncFormatter(tick_label) if high < 10 * low else NullFormatter()
-        axes.xaxis.set_minor_formatter(minor)
+        elif high < 30 * low:
+            axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.xaxis.set_minor_formatter(NullFormatter())
     axes.set_title(title, fontsize=11)
     axes.grid(axis="x", color="0.85", linewidth=0.6)
     axes.tick_params(which="both", length=0, labelsize=9)
