@@ -5,12 +5,11 @@ from scipy.special import logsumexp, softmax
 
 from medsample._mixture.sums import draw_labels, log_student_sum, log_sum_exp, share_out
 
-seeded = settings(max_examples=60, derandomize=True, deadline=None)
 seeds, sizes = st.integers(0, 2**32), st.integers(1, 40)
 spreads = st.sampled_from([0.1, 3, 100, 1e4])
 
 
-@seeded
+@settings(max_examples=60)
 @given(seeds, sizes, spreads)
 def test_log_sum_exp_agrees_with_scipy(seed, size, spread):
     terms = spread * np.random.default_rng(seed).normal(size=(size, 50))
@@ -18,7 +17,7 @@ def test_log_sum_exp_agrees_with_scipy(seed, size, spread):
     np.testing.assert_allclose(log_sum_exp(terms.copy()), logsumexp(terms, axis=0), atol=1e-11)
 
 
-@seeded
+@settings(max_examples=60)
 @given(seeds, sizes, st.integers(1, 200), st.sampled_from([2, 4]), st.sampled_from([1, 20, 690]))
 def test_student_sums_agree_with_logarithms_at_any_distance(seed, size, dim, dof, reach):
     rng = np.random.default_rng(seed)
@@ -29,7 +28,7 @@ def test_student_sums_agree_with_logarithms_at_any_distance(seed, size, dim, dof
     np.testing.assert_allclose(found, logsumexp(terms, axis=0), rtol=1e-12, atol=1e-11)
 
 
-@seeded
+@settings(max_examples=60)
 @given(seeds, sizes, spreads)
 def test_each_point_s_weight_is_shared_in_proportion_to_its_terms(seed, size, spread):
     rng = np.random.default_rng(seed)
