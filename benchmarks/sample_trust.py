@@ -7,6 +7,7 @@ import argparse
 
 import field_problems
 import numpy as np
+import random_problems
 import trust_problems
 import unseen_problems
 from sample_tools import print_header, print_row, quiet_sample
@@ -28,28 +29,38 @@ def one_run(posterior, seed):
     found = ms.evidence(result)
     error = abs(found.log_z - posterior.log_z)
     wrong = gap > 0.05 or error > max(0.1, 4 * found.se)
-    return wrong, warned, gap, error, error <= 2 * found.se, result.attrs["n_evals"]
+    return wrong, warned, gap, error, error <= 2 * found.se, result.attrs["n_evals"], draws.shape[1]
+
+
+def runs_of(name, seeds):
+    if name in random_problems.MAKERS:
+        return [one_run(random_problems.make(name, seed), seed) for seed in seeds]
+    posterior = SOURCES[name].make(name)
+    return [one_run(posterior, seed) for seed in seeds]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=SOURCES, default=list(SOURCES))
+    choices = [*SOURCES, *random_problems.MAKERS]
+    parser.add_argument("--only", nargs="+", choices=choices, default=list(SOURCES))
+    parser.add_argument("--families", action="store_true", help="run the random families instead")
     parser.add_argument("--seeds", type=int, default=16)
     parser.add_argument("--first-seed", type=int, default=1000)
     parser.add_argument("--quick", action="store_true")
     args = parser.parse_args()
-    names, count = (["cauchy"], 1) if args.quick else (args.only, args.seeds)
+    names = list(random_problems.MAKERS) if args.families else args.only
+    names, count = (["cauchy", "any_normals"], 1) if args.quick else (names, args.seeds)
 
     print_header(
         "Posterior", "Parameters", "Wrong", "Wrong and silent", "Warned", "Worst gap",
         "Worst log Z error", "Covered", "Evaluations",
     )  # fmt: skip
     for name in names:
-        posterior = SOURCES[name].make(name)
-        runs = [one_run(posterior, args.first_seed + seed) for seed in range(count)]
-        wrong, warned, gaps, errors, covered, evals = map(np.array, zip(*runs, strict=True))
+        runs = runs_of(name, range(args.first_seed, args.first_seed + count))
+        wrong, warned, gaps, errors, covered, evals, dims = map(np.array, zip(*runs, strict=True))
+        size = "–".join(map(str, sorted({dims.min(), dims.max()})))
         print_row(
-            f"`{name}`", posterior.exact.shape[1], wrong.sum(), (wrong & ~warned).sum(),
+            f"`{name}`", size, wrong.sum(), (wrong & ~warned).sum(),
             warned.sum(), f"{gaps.max():.3f}", f"{errors.max():.3f}", f"{covered.sum()}/{count}",
             f"{np.median(evals):,.0f}",
         )  # fmt: skip

@@ -131,6 +131,11 @@ class _AdaptiveRun:
     def _explore(self, rng: np.random.Generator) -> None:
         self._hunt.run(rng)
         modes = self._hunt.modes
+        if self._hunt.may_hide_modes:
+            self._doubts.append(
+                "The modes differ so much in width that the wide ones could hide more narrow "
+                f"ones. Pass {MORE_EFFORT}, narrower bounds, or `x0` points near the narrow modes."
+            )
         audit = Audit(self._explorer, *self._hunt.trail())
         # Modes that are found again and again leave tempering no work, if they fit.
         if modes.certain and modes.smooth and not self._options.temperatures:

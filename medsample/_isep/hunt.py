@@ -8,6 +8,7 @@ from scipy.stats import iqr
 
 from medsample._isep.modes import Modes
 from medsample._isep.survey import Explorer, Survey
+from medsample._isep.sweep import Sweep
 from medsample._isep.symmetry import mirror_images
 from medsample._isep.weights import largest_power, med_rows, whitened
 from medsample._target.checks import Array, Indices
@@ -31,8 +32,10 @@ class Hunt:
     def __init__(self, explorer: Explorer, survey: Survey, hints: Peaks, effort: float) -> None:
         self._explorer, self._survey, self._hints, self._effort = explorer, survey, hints, effort
         self.modes = Modes(hints[:0], np.empty(0, dtype=np.intp))
+        self.may_hide_modes = False
         self._used = np.empty(0, dtype=np.intp)
         self._inner = hints.points[:0], hints.values[:0]
+        self._pointed = hints[:0]
         self._ends: list[Array] = []
         self._steps: list[tuple[Array, Array]] = []
 
@@ -40,7 +43,9 @@ class Hunt:
         explorer, dim = self._explorer, self._explorer.dim
         unit = max(4, round(self._effort * np.clip(240 / (dim + 4), 12, 40)))
         deadline = explorer.spent + self._effort * _MOST_EVALS
-        self._look_inward(rng)
+        if dim >= 5:
+            n_inner = max(32, round(self._effort * _INNER_DRAWS))
+            self._inner = explorer.look_inward(n_inner, 0.8, rng)
         for number, size in enumerate(_ROUND_SIZES):
             before, n_starts = explorer.spent, size * unit
             name = f"Hunting for modes, round {number + 1}"
@@ -58,6 +63,10 @@ class Hunt:
             if enough or explorer.spent + 2 * (explorer.spent - before) > deadline:
                 break
         self._add_mirror_images()
+        sweep = Sweep(explorer, self.modes, self._pointed, self._effort)
+        for points, values in sweep.starts(*self._candidates(), self._used, rng):
+            self._add(Peaks.at(points, values, FIRST_STRIDE * explorer.density.basis), 0)
+        self.may_hide_modes = sweep.inconclusive
 
     def _add_mirror_images(self) -> None:
         """Complete each family of modes that differ only in their labels or signs."""
@@ -75,21 +84,6 @@ class Hunt:
         """The survey's draws and the points that the climbs went through, with their values."""
         points, values = zip(self._candidates(), *self._steps, strict=True)
         return np.vstack(points), np.concatenate(values)
-
-    def _look_inward(self, rng: np.random.Generator) -> None:
-        """Also try reference draws pulled toward the middle.
-
-        In many dimensions the draws lie on a thin shell, far from wherever a mode may hide.
-        """
-        explorer = self._explorer
-        if explorer.dim < 5:
-            return
-        points = explorer.density.reference.draw(rng, max(32, round(self._effort * _INNER_DRAWS)))
-        middle = np.median(points, axis=0)
-        points = middle + rng.uniform(0.35, 0.8, (len(points), 1)) * (points - middle)
-        points = points[: int(min(len(points), explorer.remaining / 4))]
-        values = explorer.at_draws(points)
-        self._inner = points[values > -np.inf], values[values > -np.inf]
 
     def _candidates(self) -> tuple[Array, Array]:
         (points, values), survey = self._inner, self._survey
@@ -153,6 +147,8 @@ class Hunt:
         ends = climb(self._explorer, starts, 40 + 4 * dim, arrived)
         modes.climbs += len(ends)
         self._ends.append(ends.points)
+        if len(self._ends) == 1:
+            self._pointed = ends[:n_hints]
         # A mode that the user pointed to was no lucky find, so it implies no others unseen.
         ends, hits = self._count_hits(ends, 1 + (np.arange(len(ends)) < n_hints))
         ends, hits = self._drop_slopes(ends, hits)

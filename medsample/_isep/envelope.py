@@ -1,0 +1,79 @@
+"""What the known modes predict far from their peaks, so that one value can betray another mode.
+
+A narrow mode stands above the tails of a wide one over a very small region. Few climbs start
+there, but a draw that falls there is higher than the known modes can account for.
+"""
+
+import numpy as np
+from scipy.special import boxcox1p, ndtr
+
+from medsample._isep.modes import Modes
+from medsample._target.checks import Array, Indices
+from medsample._target.space import Space
+
+_MOST_PEAKS = 32
+_FITTED_DRAWS = 128
+_NORMAL_ENOUGH = 0.005
+# A drop of s under a normal becomes knee * boxcox(1 + s / knee, power): a power of 1 is the
+# normal, 0 is Student's t, 0.5 falls exponentially, and 2 is a bent ridge.
+_TAILS = np.array(
+    [(1.0, 1.0)] + [(knee, power) for power in (0, 0.5, 2) for knee in np.geomspace(1, 1000, 19)]
+)
+
+
+class Envelope:
+    """The highest of the heaviest modes, each an ellipsoid, with one shape of tail for all.
+
+    On an interval they are ellipsoids in the user's coordinate, which the internal one distorts.
+    """
+
+    def __init__(self, space: Space, modes: Modes) -> None:
+        self.rows = np.argsort(-modes.shares, kind="stable")[:_MOST_PEAKS]
+        peaks, self._space = modes.peaks[self.rows], space
+        z = peaks.points * space.is_interval
+        bases = peaks.bases
+        # Take out the Jacobian's own slope and bend, in units of each peak's basis.
+        added = np.einsum("kij,ki,kil->kjl", bases, space.is_interval + z**2, bases)
+        bends, axes = np.linalg.eigh(np.eye(space.dim) - added)
+        bases = bases @ axes / np.sqrt(np.maximum(bends, 0.25))[:, None]
+        slopes = np.einsum("kij,ki->kj", bases, z)
+        stretch = np.where(space.is_interval, np.exp(-np.minimum(z**2, 50) / 2), 1.0)
+        bases = stretch[:, :, None] * bases
+        centres, heights = self._flat(peaks.points, peaks.values)
+        self._centres = centres + np.einsum("kij,kj->ki", bases, slopes)
+        self._heights = heights + np.square(slopes).sum(axis=1) / 2
+        self._whiteners = np.linalg.inv(bases)
+        self.log_volumes = np.linalg.slogdet(bases)[1]
+
+    def compare(self, points: Array, values: Array) -> tuple[Array, Indices]:
+        """Each point's excess, and the mode that should be highest there.
+
+        The excess is the log of the predicted drop from the summit over the real drop.
+        """
+        points, values = self._flat(points, values)
+        with np.errstate(over="ignore", invalid="ignore"):
+            parts = zip(self._centres, self._whiteners, strict=True)
+            drops = np.array([np.square((points - c) @ w.T).sum(axis=1) / 2 for c, w in parts])
+        drops = np.fmin(drops, 1e100)
+        few = slice(None, None, 1 + len(values) // _FITTED_DRAWS)
+        predicted = self._heights[:, None] - drops
+        if self._misfit(predicted[:, few], values[few]) > _NORMAL_ENOUGH:
+            trials = self._predict(drops[:, few], *_TAILS.T[:, :, None, None])
+            predicted = self._predict(drops, *_TAILS[self._misfit(trials, values[few]).argmin()])
+        return self._excess(predicted, values), self.rows[predicted.argmax(axis=0)]
+
+    def _predict(self, drops: Array, knee: Array, power: Array) -> Array:
+        return self._heights[:, None] - knee * boxcox1p(drops / knee, power)
+
+    def _excess(self, predicted: Array, values: Array) -> Array:
+        top = self._heights.max()
+        # The added constant keeps small misfits near a summit from counting as large ratios.
+        return np.log((top - predicted.max(axis=-2) + 3) / (np.maximum(top - values, 0) + 3))
+
+    def _misfit(self, predicted: Array, values: Array) -> Array:
+        return np.median(np.abs(self._excess(predicted, values)), axis=-1)
+
+    def _flat(self, points: Array, values: Array) -> tuple[Array, Array]:
+        interval = self._space.is_interval
+        flat = np.where(interval, np.sqrt(2 * np.pi) * ndtr(points), points)
+        return flat, values + np.square(points[:, interval]).sum(axis=1) / 2
