@@ -45,7 +45,7 @@ class Hunt:
         deadline = explorer.spent + self._effort * _MOST_EVALS
         if dim >= 5:
             n_inner = max(32, round(self._effort * _INNER_DRAWS))
-            self._inner = explorer.look_inward(n_inner, 0.8, rng)
+            self._inner = explorer.look_inward(n_inner, 0.8, explorer.remaining / 4, rng)
         for number, size in enumerate(_ROUND_SIZES):
             before, n_starts = explorer.spent, size * unit
             name = f"Hunting for modes, round {number + 1}"

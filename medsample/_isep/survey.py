@@ -42,15 +42,18 @@ class Explorer:
         self._reserve(len(z))
         return self.density.at_draws(z)
 
-    def look_inward(self, n: int, reach: float, rng: np.random.Generator) -> tuple[Array, Array]:
+    def look_inward(
+        self, n: int, reach: float, allowance: float, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         """Reference draws at up to `reach` of their distance from the middle, with their values.
 
         In many dimensions the draws lie on a thin shell, far from wherever a mode may hide.
+        All `n` are drawn whatever the `allowance` of evaluations, so later draws stay the same.
         """
         points = self.density.reference.draw(rng, n)
         middle = np.median(points, axis=0)
         points = middle + rng.uniform(0.35, reach, (n, 1)) * (points - middle)
-        points = points[: int(min(n, self.remaining / 4))]
+        points = points[: int(np.clip(allowance, 0, n))]
         values = self.at_draws(points)
         return points[values > -np.inf], values[values > -np.inf]
 

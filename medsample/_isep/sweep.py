@@ -56,6 +56,7 @@ class Sweep:
         if not len(modes.peaks) or len(values) < 8 * (explorer.dim + 1):
             return
         drawn, most = len(values), round(self._effort * _MOST_DRAWS)
+        deadline = explorer.spent + explorer.remaining / 4
         for _ in range(_MOST_BATCHES):
             envelope, known = Envelope(explorer.density.space, modes), len(modes.peaks)
             excess, owners = envelope.compare(points, values)
@@ -82,7 +83,7 @@ class Sweep:
                 return
             n = min(drawn, most - drawn)
             explorer.progress.stage("Surveying for hidden modes", n)
-            more = explorer.look_inward(n, 1.0, rng)
+            more = explorer.look_inward(n, 1.0, deadline - explorer.spent, rng)
             points, values, drawn = np.vstack([points, more[0]]), np.r_[values, more[1]], drawn + n
 
     def _choose(self, points: Array, excess: Array, rng: np.random.Generator) -> Indices:

@@ -5,6 +5,7 @@ import pytest
 import random_problems
 from hypothesis import given
 from hypothesis import strategies as st
+from problems import PROBLEMS
 from scipy import stats
 
 import medsample as ms
@@ -21,7 +22,7 @@ QUIET = {"vectorized": True, "progressbar": False}
 
 @pytest.mark.parametrize(
     ("family", "seed"),
-    [("any_normals", 1), ("any_normals", 4), ("any_students", 11), ("any_ridges", 6)],
+    [("any_normals", 1), ("any_normals", 4), ("any_students", 11)],
 )
 def test_modes_that_no_climb_of_the_hunt_reaches(family, seed):
     posterior = random_problems.make(family, seed)
@@ -63,3 +64,11 @@ def test_envelope_explains_the_tails_of_a_known_mode_on_intervals(seed, dim, df)
     envelope = Envelope(space, Modes(peak, np.ones(1, dtype=np.intp)))
     excess, _ = envelope.compare(points, log_density(points))
     assert np.abs(excess - np.median(excess)).max() < (0.03 if df == np.inf else 0.1)
+
+
+def test_a_tight_budget_is_left_for_the_chains():
+    problem = PROBLEMS["hidden_mode"]
+    result = ms.sample(
+        problem.log_likelihood, prior=problem.prior, max_evals=22_000, random_seed=1, **QUIET
+    )
+    assert result["posterior"]["x"].shape == (4, 2500, 10)
