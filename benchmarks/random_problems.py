@@ -97,7 +97,9 @@ def any_line(rng):
         return linear_part(design, y, np.ones((len(x), n)), [3.0] * (degree + 2), rng)
 
     ranges = [prior.support() for prior in outer]
-    log_z, x = on_grid(lambda x: integrate(x) + log_prior(outer, x), ranges, (8 * n, 30), rng)
+    log_z, x = on_refined_grid(
+        lambda x: integrate(x) + log_prior(outer, x), ranges, (8 * n, 30), rng
+    )
     linear = np.vstack([integrate(part, rng) for part in np.array_split(x, 20)])
     prior = outer + [stats.norm(0, 3)] * (degree + 2)
     return Posterior(log_likelihood, {"prior": prior}, log_z, np.hstack([x, linear]))

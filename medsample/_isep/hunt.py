@@ -7,6 +7,7 @@ from scipy.special import logsumexp
 from scipy.stats import iqr
 
 from medsample._isep.modes import Modes
+from medsample._isep.scan import across_seams, along_needles
 from medsample._isep.survey import Explorer, Survey
 from medsample._isep.sweep import Sweep
 from medsample._isep.symmetry import mirror_images
@@ -62,11 +63,24 @@ class Hunt:
             enough |= bool(number and logsumexp(modes.log_masses) < self._survey.log_z - 5)
             if enough or explorer.spent + 2 * (explorer.spent - before) > deadline:
                 break
+        self._follow_clues(rng)
+
+    def _follow_clues(self, rng: np.random.Generator) -> None:
+        """Look where the modes found so far suggest others."""
+        explorer, modes = self._explorer, self.modes
+        if not len(modes.peaks):
+            return
+        self._add(along_needles(explorer, modes, np.vstack(self._ends), self._effort, rng), 0)
+        halves = across_seams(explorer, modes)
+        self._add(halves, len(halves))
         self._add_mirror_images()
-        sweep = Sweep(explorer, self.modes, self._pointed, self._effort)
+        sweep = Sweep(explorer, modes, self._pointed, self._effort)
         for points, values in sweep.starts(*self._candidates(), self._used, rng):
-            self._add(Peaks.at(points, values, FIRST_STRIDE * explorer.density.basis), 0)
+            self._add(self._starts(points, values), 0)
         self.may_hide_modes = sweep.inconclusive
+
+    def _starts(self, points: Array, values: Array) -> Peaks:
+        return Peaks.at(points, values, FIRST_STRIDE * self._explorer.density.basis)
 
     def _add_mirror_images(self) -> None:
         """Complete each family of modes that differ only in their labels or signs."""
@@ -108,7 +122,7 @@ class Hunt:
         heated[odd] = -np.inf
         rows = np.r_[odd, med_rows(whitened(points), heated, n - len(odd), rng)]
         self._used = np.r_[self._used, rows]
-        return Peaks.at(points[rows], values[rows], FIRST_STRIDE * density.basis)
+        return self._starts(points[rows], values[rows])
 
     def _later_starts(self, n: int, rng: np.random.Generator) -> Peaks:
         # When one peak among many holds the mass, its basin is small: look more closely.
@@ -133,7 +147,7 @@ class Hunt:
         points[:, agreed] = peaks.points[self.modes.shares.argmax(), agreed]
         values = explorer.at_draws(points)
         rows = np.argsort(-values, kind="stable")[: min(n, np.isfinite(values).sum())]
-        return Peaks.at(points[rows], values[rows], FIRST_STRIDE * explorer.density.basis)
+        return self._starts(points[rows], values[rows])
 
     def _add(self, starts: Peaks, n_hints: int) -> None:
         modes, dim = self.modes, self._explorer.dim
