@@ -6,11 +6,12 @@ import numpy as np
 from scipy.special import logsumexp
 
 from medsample._isep.audit import Audit, with_added
-from medsample._isep.hunt import FIRST_STRIDE, Hunt
+from medsample._isep.hunt import Hunt
 from medsample._isep.modes import Modes
 from medsample._isep.options import MORE_EFFORT, SampleOptions
 from medsample._isep.refine import Refinement
 from medsample._isep.rounds import Round
+from medsample._isep.starts import starts_at
 from medsample._isep.survey import Explorer, Survey
 from medsample._isep.temper import Stage, Tempering
 from medsample._isep.thesis import thesis_proposal
@@ -70,7 +71,7 @@ def build_proposal(density: Density, rng: np.random.Generator, options: SampleOp
     explorer.progress.stage("Surveying", _survey_size(density.dim, options.effort))
     values = density(density.hints[: int(min(len(density.hints), explorer.remaining + 1))])
     rows = np.flatnonzero(values > -np.inf)
-    hints = Peaks.at(density.hints[rows], values[rows], FIRST_STRIDE * density.basis)
+    hints = starts_at(explorer, density.hints[rows], values[rows])
     survey = Survey(explorer)
     survey.grow_to(_survey_size(density.dim, options.effort), rng)
     survey.find_support(len(hints) > 0, rng)

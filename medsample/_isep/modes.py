@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
 from medsample._isep.weights import normalise
 from medsample._mixture.mixture import Mixture, lower_root
@@ -32,8 +33,12 @@ class Modes:
         return normalise(self.peaks.log_masses)
 
     @property
+    def important(self) -> NDArray[np.bool_]:
+        return self.shares > 0.02 * self.shares.max()
+
+    @property
     def n_important(self) -> int:
-        return int((self.shares > 0.02 * self.shares.max()).sum())
+        return int(self.important.sum())
 
     @property
     def unseen_mass(self) -> float:
@@ -41,8 +46,13 @@ class Modes:
         return float(self.shares[self.hits <= 1].sum())
 
     @property
+    def n_lone(self) -> int:
+        """Climbs that ended on a peak that no other reached."""
+        return self.strays + int((self.hits == 1).sum())
+
+    @property
     def rugged(self) -> bool:
-        return bool(self.strays + (self.hits == 1).sum() > _RUGGED * self.climbs)
+        return self.n_lone > _RUGGED * self.climbs
 
     @property
     def settled(self) -> bool:
@@ -60,6 +70,11 @@ class Modes:
     def normals(self) -> Mixture:
         """Laplace's approximation."""
         return Mixture(self.shares, self.peaks.points, lower_root(self.peaks.bases))
+
+    def starts_like_the_best(self, points: Array, values: Array) -> Peaks:
+        """Starts with the best peak's widths as strides. The usual ones overstep a needle."""
+        deviations = np.linalg.norm(self.peaks.bases[self.shares.argmax()], axis=1)
+        return Peaks.at(points, values, np.diag(deviations))
 
     def owner(self, points: Array, values: Array) -> Indices:
         """The known mode whose core each point is in, or -1."""

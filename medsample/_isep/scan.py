@@ -5,18 +5,18 @@ from scipy.stats import iqr
 
 from medsample._isep.modes import Modes
 from medsample._isep.survey import Explorer
-from medsample._target.checks import Array
 from medsample._target.climb import Peaks
 
-_FEWEST_PEAKS = 6
-_NEEDLE = 0.01  # a peak's width, over the spread of the climbs' ends
+_FEWEST_PEAKS = 5
+_EASY = 0.6
+_NEEDLE = 0.1  # a peak's width, over the spread of the climbs' ends
 _DRAWS_PER_WIDTH = 24
 _MOST_DRAWS = 32_768
 _MOST_CLIMBS = 12
 
 
 def along_needles(
-    explorer: Explorer, modes: Modes, ends: Array, effort: float, rng: np.random.Generator
+    explorer: Explorer, modes: Modes, ends: Peaks, effort: float, rng: np.random.Generator
 ) -> Peaks:
     """High points from a scan of the coordinates in which the peaks are needles.
 
@@ -24,9 +24,11 @@ def along_needles(
     alias of a period shares its amplitude but not its phase.
     """
     peaks, best = modes.peaks, modes.shares.argmax()
-    if len(peaks) + modes.strays < _FEWEST_PEAKS:
+    # If most climbs reach the heavy modes, or no peak was a lucky find, basins are large.
+    easy = modes.hits[modes.important].sum() > _EASY * modes.climbs or not modes.n_lone
+    if easy or len(peaks) + modes.strays < _FEWEST_PEAKS:
         return peaks[:0]
-    deviations, spread = np.linalg.norm(peaks.bases, axis=2), iqr(ends, axis=0)
+    deviations, spread = np.linalg.norm(peaks.bases, axis=2), iqr(ends.points, axis=0)
     typical = np.median(deviations, axis=0)
     needles = np.flatnonzero(typical < _NEEDLE * spread)
     if not len(needles):
@@ -34,14 +36,15 @@ def along_needles(
     n_widths = (spread / np.quantile(deviations, 0.1, axis=0))[needles].sum()
     n = int(np.clip(effort * min(_DRAWS_PER_WIDTH * n_widths, _MOST_DRAWS), 1, explorer.spent))
     crossed = rng.random((n, explorer.dim)) < rng.random((n, 1))
-    points = np.where(crossed, rng.choice(ends, n), peaks.points[best])
+    points = np.where(crossed, rng.choice(ends.points, n), peaks.points[best])
     scanned = np.arange(n), rng.choice(needles, n)
     points[scanned] = explorer.density.reference.draw(rng, n)[scanned]
     points = points[: int(min(n, explorer.remaining / 4))]
     explorer.progress.stage("Scanning for narrow peaks", len(points))
     values = explorer.at_draws(points)
 
-    rows = np.argsort(-values, kind="stable")[: min(n // 16, np.isfinite(values).sum())]
+    n_high = (values > np.quantile(ends.values, 0.25) - explorer.dim - 5).sum()
+    rows = np.argsort(-values, kind="stable")[: min(n // 8, n_high)]
     drops = peaks.values[:, None] - values[rows]
     on_flank = (drops > 0) & (peaks.distances(points[rows]) < 8 * drops + 2 * explorer.dim)
     rows = rows[~on_flank.any(axis=0)]
@@ -49,8 +52,7 @@ def along_needles(
     cells = np.floor(points[rows] / (8 * typical))[:, needles]
     first = np.sort(np.unique(cells, axis=0, return_index=True)[1])
     rows = rows[first[: max(2, round(effort * _MOST_CLIMBS))]]
-    # A stride of the usual length would see nothing but the needle's walls.
-    return Peaks.at(points[rows], values[rows], np.diag(deviations[best]))
+    return modes.starts_like_the_best(points[rows], values[rows])
 
 
 def across_seams(explorer: Explorer, modes: Modes) -> Peaks:
@@ -58,7 +60,7 @@ def across_seams(explorer: Explorer, modes: Modes) -> Peaks:
 
     An angle that was not declared periodic has the rest of such a mode there.
     """
-    peaks = modes.peaks[modes.shares > 0.02 * modes.shares.max()]
+    peaks = modes.peaks[modes.important]
     # In the internal space, a peak against a bound has a width of about 1 / |z|.
     deviations, depths = np.linalg.norm(peaks.bases, axis=2), np.abs(peaks.points)
     touching = explorer.density.space.is_interval & (depths > 1) & (3 * deviations * depths > 1)

@@ -94,7 +94,7 @@ class Sweep:
 
     def _coverage(self, envelope: Envelope, basins: Indices, n_draws: int) -> _Coverage:
         modes, rows, log_volumes = self._modes, envelope.rows, envelope.log_volumes
-        heavy = modes.shares[rows] > 0.02 * modes.shares.max()
+        heavy = modes.important[rows]
         # A mode that the user pointed to was no lucky find, so it implies no others like it.
         found = heavy & ~np.isin(rows, modes.owner(self._pointed.points, self._pointed.values))
         if not found.any():

@@ -1,4 +1,4 @@
-"""Narrow modes under the tails of wide ones: found where a draw betrays them, else doubted."""
+"""Modes that the hunt's own climbs miss: found from other clues, or else doubted."""
 
 import numpy as np
 import pytest
@@ -30,6 +30,18 @@ def test_modes_that_no_climb_of_the_hunt_reaches(family, seed):
     found = ms.evidence(result)
     # Each lost mode cost at least 0.1; 0.002 allows for the reference's own error.
     assert found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.002)
+
+
+@pytest.mark.filterwarnings("ignore:The search was still finding new modes")
+@pytest.mark.parametrize(
+    ("family", "seed"), [("any_orbit", 1150), ("any_line", 1198), ("any_orbit", 1078)]
+)
+def test_the_heaviest_peak_is_a_needle_among_many(family, seed):
+    """An alias, a narrow line, and the part of a mode beyond the bound of an undeclared angle."""
+    posterior = random_problems.make(family, seed)
+    result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.description)
+    found = ms.evidence(result)
+    assert found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.005)
 
 
 def wide_and_narrow(x):
