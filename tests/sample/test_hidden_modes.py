@@ -1,5 +1,7 @@
 """Modes that the hunt's own climbs miss: found from other clues, or else doubted."""
 
+import warnings
+
 import numpy as np
 import pytest
 import random_problems
@@ -32,14 +34,15 @@ def test_modes_that_no_climb_of_the_hunt_reaches(family, seed):
     assert found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.002)
 
 
-@pytest.mark.filterwarnings("ignore:The search was still finding new modes")
 @pytest.mark.parametrize(
     ("family", "seed"), [("any_orbit", 1150), ("any_line", 1198), ("any_orbit", 1078)]
 )
 def test_the_heaviest_peak_is_a_needle_among_many(family, seed):
     """An alias, a narrow line, and the part of a mode beyond the bound of an undeclared angle."""
     posterior = random_problems.make(family, seed)
-    result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.description)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The search was still finding new modes")
+        result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.description)
     found = ms.evidence(result)
     assert found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.005)
 
