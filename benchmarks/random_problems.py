@@ -14,25 +14,6 @@ def log_uniform(rng, low, high, size=None):
     return np.exp(rng.uniform(np.log(low), np.log(high), size))
 
 
-def on_refined_grid(log_density, ranges, size, rng):
-    """As on_grid, with the cells that hold the mass cut finer along each axis."""
-    low, high = np.array(ranges, float).T
-    width, dim = (high - low) / size, len(low)
-    points = low + (np.indices(np.broadcast_to(size, dim)).reshape(dim, -1).T + 0.5) * width
-    inner = np.indices((5,) * dim).reshape(dim, -1).T - 2
-    for level in range(3):
-        parts = np.array_split(points, 1 + len(points) // 2000)
-        values = np.concatenate([log_density(part) for part in parts])
-        heavy = values > values.max() - 20
-        if level == 2 or heavy.sum() * len(inner) > 200_000:
-            break
-        width = width / 5
-        points = (points[heavy, None] + inner * width).reshape(-1, dim)
-    chosen = rng.choice(len(points), N_EXACT, p=special.softmax(values))
-    draws = points[chosen] + rng.uniform(-0.5, 0.5, (N_EXACT, dim)) * width
-    return special.logsumexp(values) + np.log(width).sum(), draws
-
-
 def any_orbit(rng):
     """A circular orbit, seen at random times or once a night, which gives the period aliases."""
     n, span = rng.integers(15, 50), round(log_uniform(rng, 60, 400))
@@ -62,7 +43,7 @@ def any_orbit(rng):
         return integrate(x) + log_prior(outer, periods) - 2 * np.log(x[:, 0])
 
     size = round(30 * span / shortest), 16
-    log_z, x = on_refined_grid(marginal, [(1 / longest, 1 / shortest), (0, 6)], size, rng)
+    log_z, x = on_grid(marginal, [(1 / longest, 1 / shortest), (0, 6)], size, rng, refinements=2)
     a, b, offset = integrate(x, rng).T
     wave, waves = [a, b], [stats.norm(0, 8)] * 2
     if polar:
@@ -97,8 +78,8 @@ def any_line(rng):
         return linear_part(design, y, np.ones((len(x), n)), [3.0] * (degree + 2), rng)
 
     ranges = [prior.support() for prior in outer]
-    log_z, x = on_refined_grid(
-        lambda x: integrate(x) + log_prior(outer, x), ranges, (8 * n, 30), rng
+    log_z, x = on_grid(
+        lambda x: integrate(x) + log_prior(outer, x), ranges, (8 * n, 30), rng, refinements=2
     )
     linear = np.vstack([integrate(part, rng) for part in np.array_split(x, 20)])
     prior = outer + [stats.norm(0, 3)] * (degree + 2)

@@ -24,15 +24,24 @@ class Posterior:
 N_EXACT = 40_000
 
 
-def on_grid(log_density, ranges, size, rng):
-    """The log integral by the midpoint rule, and draws spread evenly within the cells."""
+def on_grid(log_density, ranges, size, rng, refinements=0):
+    """The log integral by the midpoint rule, and draws spread evenly within the cells.
+
+    Each refinement cuts the cells that hold the mass into five along each axis.
+    """
     low, high = np.array(ranges, float).T
-    width = (high - low) / size
-    cells = np.indices(np.broadcast_to(size, len(low))).reshape(len(low), -1).T
-    points = low + (cells + 0.5) * width
-    values = np.concatenate([log_density(part) for part in np.array_split(points, 200)])
+    width, dim = (high - low) / size, len(low)
+    points = low + (np.indices(np.broadcast_to(size, dim)).reshape(dim, -1).T + 0.5) * width
+    inner = np.indices((5,) * dim).reshape(dim, -1).T - 2
+    for level in range(refinements + 1):
+        values = np.concatenate([log_density(part) for part in np.array_split(points, 200)])
+        heavy = values > values.max() - 20
+        if level == refinements or heavy.sum() * len(inner) > 200_000:
+            break
+        width = width / 5
+        points = (points[heavy, None] + inner * width).reshape(-1, dim)
     chosen = rng.choice(len(points), N_EXACT, p=special.softmax(values))
-    draws = points[chosen] + rng.uniform(-0.5, 0.5, (N_EXACT, len(low))) * width
+    draws = points[chosen] + rng.uniform(-0.5, 0.5, (N_EXACT, dim)) * width
     return special.logsumexp(values) + np.log(width).sum(), draws
 
 

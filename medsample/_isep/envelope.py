@@ -74,6 +74,5 @@ class Envelope:
         return np.median(np.abs(self._excess(predicted, values)), axis=-1)
 
     def _flat(self, points: Array, values: Array) -> tuple[Array, Array]:
-        interval = self._space.is_interval
-        flat = np.where(interval, np.sqrt(2 * np.pi) * ndtr(points), points)
-        return flat, values + np.square(points[:, interval]).sum(axis=1) / 2
+        flat = np.where(self._space.is_interval, np.sqrt(2 * np.pi) * ndtr(points), points)
+        return flat, values + self._space.interval_drop(points)

@@ -73,8 +73,7 @@ class Modes:
 
     def starts_like_the_best(self, points: Array, values: Array) -> Peaks:
         """Starts with the best peak's widths as strides. The usual ones overstep a needle."""
-        deviations = np.linalg.norm(self.peaks.bases[self.shares.argmax()], axis=1)
-        return Peaks.at(points, values, np.diag(deviations))
+        return Peaks.at(points, values, np.diag(self.peaks.deviations[self.shares.argmax()]))
 
     def owner(self, points: Array, values: Array) -> Indices:
         """The known mode whose core each point is in, or -1."""

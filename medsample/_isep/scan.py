@@ -28,7 +28,7 @@ def along_needles(
     easy = modes.hits[modes.important].sum() > _EASY * modes.climbs or not modes.n_lone
     if easy or len(peaks) + modes.strays < _FEWEST_PEAKS:
         return peaks[:0]
-    deviations, spread = np.linalg.norm(peaks.bases, axis=2), iqr(ends.points, axis=0)
+    deviations, spread = peaks.deviations, iqr(ends.points, axis=0)
     typical = np.median(deviations, axis=0)
     needles = np.flatnonzero(typical < _NEEDLE * spread)
     if not len(needles):
@@ -62,7 +62,7 @@ def across_seams(explorer: Explorer, modes: Modes) -> Peaks:
     """
     peaks = modes.peaks[modes.important]
     # In the internal space, a peak against a bound has a width of about 1 / |z|.
-    deviations, depths = np.linalg.norm(peaks.bases, axis=2), np.abs(peaks.points)
+    deviations, depths = peaks.deviations, np.abs(peaks.points)
     touching = explorer.density.space.is_interval & (depths > 1) & (3 * deviations * depths > 1)
     rows, columns = np.nonzero(touching)
     points = peaks.points[rows]

@@ -89,7 +89,7 @@ def _surprise(space: Space, points: Array, values: Array) -> Array:
     dim = space.dim
     # On an interval the trend is in the user's coordinate, which the internal one distorts.
     x = np.where(space.is_interval, space.to_user(points)[:, space.free], points)
-    values = values + np.square(points[:, space.is_interval]).sum(axis=1) / 2
+    values = values + space.interval_drop(points)
     first, second = np.triu_indices(dim)
     if len(x) < 4 * len(first) or dim > 40:
         first = second = np.arange(dim)

@@ -53,7 +53,7 @@ class Sweep:
     ) -> Iterator[tuple[Array, Array]]:
         """Yield points to climb from, with their values. Add the peaks to `modes` in between."""
         modes, explorer = self._modes, self._explorer
-        if not len(modes.peaks) or len(values) < 8 * (explorer.dim + 1):
+        if len(values) < 8 * (explorer.dim + 1):
             return
         drawn, most = len(values), round(self._effort * _MOST_DRAWS)
         deadline = explorer.spent + explorer.remaining / 4

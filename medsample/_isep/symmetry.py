@@ -12,7 +12,6 @@ from medsample._isep.survey import Explorer
 from medsample._target.checks import Array, Indices
 from medsample._target.climb import Peaks
 
-_LIGHTEST = 0.02  # of the heaviest mode's mass
 _MATCH = 0.5  # standard deviations
 _MOST_SYMMETRIES = 12
 _MOST_IMAGES = 128
@@ -24,10 +23,10 @@ def mirror_images(explorer: Explorer, modes: Modes) -> tuple[Peaks, Indices]:
     if len(modes.peaks) < 2:
         return modes.peaks[none], none
     heavy = np.argsort(-modes.shares, kind="stable")
-    heavy = heavy[modes.shares[heavy] > _LIGHTEST * modes.shares.max()]
+    heavy = heavy[modes.important[heavy]]
     peaks = modes.peaks[heavy]
     x = space.to_user(peaks.points)
-    sd = np.abs(space.to_user(peaks.points + np.linalg.norm(peaks.bases, axis=2)) - x)
+    sd = np.abs(space.to_user(peaks.points + peaks.deviations) - x)
     heights = peaks.values - space.log_jacobian(peaks.points)
     level = np.flatnonzero(np.abs(heights - heights[0]) < 1)[1:]
     found = (_symmetry(x[0], x[other], sd[other]) for other in level)
@@ -46,7 +45,7 @@ def mirror_images(explorer: Explorer, modes: Modes) -> tuple[Peaks, Indices]:
     values = explorer(points[new])
     high = values > expected[new] - 1
     # The image's own widths are unknown, and a climb does better from too short a stride.
-    stride = np.linalg.norm(peaks.bases, axis=2).min() * np.eye(explorer.dim)
+    stride = peaks.deviations.min() * np.eye(explorer.dim)
     return Peaks.at(points[new[high]], values[high], stride), implied
 
 

@@ -46,6 +46,11 @@ class Peaks:
         """Laplace's estimate of the log mass under each peak, up to a shared constant."""
         return self.values + np.linalg.slogdet(self.bases)[1]
 
+    @property
+    def deviations(self) -> Array:
+        """Each peak's standard deviation along each coordinate, shape (k, d)."""
+        return np.linalg.norm(self.bases, axis=2)
+
     def distances(self, points: Array) -> Array:
         """Squared distances, shape (k, n), from each peak to `points` in the peak's own units."""
         offsets = points.T[None] - self.points[:, :, None]

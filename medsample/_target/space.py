@@ -86,10 +86,13 @@ class Space:
 
     def log_jacobian(self, z: Array) -> Array:
         """log |dx/dz| at rows of `z`."""
-        with np.errstate(over="ignore"):
-            squares = np.square(z[:, self._interval]).sum(axis=1)
         slopes = (z[:, self._half] * self._scale[self._half]).sum(axis=1)
-        return self._log_constant - squares / 2 + slopes
+        return self._log_constant - self.interval_drop(z) + slopes
+
+    def interval_drop(self, z: Array) -> Array:
+        """What the maps onto intervals take from `log_jacobian` at rows of `z`."""
+        with np.errstate(over="ignore"):
+            return np.square(z[:, self._interval]).sum(axis=1) / 2
 
     def touches_bound(self, x: Array) -> NDArray[np.bool_]:
         """Which rows of `x`, shape (n, p), are within rounding of a bound."""
