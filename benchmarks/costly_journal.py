@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from medsample._target.evaluator import Evaluator, Execution
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.settings import Execution
 from medsample._target.parameters import describe_parameters
 
 P = 5

@@ -16,7 +16,7 @@ import numpy as np
 from problems import PROBLEMS
 
 import medsample as ms
-from medsample._target.runner import Runner
+from medsample._execution.runner import Runner
 
 SLEEP = 0.02
 N_WORKERS = 16
@@ -102,7 +102,7 @@ def main():
 
 
 def _import_and_wait(_):
-    __import__("medsample._target.worker")
+    __import__("medsample._execution.worker")
     time.sleep(5)  # long enough for every worker to get one of these
 
 

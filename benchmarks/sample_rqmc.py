@@ -10,12 +10,13 @@ from problems import PROBLEMS
 from sample_tools import print_header, print_row
 from scipy.special import logsumexp, ndtri
 
+from medsample._core.sobol import sobol_levels
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.settings import Execution
 from medsample._isep.build import build_proposal
 from medsample._isep.options import SampleOptions
-from medsample._target.evaluator import Evaluator, Execution
-from medsample._target.locate import build_density
+from medsample._modes.locate import build_density
 from medsample._target.parameters import describe_parameters
-from medsample._target.reference import sobol_levels
 
 SIZE = 2048
 

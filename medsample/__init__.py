@@ -7,6 +7,7 @@ that stand for the whole posterior. `medsample.doe` plans computer experiments.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from medsample._released import find_moved_modules as _find_moved_modules
 from medsample._version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -26,12 +27,12 @@ if TYPE_CHECKING:
     from medsample._api.results import weighted_sample as weighted_sample
     from medsample._api.sample import sample as sample
     from medsample._api.thin import thin as thin
+    from medsample._core.errors import MedsampleWarning as MedsampleWarning
     from medsample._evidence.record import Evidence as Evidence
-    from medsample._interop.emcee_move import ISEPMove as ISEPMove
-    from medsample._interop.pymc_step import ISEP as ISEP
+    from medsample._interop.emcee.move import ISEPMove as ISEPMove
+    from medsample._interop.pymc.step import ISEP as ISEP
     from medsample._isep.options import SampleOptions as SampleOptions
     from medsample._med.options import MEDOptions as MEDOptions
-    from medsample._target.errors import MedsampleWarning as MedsampleWarning
 
 # Each name is imported on first use, so that a worker process starts quickly.
 _HOMES = {
@@ -39,10 +40,10 @@ _HOMES = {
     "Design": "_api.design",
     "Evidence": "_evidence.record",
     "Exploration": "_api.explore",
-    "ISEP": "_interop.pymc_step",
-    "ISEPMove": "_interop.emcee_move",
+    "ISEP": "_interop.pymc.step",
+    "ISEPMove": "_interop.emcee.move",
     "MEDOptions": "_med.options",
-    "MedsampleWarning": "_target.errors",
+    "MedsampleWarning": "_core.errors",
     "SampleOptions": "_isep.options",
     "WeightedSample": "_api.results",
     "bridge_sampling": "_api.bridge",
@@ -60,6 +61,8 @@ _HOMES = {
 
 # A star import leaves out the two classes that need an optional library.
 __all__ = ["doe", *(name for name in _HOMES if not name.startswith("ISEP"))]
+
+_find_moved_modules()
 
 
 def __dir__() -> list[str]:

@@ -14,12 +14,16 @@ PACKAGE = Path(ms.__file__).parent
 LAYERS = [
     "_api",
     "_interop",
-    "_evidence",
     "_isep",
+    "_evidence",
     "_med",
+    "_surrogate",
+    "_modes",
     "_mixture",
     "doe",
     "_target",
+    "_execution",
+    "_core",
     "_version",
 ]
 

@@ -10,15 +10,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from medsample._api.stored_call import Call
-from medsample._api.told_points import read_told, restore_points
-from medsample._target.blobs import BlobStore
-from medsample._target.checks import Array
-from medsample._target.errors import MedsampleWarning, warn
-from medsample._target.evaluations import Evaluations, PointIndex, join
-from medsample._target.execution import check_path
-from medsample._target.journal_file import JournalFile, is_blank
-from medsample._target.outside import ValuesNeeded
-from medsample._target.writer_lock import WriterLock
+from medsample._core.errors import MedsampleWarning, warn
+from medsample._core.types import Array
+from medsample._execution.blobs import BlobStore
+from medsample._execution.evaluations import Evaluations, PointIndex, join
+from medsample._execution.journal_file import JournalFile, is_blank
+from medsample._execution.outside import ValuesNeeded
+from medsample._execution.settings import check_path
+from medsample._execution.told_points import read_told, restore_points
+from medsample._execution.writer_lock import WriterLock
 
 
 class AskTell:

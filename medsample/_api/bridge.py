@@ -7,22 +7,18 @@ from typing import Any
 import numpy as np
 
 from medsample._api.bridge_input import match_draws, read_after_warm_up, space_around
-from medsample._api.problem import (
-    PlainLayout,
-    Problem,
-    is_open_prior,
-    is_pymc_model,
-    resolve_problem,
-)
+from medsample._api.targets import is_pymc_model, resolve_problem
+from medsample._core.checks import check_choice, check_count
+from medsample._core.errors import warn
+from medsample._core.types import Array, Seed
 from medsample._evidence.bridge import MAX_ITERATIONS
 from medsample._evidence.bridge_chains import restore_chains
 from medsample._evidence.bridge_halves import METHODS, Settings, estimate_by_bridge
 from medsample._evidence.compare import fingerprint, observed_data
 from medsample._evidence.record import Evidence
+from medsample._execution.settings import Execution
 from medsample._interop.draws import Draws
-from medsample._target.checks import Array, Seed, check_choice, check_count
-from medsample._target.errors import warn
-from medsample._target.evaluator import Execution
+from medsample._interop.problem import PlainLayout, Problem, is_open_prior
 
 _FEWEST_PROPOSED = 20
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from medsample._api.problem import PlainLayout, Problem
+from medsample._core.checks import check_count
+from medsample._core.types import Array
 from medsample._evidence.bridge_chains import warm_up_length
 from medsample._interop.draws import Draws, column_labels, read_draws
-from medsample._target.checks import Array, check_count
+from medsample._interop.problem import PlainLayout, Problem
 from medsample._target.parameters import Parameters
 from medsample._target.space import Space
 

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from medsample._api.results import evidence as stored_evidence
+from medsample._core.errors import warn
+from medsample._core.types import Array
 from medsample._evidence.compare import comparison_table
 from medsample._evidence.record import Evidence
-from medsample._interop.compare_plot import draw_comparison
-from medsample._target.checks import Array
-from medsample._target.errors import warn
+from medsample._interop.plots.compare import draw_comparison
 
 _PLOTTED = ("log_bayes_factor", "log_bayes_factor_se", "probability", "reliable")
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from medsample._interop.design_plot import draw_design
+from medsample._core.types import Array, Indices
 from medsample._interop.draws import read_draws
+from medsample._interop.plots.design import draw_design
 from medsample._med.request import check_size
-from medsample._target.checks import Array, Indices
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from medsample._core.types import Array
 from medsample._isep.build import build_proposal
 from medsample._isep.options import SampleOptions
 from medsample._med.anneal.method import anneal, annealed_design, reference_of, sampler_budget
@@ -11,7 +12,6 @@ from medsample._med.anneal.reference_sample import Sample, sample_size
 from medsample._med.anneal.rounds import Annealing
 from medsample._med.request import Request, Selection
 from medsample._med.thinning import distinct_rows
-from medsample._target.checks import Array
 from medsample._target.density import Density
 
 _MOST_BATCHES = 8

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from medsample._api.design import Design
-from medsample._api.problem import Layout, Problem
+from medsample._core.errors import BudgetExhausted, warn
+from medsample._core.types import Array
+from medsample._execution.evaluator import Evaluator
 from medsample._interop.draws import column_labels, flatten_variables
+from medsample._interop.problem import Layout, Problem
 from medsample._med.criterion import criterion
 from medsample._med.options import MEDOptions
 from medsample._med.request import Request, Selection
-from medsample._target.checks import Array
-from medsample._target.errors import BudgetExhausted, warn
-from medsample._target.evaluator import Evaluator
 
 # Each method's home, loaded when it is used, and its default distance.
 METHODS = {

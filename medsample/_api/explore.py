@@ -7,13 +7,15 @@ from typing import Any, Literal
 
 import numpy as np
 
+from medsample._core.checks import check_choice, check_count
+from medsample._core.errors import BudgetExhausted, warn
+from medsample._core.threads import one_thread
+from medsample._core.types import Array, Seed
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.settings import Execution
 from medsample._med.options import RULES
 from medsample._med.smed.response import Explorer, choose_alternatives
 from medsample._med.smed.start import initial_levels, initial_size, start_region
-from medsample._med.threads import one_thread
-from medsample._target.checks import Array, Seed, check_choice, check_count
-from medsample._target.errors import BudgetExhausted, warn
-from medsample._target.evaluator import Evaluator, Execution
 from medsample._target.parameters import Parameters, describe_parameters
 from medsample.doe._augment import check_model, fit_copy
 from medsample.doe._fit import TooFewPoints

@@ -7,12 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from medsample._target.blobs import blank
-from medsample._target.checks import Array
-from medsample._target.evaluations import PointIndex
-from medsample._target.execution import check_path
-from medsample._target.journal import read_bounds
-from medsample._target.journal_file import JournalFile
+from medsample._core.types import Array
+from medsample._execution.blobs import blank
+from medsample._execution.evaluations import PointIndex
+from medsample._execution.journal import read_bounds
+from medsample._execution.journal_file import JournalFile
+from medsample._execution.settings import check_path
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,11 +6,12 @@ from typing import Any
 
 from medsample._api.design import Design
 from medsample._api.design_run import METHODS, DesignJob
-from medsample._api.problem import resolve_problem
+from medsample._api.targets import resolve_problem
+from medsample._core.checks import check_choice
+from medsample._core.types import Seed
+from medsample._execution.settings import Execution
 from medsample._med.options import MEDOptions, check_options
 from medsample._med.request import check_size, fixed_seed
-from medsample._target.checks import Seed, check_choice
-from medsample._target.evaluator import Execution
 
 
 def med(

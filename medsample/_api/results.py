@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from medsample._api.sample_output import FORMAT_VERSION
+from medsample._core.types import Array
+from medsample._core.weights import effective_size
 from medsample._evidence.compare import fingerprint, observed_data
 from medsample._evidence.record import Evidence
 from medsample._interop.draws import flatten_variables
-from medsample._mixture.weights import effective_size
-from medsample._target.checks import Array
+from medsample._interop.result import FORMAT_VERSION
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,6 +154,6 @@ def plot_run(result: Any, *, parameters: Sequence[int | str] | None = None) -> A
     >>> result = ms.sample(lambda x: -x @ x / 2, x0=[1, 1], random_seed=0)
     >>> figure = ms.plot_run(result)
     """
-    from medsample._interop.run_plot import draw_run
+    from medsample._interop.plots.run import draw_run
 
     return draw_run(_group(result, "exploration"), result["posterior"], parameters)

@@ -7,21 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from medsample._api.problem import resolve_problem
-from medsample._api.sample_output import Run, placeholder_draws, stopped_early, to_arviz
-from medsample._evidence.importance import combine
-from medsample._evidence.verdict import judge
-from medsample._isep.build import build_proposal, check_dimension
-from medsample._isep.chain import run_chains
+from medsample._api.targets import resolve_problem
+from medsample._core.checks import check_count, check_memory
+from medsample._core.errors import BudgetExhausted, warn
+from medsample._core.types import Seed
+from medsample._evidence.run import stopped_early
+from medsample._execution.settings import Execution
+from medsample._interop.result import to_arviz
+from medsample._isep.build import check_dimension
 from medsample._isep.options import SampleOptions, check_options
-from medsample._isep.plan import choose_starts, plan_chains
-from medsample._target.checks import Seed, check_count, check_memory
-from medsample._target.errors import BudgetExhausted, warn
-from medsample._target.evaluator import Evaluator, Execution
-from medsample._target.locate import build_density
+from medsample._isep.sampler import sample_exactly
 
 _COPIES_IN_MEMORY = 12  # of each draw: internal, transformed, reweighted, and ArviZ's own
-_PROPOSALS_KEPT = 4  # for each draw, toward the weighted sample
 
 
 def sample(
@@ -139,7 +136,7 @@ def sample(
     )
     with problem.open() as evaluator:
         try:
-            run = _run(evaluator, draws, chains, options)
+            run = sample_exactly(evaluator, draws, chains, options)
         except BudgetExhausted as error:
             run = stopped_early(evaluator, chains, str(error))
         reason = " ".join(filter(None, [run.evidence.reason, problem.evidence_doubt]))
@@ -154,33 +151,3 @@ def sample(
     if reason:
         warn(reason)
     return result
-
-
-def _run(evaluator: Evaluator, draws: int, n_chains: int, options: SampleOptions) -> Run:
-    rng = np.random.default_rng(evaluator.seed)
-    density = build_density(evaluator, rng)
-    built = build_proposal(density, rng, options)
-    plan = plan_chains(built, draws, n_chains, evaluator.remaining, options)
-    # Spawned first, so that neither `draws` nor `chains` changes the stream of proposals.
-    chain_rng, start_rng = rng.spawn(2)
-    starts = choose_starts(built, n_chains, start_rng)
-    evaluator.progress.stage("Sampling", n_chains * plan.steps * (plan.warmup + plan.draws))
-    chains = run_chains(
-        density,
-        built.proposal,
-        built.particles[starts],
-        built.particle_values[starts],
-        plan,
-        chain_rng,
-        keep=_PROPOSALS_KEPT * draws * n_chains,
-    )
-    doubts = list(built.doubts)
-    if (reached := chains.values.shape[1]) < draws:
-        cause = chains.stopped or f"max_evals={evaluator.max_evals} was reached"
-        doubts.append(f"The chains have {reached} of {draws} draws, as {cause}. Raise that limit.")
-    importance = combine(built.rounds, chains, built.proposal)
-    evidence = judge(importance, chains, plan.local_above < np.inf, doubts)
-    found = chains.points, chains.values, chains.acceptance
-    if not reached:
-        found = placeholder_draws(built.particles, built.particle_values, n_chains)
-    return Run(evaluator, density.space, *found, evidence, importance, built)

@@ -12,8 +12,8 @@ from scipy import optimize, stats
 
 import medsample
 from medsample._api.bridge_input import read_after_warm_up
-from medsample._target.checks import seed_to_int
-from medsample._target.outside import Outside
+from medsample._core.checks import seed_to_int
+from medsample._execution.outside import Outside
 
 # Each function that can be driven, and the position of the argument that we stand in for.
 _DRIVEN = {"sample": 0, "med": 0, "explore": 0, "doe.sequential_design": 0, "bridge_sampling": 1}

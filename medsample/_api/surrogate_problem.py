@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from medsample._api.design import can_pickle
-from medsample._api.problem import Layout, PlainLayout, Problem
+from medsample._execution.settings import Execution
+from medsample._interop.problem import Layout, PlainLayout, Problem
 from medsample._med.surrogate import Surrogate
-from medsample._target.evaluator import Execution
 from medsample._target.parameters import describe_parameters
 
 

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from medsample._api.design import Design
+from medsample._core.checks import check_choice, seed_to_int
+from medsample._core.errors import warn
+from medsample._core.types import Array, Indices, Seed
 from medsample._interop.draws import Draws, column_labels, read_draws
 from medsample._med.criterion import criterion
 from medsample._med.request import check_size, fixed_seed
 from medsample._med.thinning import distinct_rows, select_rows
-from medsample._target.checks import Array, Indices, Seed, check_choice, seed_to_int
-from medsample._target.errors import warn
 
 _MOST_BACKDROP = 4000
 

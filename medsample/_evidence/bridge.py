@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtr
 
+from medsample._core.types import Array
 from medsample._evidence.diagnostics import MOST_PARETO_K, bulk_ess, mean_ess, pareto_k, r_hat
 from medsample._evidence.record import Evidence
-from medsample._target.checks import Array
 
 MAX_ITERATIONS = 1000
 MOST_R_HAT = 1.1

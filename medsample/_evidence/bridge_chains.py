@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
+from medsample._core.types import Array
 from medsample._evidence.diagnostics import bulk_ess
-from medsample._target.checks import Array
 
 _SHORTEST_CHAIN = 16
 _CLEARLY_MORE = 0.25  # by how much one autocorrelation must exceed another

@@ -7,16 +7,17 @@ from itertools import islice
 import numpy as np
 from scipy.special import expit
 
+from medsample._core.checks import check_memory
+from medsample._core.errors import BudgetExhausted
+from medsample._core.types import Array, Indices
 from medsample._evidence.bridge import Bridge, find_doubts, make_evidence, solve_bridge
 from medsample._evidence.bridge_chains import correlation_time
 from medsample._evidence.bridge_proposals import fit_mixture_proposal, fit_normal, prior_proposal
 from medsample._evidence.diagnostics import r_hat
 from medsample._evidence.record import Evidence
+from medsample._execution.evaluator import Evaluator
 from medsample._mixture.mixture import Mixture
-from medsample._target.checks import Array, Indices, check_memory
 from medsample._target.density import log_posterior
-from medsample._target.errors import BudgetExhausted
-from medsample._target.evaluator import Evaluator
 from medsample._target.parameters import Distribution
 from medsample._target.space import Space
 

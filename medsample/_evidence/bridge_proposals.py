@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.optimize import isotonic_regression
 
+from medsample._core.types import Array
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.warp import Warp
-from medsample._target.checks import Array
 from medsample._target.parameters import Distribution
 from medsample._target.reference import GivenReference, PriorReference
 from medsample._target.space import Space

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from medsample._core.types import Array
 from medsample._evidence.record import Evidence
-from medsample._target.checks import Array
 
 
 def observed_data(groups: Any) -> dict[str, np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 
 MOST_PARETO_K = 0.7  # above it, a mean of weights cannot be trusted
 _FEWEST_DRAWS = 8  # a chain; ArviZ splits each in two and needs four a half

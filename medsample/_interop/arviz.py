@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 from medsample._version import __version__
 
 Variables = Mapping[str, np.ndarray]

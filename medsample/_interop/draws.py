@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from medsample._core.types import Array, Indices
 from medsample._interop.arviz import add_group, build_container, name_columns
-from medsample._target.checks import Array, Indices
 
 _PER_DRAW_GROUPS = ("sample_stats", "log_likelihood", "log_prior", "posterior_predictive", "blobs")
 _DATA_GROUPS = ("observed_data", "constant_data")

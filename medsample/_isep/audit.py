@@ -8,14 +8,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from medsample._core.types import Array
+from medsample._isep.selection import med_rows, whitened
 from medsample._isep.survey import Explorer
-from medsample._isep.weights import med_rows, whitened
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.warp import Warp
-from medsample._target.checks import Array
-from medsample._target.climb import Peaks
-from medsample._target.curvature import measure
+from medsample._modes.laplace import measure
+from medsample._modes.optimiser import Peaks
 
 _THIN = 4.0  # the log of the weight, over its mean, at which a point counts as unexplained
 _LEAST_SHARE = 3e-4

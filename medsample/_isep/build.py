@@ -5,6 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
+from medsample._core.errors import BudgetExhausted, warn
+from medsample._core.types import Array
+from medsample._core.weights import largest_power, normalise, resample
 from medsample._isep.audit import Audit, with_added
 from medsample._isep.hunt import Hunt
 from medsample._isep.modes import Modes
@@ -16,16 +19,12 @@ from medsample._isep.survey import Explorer, Survey
 from medsample._isep.temper import Stage, Tempering
 from medsample._isep.thesis import thesis_proposal
 from medsample._isep.walkers import Walkers
-from medsample._isep.weights import largest_power, normalise
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.warp import Warp
-from medsample._mixture.weights import resample
-from medsample._target.checks import Array
-from medsample._target.climb import Peaks
+from medsample._modes.optimiser import Peaks
 from medsample._target.density import Density
-from medsample._target.errors import BudgetExhausted, warn
 from medsample._target.parameters import Distribution
 
 _INTENDED_PARAMETERS = 50

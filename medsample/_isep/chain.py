@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from medsample._core.errors import BudgetExhausted
+from medsample._core.jit import kernel
+from medsample._core.types import Array, Indices
 from medsample._mixture.proposal import Proposal
-from medsample._target.checks import Array, Indices
 from medsample._target.density import Density
-from medsample._target.errors import BudgetExhausted
-from medsample._target.jit import kernel
 
 POOR_ACCEPTANCE = 0.02  # of independent proposals; below it, users are warned
 _BLOCK = 2048  # proposals come in blocks of a fixed size, so a longer run begins like a shorter

@@ -4,11 +4,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from medsample._core.types import Array, Indices
 from medsample._isep.modes import Modes
 from medsample._isep.survey import Explorer
-from medsample._target.checks import Array, Indices
-from medsample._target.climb import Peaks, climb, evaluate_grid
-from medsample._target.curvature import polish
+from medsample._modes.laplace import polish
+from medsample._modes.optimiser import Peaks, climb, evaluate_grid
 
 _VALLEY_PROBES = np.array([0.07, 0.23, 0.47, 0.79])  # uneven, so as to miss a lattice of peaks
 

@@ -7,8 +7,8 @@ there, but a draw that falls there is higher than the known modes can account fo
 import numpy as np
 from scipy.special import boxcox1p, ndtr
 
+from medsample._core.types import Array, Indices
 from medsample._isep.modes import Modes
-from medsample._target.checks import Array, Indices
 from medsample._target.space import Space
 
 _MOST_PEAKS = 32

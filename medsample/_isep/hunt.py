@@ -3,14 +3,14 @@
 import numpy as np
 from scipy.special import logsumexp
 
+from medsample._core.types import Array
 from medsample._isep.climber import Climber
 from medsample._isep.scan import across_seams, along_needles
 from medsample._isep.starts import Starts, starts_at
 from medsample._isep.survey import Explorer, Survey
 from medsample._isep.sweep import Sweep
 from medsample._isep.symmetry import mirror_images
-from medsample._target.checks import Array
-from medsample._target.climb import Peaks
+from medsample._modes.optimiser import Peaks
 
 _ROUND_SIZES = (1, 1, 2, 4, 8, 16)
 _INNER_DRAWS = 2048

@@ -3,8 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from medsample._core.weights import largest_power, normalise, prune
 from medsample._isep.rounds import Round
-from medsample._isep.weights import largest_power, normalise, prune
 from medsample._mixture.bend_fit import fit_links
 from medsample._mixture.bent_normal import regress_bend
 from medsample._mixture.choose import narrow_columns

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from medsample._isep.weights import normalise
+from medsample._core.types import Array, Indices
+from medsample._core.weights import normalise
 from medsample._mixture.mixture import Mixture, lower_root
-from medsample._target.checks import Array, Indices
-from medsample._target.climb import Peaks
+from medsample._modes.optimiser import Peaks
 
 _UNSEEN_MASS = 0.01
 _RUGGED = 0.25  # the share of climbs ending on a peak of their own that marks a rugged target

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, Literal
 
-from medsample._target.checks import check_choice, check_count
+from medsample._core.checks import check_choice, check_count
 
 MORE_EFFORT = "`options=ms.SampleOptions(effort=4)`"
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from medsample._core.types import Indices
 from medsample._isep.build import Built
 from medsample._isep.chain import Plan
 from medsample._isep.options import SampleOptions
 from medsample._isep.refine import NOMINAL_DRAWS
-from medsample._isep.weights import med_rows, whitened
-from medsample._target.checks import Indices
+from medsample._isep.selection import med_rows, whitened
 
 _AUTOCORRELATION_TIME = 2.5  # the aim, in stored draws
 _MOST_STEPS = 60

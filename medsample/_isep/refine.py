@@ -4,16 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
+from medsample._core.weights import effective_size, normalise, prune, resample, training_weights
 from medsample._isep.leap import bent_normal
 from medsample._isep.refit import FEW_COMPONENTS, next_proposal
 from medsample._isep.rounds import Round
 from medsample._isep.survey import Explorer
 from medsample._isep.walkers import Walkers
-from medsample._isep.weights import normalise, prune, training_weights
 from medsample._mixture.choose import WarpTrials
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.weights import effective_size, resample
 
 _GOOD_ACCEPTANCE = 0.8
 _MOST_LEAPS = 4

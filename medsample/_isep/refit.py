@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
+from medsample._core.weights import effective_size, normalise
 from medsample._isep.rounds import Round
 from medsample._isep.scouts import edge_scouts, neck_scouts
+from medsample._isep.selection import med_rows, whitened
 from medsample._isep.walkers import Walkers
-from medsample._isep.weights import med_rows, normalise, whitened
 from medsample._mixture.choose import fit_proposal, narrow_columns
 from medsample._mixture.fit import MOST_COMPONENTS, adjust, parameters_per_component
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.regress import regress
 from medsample._mixture.warp import Warp
-from medsample._mixture.weights import effective_size
 from medsample._target.space import Space
 
 _NEAR_PERFECT = 0.06

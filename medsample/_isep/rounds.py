@@ -5,10 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import logsumexp
 
-from medsample._isep.weights import acceptance_by_state, normalise
+from medsample._core.types import Array
+from medsample._core.weights import acceptance_by_state, effective_size, normalise
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.weights import effective_size
-from medsample._target.checks import Array
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from scipy.stats import iqr
 
 from medsample._isep.modes import Modes
 from medsample._isep.survey import Explorer
-from medsample._target.climb import Peaks
+from medsample._modes.optimiser import Peaks
 
 _FEWEST_PEAKS = 5
 _EASY = 0.6

@@ -3,11 +3,12 @@
 import numpy as np
 from scipy.stats import iqr
 
+from medsample._core.types import Array
+from medsample._core.weights import largest_power
 from medsample._isep.climber import Climber
+from medsample._isep.selection import med_rows, whitened
 from medsample._isep.survey import Explorer, Survey
-from medsample._isep.weights import largest_power, med_rows, whitened
-from medsample._target.checks import Array
-from medsample._target.climb import Peaks
+from medsample._modes.optimiser import Peaks
 from medsample._target.space import Space
 
 _FIRST_STRIDE = 0.25  # short, to keep a climb in the basin where it starts

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from medsample._target.checks import Array
+from medsample._core.errors import BudgetExhausted
+from medsample._core.types import Array
+from medsample._modes.locate import no_support_error
 from medsample._target.density import Density
-from medsample._target.errors import BudgetExhausted
-from medsample._target.locate import no_support_error
 
 _EXPLORATION_SHARE = 0.75  # of `max_evals`; the rest is kept for the chain
 _ENOUGH_SUPPORT = 100

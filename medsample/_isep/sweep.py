@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import median_abs_deviation
 
+from medsample._core.types import Array, Indices
 from medsample._isep.envelope import Envelope
 from medsample._isep.modes import Modes
+from medsample._isep.selection import med_rows, whitened
 from medsample._isep.survey import Explorer
-from medsample._isep.weights import med_rows, whitened
-from medsample._target.checks import Array, Indices
-from medsample._target.climb import Peaks
+from medsample._modes.optimiser import Peaks
 
 _MOST_DRAWS = 32_768
 _MOST_BATCHES = 16

@@ -7,10 +7,10 @@ rest. Nothing is assumed: an image counts only if the density there is as high.
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
+from medsample._core.types import Array, Indices
 from medsample._isep.modes import Modes
 from medsample._isep.survey import Explorer
-from medsample._target.checks import Array, Indices
-from medsample._target.climb import Peaks
+from medsample._modes.optimiser import Peaks
 
 _MATCH = 0.5  # standard deviations
 _MOST_SYMMETRIES = 12

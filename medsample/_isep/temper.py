@@ -4,14 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from medsample._core.types import Array
+from medsample._core.weights import (
+    effective_size,
+    largest_power,
+    normalise,
+    resample,
+    training_weights,
+)
 from medsample._isep.options import SampleOptions
+from medsample._isep.selection import med_rows, whitened
 from medsample._isep.survey import Explorer
 from medsample._isep.walkers import Walkers
-from medsample._isep.weights import largest_power, med_rows, normalise, training_weights, whitened
 from medsample._mixture.choose import WarpTrials, fit_proposal
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.weights import effective_size, resample
-from medsample._target.checks import Array
 from medsample._target.parameters import Distribution
 
 _KEPT_ESS = 0.35

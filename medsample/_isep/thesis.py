@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from medsample._core.types import Array, Indices
 from medsample._isep.options import SampleOptions
 from medsample._isep.survey import Explorer
 from medsample._isep.temper import Stage
@@ -12,7 +13,6 @@ from medsample._isep.walkers import Walkers
 from medsample._med.exchange import select_med
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
-from medsample._target.checks import Array, Indices
 
 _LADDER = (60.0, 15.3, 3.9, 1.0)  # that of section 1.5.2
 _MOST_FITTED = 20_000

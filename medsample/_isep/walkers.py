@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from medsample._core.types import Array, Indices
 from medsample._isep.chain import accepts
 from medsample._mixture.proposal import Proposal
-from medsample._target.checks import Array, Indices
 
 
 @dataclass

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
+from medsample._core.threads import one_thread
+from medsample._core.types import Array
+from medsample._core.whitening import Whitening
 from medsample._med.distances import mean_distances
 from medsample._med.energy import choose_closest, move_closer
 from medsample._med.request import Request
 from medsample._med.thinning import condense, distinct_rows, is_among
-from medsample._med.threads import one_thread
-from medsample._med.whitening import Whitening
-from medsample._target.checks import Array
 
 _MOST_EVALUATED = 20_000
 

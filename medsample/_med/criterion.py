@@ -6,8 +6,8 @@ their energy. A minimum energy design makes its smallest separation as large as 
 
 import numpy as np
 
-from medsample._target.checks import Array
-from medsample._target.jit import simd_kernel
+from medsample._core.jit import simd_kernel
+from medsample._core.types import Array
 
 # A shared coordinate makes the product distance tiny rather than zero, so that designs on a grid
 # can still be ranked.

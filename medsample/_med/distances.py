@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from medsample._target.checks import Array, Indices
+from medsample._core.types import Array, Indices
 
 _CELLS = 2**15  # distances held at once: they stay in cache
 

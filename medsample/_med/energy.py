@@ -9,8 +9,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
+from medsample._core.types import Array, Indices
 from medsample._med.distances import Distances, mean_distances, nearest_neighbours
-from medsample._target.checks import Array, Indices
 
 _SWAP_WORK = 1e9  # the most coordinates compared while swapping
 _MOVE_WORK = 2e9  # the most pairs compared while moving

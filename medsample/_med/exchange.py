@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from medsample._core.jit import kernel
+from medsample._core.types import Array, Indices
 from medsample._med.criterion import log_distance
-from medsample._target.checks import Array, Indices
-from medsample._target.jit import kernel
 
 _STEPS_PER_CANDIDATE = 4
 # In units of the log separation times the dimension, which is a log probability.

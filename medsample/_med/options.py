@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from medsample._target.checks import check_choice, check_count
+from medsample._core.checks import check_choice, check_count
 
 RULES = ("adaptive", "paper", "fully_sequential")
 _USED_BY = {

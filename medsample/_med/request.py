@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from medsample._core.checks import check_count
+from medsample._core.types import Array, Seed
+from medsample._execution.evaluator import Evaluator
 from medsample._med.options import MEDOptions
-from medsample._target.checks import Array, Seed, check_count
+from medsample._modes.locate import build_density
 from medsample._target.density import Density
-from medsample._target.evaluator import Evaluator
-from medsample._target.locate import build_density
 from medsample._target.parameters import Parameters
 
 MOST_POINTS = 5_000

@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from medsample._core.threads import one_thread
+from medsample._core.types import Array, Indices
+from medsample._core.weights import resample
+from medsample._core.whitening import Whitening
 from medsample._med.energy import choose_closest
 from medsample._med.exchange import select_med
-from medsample._med.threads import one_thread
-from medsample._med.whitening import Whitening
-from medsample._mixture.weights import resample
-from medsample._target.checks import Array, Indices
 
 _MOST_CANDIDATES = 50_000
 _MOST_PAIRS = 5e8

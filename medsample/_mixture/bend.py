@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from medsample._target.checks import Array, Indices
+from medsample._core.types import Array, Indices
 
 # The kinds of feature, in order: x, three rounded hinges, the square and the cube.
 LINEAR, STRAIGHT_ENDED, SQUARE, CURVED = range(1), range(4), range(4, 5), range(1, 6)

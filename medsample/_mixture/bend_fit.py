@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
+from medsample._core.types import Array, Indices
+from medsample._core.weights import effective_size, resample
 from medsample._mixture.bend import (
     CURVED,
     LINEAR,
@@ -19,8 +21,6 @@ from medsample._mixture.bend import (
     openness,
     terms_of,
 )
-from medsample._mixture.weights import effective_size, resample
-from medsample._target.checks import Array, Indices
 
 _MOST_SUSPECTS = 10
 _MOST_POINTS = 2400

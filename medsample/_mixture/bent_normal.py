@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from medsample._core.types import Array, Indices
 from medsample._mixture.bend import LINEAR, SQUARE, Bend, Link, features_of, terms_of
-from medsample._target.checks import Array, Indices
 
 _STEPS = 12
 _HALVINGS = 5

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from medsample._core.types import Array
+from medsample._core.weights import effective_size
 from medsample._mixture.bend_fit import fit_bend
 from medsample._mixture.fit import fit_mixture, penalised_log_likelihood
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.warp import Warp
-from medsample._mixture.weights import effective_size
-from medsample._target.checks import Array
 
 _LEAST_WARP_GAIN = 0.02
 _MOST_WARPED_COMPONENTS = 60  # one map cannot suit many modes

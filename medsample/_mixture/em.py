@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from medsample._core.types import Array, Indices
 from medsample._mixture.kernels import sum_moments, whiten_claims
 from medsample._mixture.mixture import Mixture, above_rounding
 from medsample._mixture.sums import share_out
-from medsample._target.checks import Array, Indices
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,11 @@ what a proposal's efficiency depends on.
 
 import numpy as np
 
+from medsample._core.types import Array, Indices
+from medsample._core.weights import effective_size
 from medsample._mixture.em import Claims, Moments, expect, maximise, run_em
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.sums import draw_labels
-from medsample._mixture.weights import effective_size
-from medsample._target.checks import Array, Indices
 
 MOST_COMPONENTS = 600
 _CANDIDATES = 5  # components that may share one point

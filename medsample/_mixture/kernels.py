@@ -5,8 +5,8 @@ A whitener is the lower-triangular inverse of a component's Cholesky factor.
 
 import numpy as np
 
-from medsample._target.checks import Array, Indices
-from medsample._target.jit import simd_kernel
+from medsample._core.jit import simd_kernel
+from medsample._core.types import Array, Indices
 
 _BLOCK = 128
 _LONG_BLOCK = 512

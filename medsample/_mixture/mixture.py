@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
+from medsample._core.types import Array, Indices
+from medsample._core.weights import effective_size
 from medsample._mixture.kernels import best_components, squared_distances
 from medsample._mixture.sums import log_sum_exp
-from medsample._mixture.weights import effective_size
-from medsample._target.checks import Array, Indices
 
 _CELLS = 2**17  # components times points held at once: stays in cache, and bounds memory
 

@@ -6,10 +6,10 @@ from math import lgamma
 
 import numpy as np
 
+from medsample._core.types import Array
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.sums import draw_labels, log_student_sum, log_sum_exp
 from medsample._mixture.warp import Warp
-from medsample._target.checks import Array
 
 _TAIL_DOF = 4
 _DEFENCE_DOF = 2

@@ -6,10 +6,10 @@ are parameters, where maximum likelihood would still be noisy at ten times as ma
 
 import numpy as np
 
+from medsample._core.types import Array
+from medsample._core.weights import effective_size
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture, lower_root
-from medsample._mixture.weights import effective_size
-from medsample._target.checks import Array
 
 _POINTS_PER_PARAMETER = 2
 _MOST_CHANGE = 4.0  # the factor by which a variance may change in one step

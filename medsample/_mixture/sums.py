@@ -5,8 +5,8 @@ Points go across the inner loops, so that they vectorise.
 
 import numpy as np
 
-from medsample._target.checks import Array, Indices
-from medsample._target.jit import simd_kernel
+from medsample._core.jit import simd_kernel
+from medsample._core.types import Array, Indices
 
 _LOWEST = -200.0  # nats below a point's largest term; lower terms count as this
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import erf, erfinv
 
+from medsample._core.types import Array
 from medsample._mixture.bend import Bend
 from medsample._mixture.mixture import Mixture, lower_root
-from medsample._target.checks import Array
 
 _BLOCK = 8192
 _KNEE = 3.0

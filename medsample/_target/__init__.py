@@ -1,1 +1,1 @@
-"""The user's target: its parameters, their transforms, and the one evaluator that calls it."""
+"""The user's target: its parameters, priors and transforms, and its density."""

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from medsample._target.checks import Array
-from medsample._target.evaluator import Evaluator
+from medsample._core.types import Array
+from medsample._execution.evaluator import Evaluator
 from medsample._target.parameters import Distribution
 from medsample._target.space import Space
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 from medsample._target.priors import Marginal, Prior
 
 _RESERVED_NAMES = ("chain", "draw")

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 
 _EXAMPLE = "such as scipy.stats.norm(0, 10)"
 

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erf, erfinv, ndtr, ndtri
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 from medsample._target.parameters import Parameters
 
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2

@@ -5,8 +5,9 @@ from typing import Any, Literal, TypeAlias, get_args
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._target.checks import Array, Seed, check_choice, make_rng
-from medsample._target.errors import warn
+from medsample._core.checks import check_choice, make_rng
+from medsample._core.errors import warn
+from medsample._core.types import Array, Seed
 from medsample.doe import _response_batch, _variance_batch
 from medsample.doe._box import Box, as_points, as_responses, check_size, in_order_of
 from medsample.doe._correlation import KINDS, Correlation

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._target.checks import Array, check_count
+from medsample._core.checks import check_count
+from medsample._core.types import Array
 from medsample._target.parameters import parse_bounds
 
 _ROUNDING = 1e-9  # how far outside the box, in widths, a point may lie by rounding alone

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.stats import qmc
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 
 
 def even_points(at_least: int, d: int, rng: np.random.Generator) -> Array:

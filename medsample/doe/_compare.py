@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._target.checks import import_extra
+from medsample._core.checks import import_extra
 from medsample.doe import _measures as measures
 from medsample.doe._box import Box, as_points, in_order_of, unit_design
 from medsample.doe._minimax import minimax_distance

@@ -9,7 +9,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 
 Correlation: TypeAlias = Literal["gaussian", "matern52", "matern32", "matern52_product"]
 KINDS = get_args(Correlation)

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy import optimize
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 
 Objective: TypeAlias = Callable[[Array], tuple[float, Array]]
 

@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 from medsample.doe._candidates import clearance, points_with_boundary, separation
 from medsample.doe._correlation import point_gradient
 from medsample.doe._descent import descend

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._target.checks import Array, Indices, Seed, check_count, make_rng
-from medsample._target.errors import warn
+from medsample._core.checks import check_count, make_rng
+from medsample._core.errors import warn
+from medsample._core.types import Array, Indices, Seed
 from medsample.doe import _swap_search as swaps
 from medsample.doe._box import as_points, in_order_of, unit_design
 from medsample.doe._latin import check_shape, count_swaps

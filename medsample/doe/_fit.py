@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from medsample._target.checks import Array, Indices
+from medsample._core.types import Array, Indices
 from medsample.doe._correlation import correlate
 from medsample.doe._gls import Solution, trend_basis
 

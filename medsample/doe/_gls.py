@@ -9,7 +9,7 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 
 _EPSILON = float(np.finfo(float).eps)
 

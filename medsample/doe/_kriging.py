@@ -8,8 +8,9 @@ from typing import Any, Literal, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._target.checks import Array, Indices, Seed, check_choice, check_count, make_rng
-from medsample._target.errors import warn
+from medsample._core.checks import check_choice, check_count, make_rng
+from medsample._core.errors import warn
+from medsample._core.types import Array, Indices, Seed
 from medsample.doe._box import as_numbers, as_points, as_responses, check_finite, in_order_of
 from medsample.doe._correlation import KINDS, Correlation
 from medsample.doe._fit import Fit, find_repeats, free_terms

@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from medsample._target.checks import Array, Seed, make_rng
+from medsample._core.checks import make_rng
+from medsample._core.types import Array, Seed
 from medsample.doe import _swap_search as swaps
 from medsample.doe._box import Box, check_positive, check_size
 

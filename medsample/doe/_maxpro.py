@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from medsample._target.checks import Array, Seed, make_rng
-from medsample._target.jit import simd_kernel
+from medsample._core.checks import make_rng
+from medsample._core.jit import simd_kernel
+from medsample._core.types import Array, Seed
 from medsample.doe import _swap_search as swaps
 from medsample.doe._box import Box
 from medsample.doe._descent import descend

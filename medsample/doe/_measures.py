@@ -10,7 +10,8 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
-from medsample._target.checks import Array, check_choice, check_count
+from medsample._core.checks import check_choice, check_count
+from medsample._core.types import Array
 from medsample.doe._box import check_positive, unit_design
 
 _DISCREPANCIES = ("CD", "WD", "MD", "L2-star", "unanchored")

@@ -8,7 +8,8 @@ from numpy.typing import ArrayLike
 from scipy.spatial import HalfspaceIntersection, KDTree, QhullError
 from scipy.spatial.distance import cdist
 
-from medsample._target.checks import Array, Seed, make_rng
+from medsample._core.checks import make_rng
+from medsample._core.types import Array, Seed
 from medsample.doe import _swap_search as swaps
 from medsample.doe._box import Box, unit_design
 from medsample.doe._candidates import clearance, even_points, points_with_boundary

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from medsample._target.checks import Array, Indices, Seed, check_count, make_rng
+from medsample._core.checks import check_count, make_rng
+from medsample._core.types import Array, Indices, Seed
 from medsample.doe import _swap_search as swaps
 from medsample.doe._box import Box, check_size
 from medsample.doe._latin import check_shape, count_swaps

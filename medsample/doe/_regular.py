@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
-from medsample._target.checks import Array, Indices, Seed, check_count, make_rng
+from medsample._core.checks import check_count, make_rng
+from medsample._core.types import Array, Indices, Seed
 from medsample.doe._box import Box, as_numbers, check_size
 
 MAX_VALUES = 10**8  # n × d, which is 800 MB

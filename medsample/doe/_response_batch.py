@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 from scipy.spatial import KDTree
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 from medsample.doe._box import Box
 from medsample.doe._candidates import clearance, points_with_boundary
 from medsample.doe._fit import Fit, find_repeats

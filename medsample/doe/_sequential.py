@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._target.checks import Array, Indices, Seed, check_choice, check_count
-from medsample._target.errors import BudgetExhausted, warn
-from medsample._target.evaluator import Evaluator, Execution
+from medsample._core.checks import check_choice, check_count
+from medsample._core.errors import BudgetExhausted, warn
+from medsample._core.types import Array, Indices, Seed
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.settings import Execution
 from medsample._target.parameters import Parameters, parse_bounds
 from medsample.doe._augment import CRITERIA, MAX_BATCH, Criterion, check_model, fit_copy, propose
 from medsample.doe._box import Box, as_points, as_responses, check_size, in_order_of

@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from medsample._target.checks import Array, Indices
-from medsample._target.jit import kernel, simd_kernel
+from medsample._core.jit import kernel, simd_kernel
+from medsample._core.types import Array, Indices
 
 # MAXIMIN is φp with p = 16. COINCIDENCE penalises rows that share levels, to choose bins.
 MAXIMIN, MAXPRO, DISCREPANCY, COINCIDENCE, CORRELATION = range(5)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 from medsample.doe._candidates import even_points, points_with_boundary
 from medsample.doe._correlation import correlate, correlate_with_slope, point_gradient
 from medsample.doe._descent import Objective, descend

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from medsample._target.evaluator import Evaluator, Execution
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.settings import Execution
 from medsample._target.parameters import describe_parameters
 
 BOUNDS = [(-10, 10), (-10, 10)]

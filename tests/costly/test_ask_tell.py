@@ -14,7 +14,7 @@ from scipy import optimize, stats
 import medsample as ms
 from medsample._api.design_run import METHODS
 from medsample._api.stored_call import decode, encode
-from medsample._api.told_points import match_points
+from medsample._execution.told_points import match_points
 
 pytestmark = pytest.mark.filterwarnings("ignore::medsample.MedsampleWarning")
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from costly_tools import evaluate, evaluator, gaussian, points, words
 
-from medsample._target import worker
+from medsample._execution import worker
 
 distributed = pytest.importorskip("distributed")
 

@@ -15,8 +15,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import medsample as ms
-from medsample._target import evaluations
-from medsample._target.errors import BudgetExhausted
+from medsample._core.errors import BudgetExhausted
+from medsample._execution import evaluations
 
 N_PROBES = 2
 HERE = Path(__file__).parent

@@ -11,7 +11,7 @@ import pytest
 from costly_tools import evaluate, evaluator, gaussian, points, words
 
 import medsample as ms
-from medsample._target.errors import BudgetExhausted
+from medsample._core.errors import BudgetExhausted
 
 SPAWN = multiprocessing.get_context("spawn")
 

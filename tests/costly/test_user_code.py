@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from medsample import MedsampleWarning
-from medsample._target.errors import BudgetExhausted
+from medsample._core.errors import BudgetExhausted
 
 both_forms = pytest.mark.parametrize("vectorized", [False, True])
 

@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 from scipy.spatial.distance import cdist
 
 from medsample import doe
-from medsample._target.errors import MedsampleWarning
+from medsample._core.errors import MedsampleWarning
 from medsample.doe._augment import CRITERIA
 from medsample.doe._correlation import KINDS, correlate
 from medsample.doe._distance_batch import log_phi

@@ -10,7 +10,7 @@ from scipy import optimize, special
 from scipy.stats import qmc
 
 from medsample import doe
-from medsample._target.errors import MedsampleWarning
+from medsample._core.errors import MedsampleWarning
 from medsample.doe._correlation import KINDS, correlate
 from medsample.doe._gls import trend_basis
 from medsample.doe._likelihood import Likelihood

@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 from medsample import doe
-from medsample._target.errors import MedsampleWarning
+from medsample._core.errors import MedsampleWarning
 from medsample.doe import _swap_search as swaps
 from medsample.doe._maxpro import log_energy
 

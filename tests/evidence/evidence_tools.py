@@ -1,7 +1,7 @@
 import numpy as np
 
 import medsample as ms
-from medsample._api.problem import is_pymc_model
+from medsample._api.targets import is_pymc_model
 
 
 def standard_normal(x):

@@ -13,9 +13,9 @@ from pytensor.graph import Op
 
 from medsample._interop.arviz import build_container
 from medsample._interop.draws import read_draws
-from medsample._interop.pymc_graph import BatchFunction
-from medsample._interop.pymc_layout import ModelLayout
-from medsample._interop.pymc_model import FlatModel, LogDensity
+from medsample._interop.pymc.graph import BatchFunction
+from medsample._interop.pymc.layout import ModelLayout
+from medsample._interop.pymc.model import FlatModel, LogDensity
 
 
 class Positives(Op):

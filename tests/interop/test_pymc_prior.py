@@ -4,9 +4,9 @@ import pytest
 from pymc_support import ORDERED, uncompiled  # noqa: F401
 from scipy import stats
 
-from medsample._interop.pymc_mass import prior_mass
-from medsample._interop.pymc_model import FlatModel
-from medsample._interop.pymc_prior import ModelPrior
+from medsample._interop.pymc.mass import prior_mass
+from medsample._interop.pymc.model import FlatModel
+from medsample._interop.pymc.prior import ModelPrior
 
 TRANSFORMS = pm.distributions.transforms
 

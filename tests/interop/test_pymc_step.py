@@ -23,8 +23,8 @@ from pymc_support import (
 from scipy import special, stats
 
 import medsample as ms
-from medsample._interop.guest import GuestProposal
-from medsample._interop.pymc_chains import Target, _Jumper
+from medsample._interop.pymc.chains import Target, _Jumper
+from medsample._isep.kernel import GuestProposal
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._target.parameters import describe_parameters

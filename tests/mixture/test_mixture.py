@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from problems import PROBLEMS
 from scipy import special, stats
 
+from medsample._core.weights import effective_size
 from medsample._mixture.bend_fit import fit_bend
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.em import Claims, expect
@@ -15,7 +16,6 @@ from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.regress import regress
 from medsample._mixture.warp import Warp
-from medsample._mixture.weights import effective_size
 
 shapes = st.tuples(st.integers(0, 10**6), st.integers(1, 6), st.integers(1, 7))
 

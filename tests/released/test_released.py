@@ -80,7 +80,7 @@ def test_pickled_options_equal_new_ones():
     assert load("sample_options") == ms.SampleOptions(
         effort=2, temperatures=(9, 3, 1), steps_per_draw=2
     )
-    assert load("med_options") == ms.MEDOptions(s=1.0)
+    assert vars(load("med_options")) == vars(ms.MEDOptions(s=1.0))
 
 
 @named("ask_tell")

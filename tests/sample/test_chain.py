@@ -6,13 +6,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from medsample._evidence.importance import combine
-from medsample._evidence.verdict import judge
+from medsample._core.weights import (
+    acceptance_by_state,
+    effective_size,
+    largest_power,
+    normalise,
+    prune,
+    resample,
+)
 from medsample._isep.chain import Plan, run_chains, scan
-from medsample._isep.weights import acceptance_by_state, largest_power, normalise, prune
+from medsample._isep.importance import combine
+from medsample._isep.verdict import judge
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.weights import effective_size, resample
 
 seeds = st.integers(0, 10**6)
 

@@ -13,8 +13,8 @@ from scipy import stats
 import medsample as ms
 from medsample._isep.envelope import Envelope
 from medsample._isep.modes import Modes
-from medsample._target.climb import Peaks
-from medsample._target.curvature import polish
+from medsample._modes.laplace import polish
+from medsample._modes.optimiser import Peaks
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
 

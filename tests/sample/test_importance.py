@@ -5,10 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from medsample._evidence.importance import combine
+from medsample._core.weights import normalise
 from medsample._isep.chain import Plan, run_chains
+from medsample._isep.importance import combine
 from medsample._isep.rounds import Round
-from medsample._isep.weights import normalise
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from medsample._target.climb import Peaks, climb
-from medsample._target.curvature import measure, polish
+from medsample._modes.laplace import measure, polish
+from medsample._modes.optimiser import Peaks, climb
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
 

@@ -3,13 +3,13 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from medsample._core.types import Array, Indices
+from medsample._core.whitening import local_metric
 from medsample._med.anneal.fence import Fence
 from medsample._med.anneal.quadratic import n_quadratic_terms
 from medsample._med.anneal.spline import Spline, SplineData, fit_spline
 from medsample._med.anneal.trend import best_trend
 from medsample._med.exchange import select_med
-from medsample._med.whitening import local_metric
-from medsample._target.checks import Array, Indices
 from medsample._target.space import Space
 
 _EXACT = 0.01  # an error in the log-density that no design could show

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from medsample._core.types import Array
 from medsample._med.distances import Distances, nearest_neighbours
-from medsample._target.checks import Array
 
 # Distances are in units of the spacing of the data.
 _HOPEFUL_REACH = 2.0

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from medsample._core.types import Array, Indices
 from medsample._med.criterion import separations
 from medsample._med.distances import Distances
-from medsample._target.checks import Array, Indices
 
 _MOST_KNOWN = 4000
 

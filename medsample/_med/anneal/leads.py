@@ -7,12 +7,12 @@ close in, and fast cooling abandons a sharp mode that was only glimpsed.
 import numpy as np
 from scipy.special import ndtri
 
+from medsample._core.sobol import sobol_levels
+from medsample._core.types import Array
 from medsample._med.anneal.emulator import Emulator, typical_depth
 from medsample._med.anneal.ledger import Ledger
 from medsample._med.anneal.quadratic import n_quadratic_terms
-from medsample._target.checks import Array
-from medsample._target.climb import LINE_TRIALS, Peaks, climb
-from medsample._target.reference import sobol_levels
+from medsample._modes.optimiser import LINE_TRIALS, Peaks, climb
 
 _MOST_HILLS = 6
 _WIDENING = 1.5

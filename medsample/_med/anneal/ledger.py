@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from medsample._core.types import Array
+from medsample._core.whitening import TINY_RIDGE, Whitening
 from medsample._med.distances import nearest_neighbours
 from medsample._med.request import Request
-from medsample._med.whitening import TINY_RIDGE, Whitening
-from medsample._target.checks import Array
 from medsample._target.density import Density
 
 _MOST_RANKED = 2000

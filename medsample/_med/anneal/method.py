@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from medsample._core.types import Array, Indices
 from medsample._med.anneal.emulator import typical_depth
 from medsample._med.anneal.ledger import Ledger
 from medsample._med.anneal.reference_sample import Sample, sample_emulator, sample_size
@@ -11,7 +12,6 @@ from medsample._med.anneal.rounds import Annealing, usual_evals
 from medsample._med.calibrate import Reference
 from medsample._med.request import Request, Selection
 from medsample._med.thinning import distinct_rows
-from medsample._target.checks import Array, Indices
 
 _MOST_USUAL_BUDGETS = 3  # beyond this the emulator hardly improves
 _HARMLESS_ERROR = 0.03

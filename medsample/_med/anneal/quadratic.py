@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 
 _MOST_DIMENSIONS_WITH_PRODUCTS = 50
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
+from medsample._core.sobol import sobol_levels
+from medsample._core.threads import one_thread
+from medsample._core.types import Array
+from medsample._core.weights import effective_size
 from medsample._med.anneal.rounds import Annealing
-from medsample._med.threads import one_thread
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.weights import effective_size
-from medsample._target.checks import Array
-from medsample._target.reference import sobol_levels
 
 _REFITS = 2
 _WIDE_SHARE = 0.15

@@ -9,6 +9,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from medsample._core.threads import one_thread
+from medsample._core.types import Array
+from medsample._core.whitening import TINY_RIDGE, Whitening, local_metric
 from medsample._med.anneal.emulator import Emulator, typical_depth
 from medsample._med.anneal.gaps import fill_gaps, hiding_places
 from medsample._med.anneal.leads import follow, separate_hills
@@ -18,10 +21,7 @@ from medsample._med.anneal.trend import Chart
 from medsample._med.anneal.walk import walk
 from medsample._med.exchange import select_med
 from medsample._med.request import MOST_BLIND_EVALS, Request
-from medsample._med.threads import one_thread
-from medsample._med.whitening import TINY_RIDGE, Whitening, local_metric
-from medsample._target.checks import Array
-from medsample._target.locate import no_support_error
+from medsample._modes.locate import no_support_error
 
 _WAVE = 16  # batches are multiples of this, so that no worker of a usual pool stands idle
 _GOOD_ERROR = 0.05

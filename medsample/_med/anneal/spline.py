@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from medsample._core.types import Array
 from medsample._med.anneal.quadratic import Quadratic, polynomial_basis
 from medsample._med.distances import Distances
-from medsample._target.checks import Array
 
 _LEAST_STRETCH = 1e-4  # of a squared length, relative to the mean over directions
 

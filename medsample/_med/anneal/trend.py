@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erf
 
+from medsample._core.types import Array, Indices
+from medsample._core.whitening import TINY_RIDGE, Whitening
 from medsample._med.anneal.quadratic import Quadratic
-from medsample._med.whitening import TINY_RIDGE, Whitening
-from medsample._target.checks import Array, Indices
 from medsample._target.space import Space
 
 _PERFECT_MISFIT = 1e-3

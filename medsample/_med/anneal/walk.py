@@ -8,8 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from medsample._med.whitening import TINY_RIDGE, Whitening
-from medsample._target.checks import Array
+from medsample._core.types import Array
+from medsample._core.whitening import TINY_RIDGE, Whitening
 
 _LEAPS = 3
 _MOST_STEPS = 60

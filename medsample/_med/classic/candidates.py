@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from medsample._core.types import Array
 from medsample._med.criterion import separations, soft_minimum
-from medsample._target.checks import Array
 
 _BLOCK = 1024
 

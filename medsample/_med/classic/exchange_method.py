@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from medsample._core.types import Array
+from medsample._core.whitening import Whitening
 from medsample._med.anneal.rounds import Annealing, usual_evals
 from medsample._med.classic.given import evaluate_candidates
 from medsample._med.classic.region import Region
 from medsample._med.exchange import select_med
 from medsample._med.request import Request, Selection
 from medsample._med.thinning import is_among
-from medsample._med.whitening import Whitening
-from medsample._target.checks import Array
 
 _CANDIDATES_PER_POINT = 10
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from medsample._core.sobol import sobol_levels
+from medsample._core.types import Array
 from medsample._med.classic.region import Region
 from medsample._med.request import Request
 from medsample._med.thinning import distinct_rows
-from medsample._target.checks import Array
-from medsample._target.locate import no_support_error
-from medsample._target.reference import sobol_levels
+from medsample._modes.locate import no_support_error
 
 
 def evaluate_candidates(request: Request, margin: float = 0.0) -> tuple[Region, Array, Array]:

@@ -2,13 +2,13 @@
 
 import numpy as np
 
+from medsample._core.types import Array
 from medsample._med.classic.given import evaluate_candidates
 from medsample._med.classic.growth import Growth
 from medsample._med.classic.region import Region
 from medsample._med.criterion import shrink_margin
 from medsample._med.request import Request, Selection
-from medsample._target.checks import Array
-from medsample._target.climb import LINE_TRIALS, Peaks, climb
+from medsample._modes.optimiser import LINE_TRIALS, Peaks, climb
 
 _CLIMBS, _ITERATIONS = 3, 10
 

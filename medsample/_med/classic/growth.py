@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
+from medsample._core.types import Array
+from medsample._core.whitening import Whitening
 from medsample._med.classic.candidates import CandidateList
 from medsample._med.classic.region import Region
 from medsample._med.request import Selection
-from medsample._med.whitening import Whitening
-from medsample._target.checks import Array
 
 
 class Growth:

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy.optimize import minimize
 
+from medsample._core.types import Array
 from medsample._med.classic.growth import Growth
 from medsample._med.classic.region import Region
 from medsample._med.classic.simplex import run_searches, simplex_search
 from medsample._med.criterion import log_distance_gradient, separations
 from medsample._med.request import Request, Selection
-from medsample._target.checks import Array
 
 _LOCAL_TRIES = 2
 

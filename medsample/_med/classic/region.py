@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from medsample._core.sobol import sobol_levels
+from medsample._core.types import Array
+from medsample._core.whitening import Whitening
 from medsample._med.classic.simplex import run_searches, simplex_search
 from medsample._med.request import MOST_BLIND_EVALS, Request
-from medsample._med.whitening import Whitening
-from medsample._target.checks import Array
-from medsample._target.climb import Peaks
-from medsample._target.curvature import polish
-from medsample._target.locate import no_support_error
-from medsample._target.reference import sobol_levels
+from medsample._modes.laplace import polish
+from medsample._modes.locate import no_support_error
+from medsample._modes.optimiser import Peaks
 from medsample.doe import maxpro
 
 _INSET = 1e-12  # functions often fail exactly on a bound

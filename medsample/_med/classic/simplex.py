@@ -4,7 +4,7 @@ from collections.abc import Callable, Generator
 
 import numpy as np
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 
 Search = Generator[Array, Array, None]  # yields points (k, p) and is sent their k values
 

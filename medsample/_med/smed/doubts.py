@@ -3,10 +3,10 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from medsample._core.types import Array
 from medsample._med.smed.scout import could_hold_mass, find_hills
 from medsample._med.smed.start import StartRegion
 from medsample._med.surrogate.model import Model
-from medsample._target.checks import Array
 
 _LARGEST_LOO_ERROR = 0.25
 _LARGEST_SD = 0.2

@@ -2,11 +2,11 @@
 
 import numpy as np
 
+from medsample._core.types import Array
 from medsample._med.smed.walkers import renew, wander
 from medsample._med.surrogate.fitter import Fitter
 from medsample._med.surrogate.frame import Frame
 from medsample._med.surrogate.model import Model, Runs
-from medsample._target.checks import Array
 
 _N_DRAWS = 2000
 _FORESEEN = 0.01  # a relative error in predicting a new run that gives no cause to refit

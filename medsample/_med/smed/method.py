@@ -4,6 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from medsample._core.errors import BudgetExhausted
+from medsample._core.threads import one_thread
+from medsample._core.types import Array
+from medsample._execution.evaluator import Evaluator
 from medsample._med.calibrate import Reference
 from medsample._med.request import Request, Selection
 from medsample._med.smed.doubts import assess
@@ -13,11 +17,7 @@ from medsample._med.smed.start import StartRegion, initial_levels, initial_size,
 from medsample._med.surrogate import Surrogate
 from medsample._med.surrogate.chart import Chart
 from medsample._med.surrogate.model import Model, Runs
-from medsample._med.threads import one_thread
-from medsample._target.checks import Array
-from medsample._target.errors import BudgetExhausted
-from medsample._target.evaluator import Evaluator
-from medsample._target.locate import no_support_error
+from medsample._modes.locate import no_support_error
 
 
 def sequential_design(request: Request) -> Selection:

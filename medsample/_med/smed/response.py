@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from medsample._core.sobol import sobol_levels
+from medsample._core.types import Array, Indices
 from medsample._med.smed.search import ascend, log_separation, maximise, only_new, repelling
 from medsample._med.surrogate.chart import Chart
 from medsample._med.surrogate.frame import Frame
 from medsample._med.surrogate.support import Support
-from medsample._target.checks import Array, Indices
-from medsample._target.reference import sobol_levels
 from medsample.doe._augment import fit_copy
 from medsample.doe._fit import TooFewPoints
 from medsample.doe._kriging import Kriging

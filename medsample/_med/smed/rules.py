@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
+from medsample._core.types import Array
 from medsample._med.smed.scout import scout
 from medsample._med.smed.search import Score, ascend, log_separation, maximise, only_new, repelling
 from medsample._med.smed.start import StartRegion
 from medsample._med.surrogate.fitter import Lead
 from medsample._med.surrogate.model import Model, Runs
-from medsample._target.checks import Array
 
 _ACCURATE = 0.01  # an error in the log-density that is not worth an evaluation
 _FAIR = 0.15  # an error above which scouting is halved

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from medsample._core.types import Array, Indices
 from medsample._med.surrogate.model import Forecast, Model, Runs
-from medsample._target.checks import Array, Indices
 
 
 def could_hold_mass(model: Model, forecast: Forecast) -> NDArray[np.bool_]:

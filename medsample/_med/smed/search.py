@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from medsample._core.types import Array
 from medsample._med.criterion import separations, soft_minimum
-from medsample._target.checks import Array
 from medsample.doe._descent import descend
 
 Score: TypeAlias = Callable[[Array], Array]

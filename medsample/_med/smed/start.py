@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from medsample._core.checks import check_count
+from medsample._core.sobol import sobol_levels
+from medsample._core.types import Array
 from medsample._med.criterion import shrink_margin
 from medsample._med.smed.search import log_separation
 from medsample._med.surrogate.chart import Chart
-from medsample._target.checks import Array, check_count
 from medsample._target.parameters import Parameters
-from medsample._target.reference import sobol_levels
 from medsample._target.space import default_space
 from medsample.doe import maximin_lhd
 

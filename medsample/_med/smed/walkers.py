@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from medsample._core.types import Array
 from medsample._med.surrogate.model import Model
-from medsample._target.checks import Array
 
 
 def renew(model: Model, walkers: Array, size: int, heat: float, rng: np.random.Generator) -> Array:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import erf, erfinv
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 from medsample._target.space import Space
 
 EDGE = 1 - 2.0**-52  # the farthest that a point of an interval lies from its middle

@@ -5,11 +5,11 @@ from typing import TypeAlias
 
 import numpy as np
 
+from medsample._core.types import Array
 from medsample._med.surrogate.frame import Frame, Lens
 from medsample._med.surrogate.model import Runs
 from medsample._med.surrogate.process import Form, Process, Sample, default_settings
 from medsample._med.surrogate.trend import Bumps, BumpSearch
-from medsample._target.checks import Array
 
 _LOGITS = 0  # the key of the quadratic in logits; other forms go by their number of bumps
 _CHOICE_COST = 4.0  # in deviance, for logits and for each bump after the first

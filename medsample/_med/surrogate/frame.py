@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from medsample._core.types import Array
 from medsample._med.surrogate.chart import EDGE
-from medsample._target.checks import Array
 
 
 @dataclass(frozen=True)

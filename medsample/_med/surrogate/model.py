@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial.distance import cdist
 
+from medsample._core.types import Array
 from medsample._med.surrogate.chart import Chart
 from medsample._med.surrogate.process import Form, Process, Sample
 from medsample._med.surrogate.support import Support
-from medsample._target.checks import Array
 
 _DEEPEST = 1e4  # relative depth beyond which a value is of no use to the fit
 

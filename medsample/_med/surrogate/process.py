@@ -13,9 +13,9 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import lapack
 
+from medsample._core.types import Array
 from medsample._med.surrogate.frame import Frame, Lens
 from medsample._med.surrogate.trend import Bumps, linearise
-from medsample._target.checks import Array
 from medsample.doe._correlation import correlate, correlate_with_slope, log_theta_gradient
 from medsample.doe._descent import descend
 from medsample.doe._gls import jittered_cholesky, solve_lower

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from medsample._core.types import Array
 from medsample._med.surrogate.model import Model
-from medsample._target.checks import Array
 
 _BLOCK = 2**17  # correlations held at once
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize
 
+from medsample._core.types import Array
 from medsample._med.surrogate.frame import Frame
-from medsample._target.checks import Array
 from medsample.doe._correlation import correlate
 from medsample.doe._gls import jittered_cholesky, solve_lower
 

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import lapack
 
+from medsample._core.types import Array
 from medsample._med.surrogate.frame import Frame
-from medsample._target.checks import Array
 
 _MOST_CROSSED = 30  # dimensions in which the quadratic has all its cross products
 _MOST_BUMPS = 8

@@ -7,14 +7,9 @@ from typing import Any, Literal
 
 from numpy.typing import ArrayLike
 
-from medsample._target.checks import (
-    Indices,
-    Seed,
-    check_choice,
-    check_count,
-    make_rng,
-)
-from medsample._target.evaluator import Execution
+from medsample._core.checks import check_choice, check_count, make_rng
+from medsample._core.types import Indices, Seed
+from medsample._execution.settings import Execution
 from medsample.doe._cluster import tabu
 from medsample.doe._cluster.frames import Grid, Region
 from medsample.doe._cluster.plan import Plan, run

@@ -8,7 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from medsample._target.checks import check_count
+from medsample._core.checks import check_count
 from medsample.doe._cluster.rooks import Cell, Cells, rook_numbers, share_level
 
 

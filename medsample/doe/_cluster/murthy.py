@@ -12,7 +12,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 from medsample.doe._cluster.paths import walk_paths
 from medsample.doe._cluster.sample import Result, Sample
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from medsample._target.checks import Array, Indices
-from medsample._target.jit import kernel
+from medsample._core.jit import kernel
+from medsample._core.types import Array, Indices
 
 
 @kernel

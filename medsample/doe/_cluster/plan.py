@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from medsample._target.errors import BudgetExhausted, warn
-from medsample._target.evaluator import Execution
+from medsample._core.errors import BudgetExhausted, warn
+from medsample._execution.settings import Execution
 from medsample.doe._cluster import tabu
 from medsample.doe._cluster.frames import Frame, Region
 from medsample.doe._cluster.responses import Responses

@@ -8,8 +8,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from medsample._target.checks import Array
-from medsample._target.evaluator import Evaluator, Execution
+from medsample._core.types import Array
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.settings import Execution
 from medsample._target.parameters import Parameters
 from medsample.doe._cluster.frames import Frame
 from medsample.doe._cluster.rooks import Cell

@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from medsample._target.jit import kernel
+from medsample._core.jit import kernel
 
 Cell: TypeAlias = tuple[int, ...]
 Cells: TypeAlias = tuple[Cell, ...]

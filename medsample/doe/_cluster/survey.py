@@ -6,8 +6,9 @@ from typing import Any, Literal
 
 import numpy as np
 
-from medsample._target.checks import Array, Indices, check_choice, check_count, import_extra
-from medsample._target.errors import warn
+from medsample._core.checks import check_choice, check_count, import_extra
+from medsample._core.errors import warn
+from medsample._core.types import Array, Indices
 from medsample.doe._cluster import horvitz, murthy
 from medsample.doe._cluster.frames import Region
 from medsample.doe._cluster.rooks import Cell

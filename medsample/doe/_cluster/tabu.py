@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from medsample._target.checks import Array, Indices
+from medsample._core.types import Array, Indices
 from medsample.doe._cluster.frames import Region
 
 POWER, MEMORY = 15, 10

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.distance import pdist
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 from medsample.doe._correlation import correlate, correlate_with_slope, log_theta_gradient
 from medsample.doe._descent import descend
 from medsample.doe._gls import Solution, solve

@@ -4,7 +4,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from medsample._target.checks import Array, Seed, check_choice, check_count, make_rng
+from medsample._core.checks import check_choice, check_count, make_rng
+from medsample._core.types import Array, Seed
 from medsample.doe._box import check_positive, check_size
 from medsample.doe._latin import maximin_lhd
 from medsample.doe._maxpro import maxpro

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from medsample._target.checks import Array
-from medsample._target.jit import kernel
+from medsample._core.jit import kernel
+from medsample._core.types import Array
 
 _TIE = 1e-24  # added to squared gaps, so that a line search can back away from a tie
 

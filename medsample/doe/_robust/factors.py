@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from medsample._target.checks import Array, check_count
+from medsample._core.checks import check_count
+from medsample._core.types import Array
 from medsample._target.parameters import parse_bounds
 from medsample._target.priors import Marginal
 from medsample.doe._box import Box

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._target.checks import Array, Seed, check_count, make_rng
+from medsample._core.checks import check_count, make_rng
+from medsample._core.types import Array, Seed
 from medsample.doe._box import as_points, check_size
 from medsample.doe._correlation import correlate
 from medsample.doe._gls import solve

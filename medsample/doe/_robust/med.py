@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from scipy import special, stats
 
-from medsample._target.checks import Array
+from medsample._core.types import Array
 from medsample.doe._descent import descend
 from medsample.doe._robust.energy import log_psi
 from medsample.doe._robust.factors import Factors, NoiseFactor, quantiles

@@ -6,7 +6,8 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._target.checks import Array, Seed, make_rng
+from medsample._core.checks import make_rng
+from medsample._core.types import Array, Seed
 from medsample.doe._correlation import Correlation
 from medsample.doe._fit import Fit
 from medsample.doe._kriging import Kriging

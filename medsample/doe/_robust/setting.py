@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from medsample._target.checks import Array, Seed, check_count, make_rng
-from medsample._target.errors import warn
+from medsample._core.checks import check_count, make_rng
+from medsample._core.errors import warn
+from medsample._core.types import Array, Seed
 from medsample.doe._kriging import Kriging
 from medsample.doe._robust.factors import (
     Factors,

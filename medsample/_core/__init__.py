@@ -1,0 +1,1 @@
+"""What every layer shares: types, argument checks, compilation, whitening and weights."""

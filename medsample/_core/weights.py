@@ -1,0 +1,74 @@
+"""Small calculations on importance weights."""
+
+import numpy as np
+
+from medsample._core.types import Array, Indices
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective sample size."""
+    if not weights.any():
+        return 0.0
+    weights = weights / weights.max()
+    return float(weights.sum() ** 2 / np.square(weights).sum())
+
+
+def resample(weights: Array, n: int, rng: np.random.Generator) -> Indices:
+    """Systematic resampling."""
+    edges = np.cumsum(weights)
+    levels = (np.arange(n) + rng.random()) * (edges[-1] / n)
+    return np.minimum(np.searchsorted(edges, levels, side="right"), np.flatnonzero(weights)[-1])
+
+
+def normalise(log_weights: Array) -> Array:
+    """Weights that sum to 1. At least one must be positive."""
+    weights = np.exp(np.maximum(log_weights - log_weights.max(), -700))
+    weights[log_weights == -np.inf] = 0
+    return weights / weights.sum()
+
+
+def prune(weights: Array, floor: float, rng: np.random.Generator) -> tuple[Indices, Array]:
+    """Drop points lighter than `floor` at random, without bias. Returns rows and new weights."""
+    rows = np.flatnonzero(rng.random(len(weights)) * floor < weights)
+    return rows, np.maximum(weights[rows], floor)
+
+
+def training_weights(log_weights: Array) -> Array:
+    """Weights capped so that no few points rule the fit, summing to the sample's worth."""
+    weights = normalise(log_weights)
+    n_capped = int(np.sqrt(np.count_nonzero(weights)) / 2)
+    cap = np.partition(weights, -1 - n_capped)[-1 - n_capped]
+    capped = np.minimum(weights, max(cap, 5 / len(weights)))
+    if effective_size(capped) < n_capped:  # a few points dwarf all others
+        capped = np.minimum(weights, cap)
+    # What the cap cut off is bias, so a sample is worth less the more it lost.
+    worth = effective_size(capped) * max(capped.sum(), 0.1) ** 2
+    return capped * (worth / capped.sum())
+
+
+def largest_power(log_weights: Array, log_factors: Array, keep: float, most: float) -> float:
+    """The largest power, up to `most`, of the factors that keeps the share `keep` of the ESS."""
+    wanted = keep * effective_size(normalise(log_weights))
+    log_factors = log_factors - log_factors.max()
+
+    def keeps(power: float) -> bool:
+        return effective_size(normalise(log_weights + power * log_factors)) >= wanted
+
+    if keeps(most):
+        return most
+    # Bisect the logarithm, since the factors can span any range.
+    low, high = min(most, 0.01 / -log_factors.min()), most
+    while high > 1.05 * low:
+        middle = np.sqrt(low) * np.sqrt(high)
+        low, high = (middle, high) if keeps(middle) else (low, middle)
+    return float(low)
+
+
+def acceptance_by_state(weights: Array) -> Array:
+    """For each draw as the current state, the chance that an independent proposal is accepted."""
+    order = np.argsort(weights)
+    ranked = weights[order]
+    chances = np.empty(len(weights))
+    lighter = np.cumsum(ranked) / np.maximum(ranked, 1e-300)
+    chances[order] = (lighter + np.arange(len(weights))[::-1]) / len(weights)
+    return chances

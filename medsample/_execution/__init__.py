@@ -1,0 +1,1 @@
+"""The one evaluator of user code, with its budget, pools, journal and progress."""

@@ -1,0 +1,171 @@
+"""Call the user's function on a chunk of points. This runs in the parent and in workers alike."""
+
+import math
+import time
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from medsample._core.types import Array
+from medsample._execution.blobs import read_blobs
+from medsample._execution.evaluations import Evaluations, join
+from medsample._execution.returns import read_values, split_blobs
+from medsample._execution.settings import Execution
+from medsample._execution.tally import Tally
+
+_BLAME_SECONDS = 2.0  # spent at most on finding which row of a batch raises
+_RETRY_PIECES = 32
+
+
+@dataclass(slots=True)
+class Outcome:
+    """The evaluations of a chunk's first rows, and the error that ended it early, if any."""
+
+    done: Evaluations
+    seconds: float = 0.0
+    error: BaseException | None = None
+    caught: str = ""  # the first exception named in `catch`, in words
+
+
+@dataclass(frozen=True)
+class Caller:
+    """The function with all that a worker needs to call it."""
+
+    function: Callable[..., Any]
+    args: Sequence[Any]
+    kwargs: Mapping[str, Any]
+    vectorized: bool
+    catch: tuple[type[Exception], ...]
+    response: bool
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], checked: Execution, response: bool) -> "Caller":
+        catch = checked.catch if isinstance(checked.catch, tuple) else (checked.catch,)
+        kwargs = checked.kwargs or {}
+        return cls(function, checked.args, kwargs, bool(checked.vectorized), catch, response)
+
+    def evaluate(self, x: Array, seconds: float, tally: Tally | None = None) -> Outcome:
+        """Evaluate rows of `x` in order, at least one, until `seconds` have passed.
+
+        Errors are returned and not raised, so that the rows before them are kept. Pass a fresh
+        `tally` to watch the rows finish.
+        """
+        started = time.perf_counter()
+        if self.vectorized:
+            outcome = self._together(x)
+        else:
+            outcome = self._in_turn(tally or Tally(x), started + seconds)
+        outcome.seconds = time.perf_counter() - started
+        return outcome
+
+    def _in_turn(self, tally: Tally, until: float) -> Outcome:
+        function, args, kwargs, clock = self.function, self.args, self.kwargs, time.perf_counter
+        values = tally.values
+        error, caught = None, ""
+        try:
+            for point in tally.x:
+                try:
+                    value = function(point.copy(), *args, **kwargs)
+                except self.catch as exception:
+                    tally.raised.append(len(values))
+                    value, caught = math.nan, caught or _in_words(exception)
+                except (Exception, SystemExit) as exception:
+                    exception.add_note(_blame(point) + self._advice(exception))
+                    raise
+                if not isinstance(value, float):
+                    value = tally.read(value, point)
+                if value == math.inf and not self.response:
+                    raise _infinite_error(point)
+                values.append(value)
+                if clock() >= until:
+                    break
+        except BaseException as exception:
+            error = exception
+        done, misfit = tally.so_far()
+        return Outcome(done, error=misfit if error is None else error, caught=caught)
+
+    def _together(self, x: Array) -> Outcome:
+        started = time.perf_counter()
+        try:
+            try:
+                returned = self.function(x.copy(), *self.args, **self.kwargs)
+            except self.catch as exception:
+                return self._in_pieces(x, exception)
+            except (Exception, SystemExit) as exception:
+                note = self._find_culprit(x, type(exception), time.perf_counter() - started)
+                exception.add_note(note + self._advice(exception))
+                raise
+            result, extras = split_blobs(returned)
+            done = Evaluations.of(x, read_values(result, x))
+            if extras and np.isfinite(done.values).any():
+                done.blobs = read_blobs(extras, len(x))
+        except BaseException as exception:
+            return Outcome(Evaluations.none(x.shape[1]), error=exception)
+        if not self.response and (infinite := done.values == np.inf).any():
+            first = infinite.argmax()
+            return Outcome(done[:first], error=_infinite_error(x[first]))
+        return Outcome(done)
+
+    def _in_pieces(self, x: Array, exception: Exception) -> Outcome:
+        """Retry a batch that raised, so that only the rows at fault count as failed."""
+        if len(x) == 1:
+            failed = Evaluations(x, np.array([np.nan]), np.array([True]))
+            return Outcome(failed, caught=_in_words(exception))
+        parts, caught = [], ""
+        for piece in np.array_split(x, min(len(x), _RETRY_PIECES)):
+            outcome = self._together(piece)
+            parts.append(outcome.done)
+            caught = caught or outcome.caught
+            if outcome.error is not None:
+                break
+        return Outcome(join(parts), error=outcome.error, caught=caught)
+
+    def _find_culprit(self, x: Array, kind: type[BaseException], seconds: float) -> str:
+        """Halve a batch that raised until one row is left, as long as that is quick."""
+        suspects, until = x, time.perf_counter() + _BLAME_SECONDS - seconds
+        while len(suspects) > 1 and time.perf_counter() < until:
+            halves = np.array_split(suspects, 2)
+            guilty = next((half for half in halves if self._raises(half, kind)), None)
+            if guilty is None:
+                break
+            suspects = guilty
+        if len(suspects) == 1:
+            return _blame(suspects[0])
+        shown = np.array2string(suspects, separator=", ", threshold=60, floatmode="unique")
+        return f"The function raised this on a batch of {len(suspects)} points:\n{shown}\n"
+
+    def _raises(self, x: Array, kind: type[BaseException]) -> bool:
+        try:
+            self.function(x.copy(), *self.args, **self.kwargs)
+        except (Exception, SystemExit) as exception:
+            return type(exception) is kind
+        return False
+
+    def _advice(self, exception: BaseException) -> str:
+        advice = ""
+        if isinstance(exception, IndexError | TypeError | ValueError):
+            given = "a batch of shape (k, p)" if self.vectorized else "one point of shape (p,)"
+            advice = (
+                f"With `vectorized={self.vectorized}` it gets {given}, then `args` and `kwargs`. "
+            )
+        if isinstance(exception, Exception):
+            meaning = "failed runs" if self.response else "zero density"
+            advice += f"To take such points as {meaning}, pass `catch={type(exception).__name__}`."
+        return advice
+
+
+def _blame(point: Array) -> str:
+    return f"The function raised this at the point {point.tolist()}.\n"
+
+
+def _in_words(exception: BaseException) -> str:
+    return f"{type(exception).__name__}: {str(exception)[:200]}"
+
+
+def _infinite_error(point: Array) -> ValueError:
+    return ValueError(
+        f"The function returned +inf at {point.tolist()}. A log-density must be finite, or -inf "
+        "for zero density. Check its sign, or move `bounds` away from the singularity."
+    )

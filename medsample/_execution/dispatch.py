@@ -1,0 +1,180 @@
+"""Spread a batch over a pool, in chunks sized from the measured cost."""
+
+import contextlib
+import math
+import queue
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+
+from medsample._core.types import Array
+from medsample._execution.calling import Caller
+from medsample._execution.outside import Outside, OutsideRunner
+from medsample._execution.pools import Pool, adapt
+from medsample._execution.runner import CHUNK_SECONDS, MOST_ROWS, Deliver, Runner
+from medsample._execution.worker import Reply, Task
+
+_SHORTEST_CHUNK_SECONDS = 0.005  # below this, sending a chunk costs about as much as doing it
+_QUEUE_BELOW_SECONDS = 0.5  # slower evaluations gain nothing from waiting in the pool's queue
+_GRACE_SECONDS = 2.0  # for chunks in flight to come home after an error or Ctrl-C
+_POLL_SECONDS = 0.1
+_GUESSED_WORKERS = 16
+
+
+def make_runner(caller: Caller, pool: Any, journalled: bool) -> Runner:
+    """The runner for a checked `pool`. `journalled` makes part of a batch worth waiting for."""
+    if pool is None:
+        return Runner(caller)
+    if isinstance(pool, Outside):
+        return OutsideRunner(caller)
+    return PoolRunner(caller, journalled, adapt(pool, caller))
+
+
+class PoolRunner(Runner):
+    """Keeps every worker busy, and hands on each chunk as soon as it is back."""
+
+    def __init__(self, caller: Caller, journalled: bool, pool: Pool) -> None:
+        super().__init__(caller)
+        self._pool, self._journalled = pool, journalled
+        self._is_started = self._left_busy = False
+        self._wave: Iterator[None] = iter(())
+        self._cost: float | None = None  # seconds an evaluation
+        self._workers_seen: set[tuple[int, int]] = set()
+
+    def run(self, x: Array, deliver: Deliver, out_of_time: Callable[[], bool]) -> None:
+        if not self._is_started:
+            self._pool.start()
+            self._is_started = True
+        self._x, self._deliver = x, deliver
+        self._waiting = deque([(0, len(x), False)])  # start, stop, and whether to send the function
+        self._n_waiting = len(x)
+        self._flying: dict[Future[Reply], tuple[int, int]] = {}
+        self._landed: queue.SimpleQueue[Future[Reply]] = queue.SimpleQueue()
+        try:
+            while (self._waiting or self._flying) and not out_of_time():
+                self._launch()
+                self._collect()
+            while self._flying and self._journalled:  # out of time, but these are paid for
+                self._collect()
+        except BaseException:
+            self._salvage()
+            raise
+        finally:
+            self._left_busy |= bool(self._flying)
+            self._pool.abandon(list(self._flying))
+
+    def close(self) -> None:
+        if self._is_started:
+            self._is_started = False
+            self._pool.close(self._left_busy)
+
+    def _launch(self) -> None:
+        n_workers = self._pool.size() or self._guess_size()
+        while self._waiting and len(self._flying) < self._window(n_workers):
+            start, stop, with_payload = self._waiting.popleft()
+            size = min(self._chunk_size(n_workers), stop - start)
+            end = start + self._unambiguous(size, self._x.shape[1])
+            if end < stop:
+                self._waiting.appendleft((end, stop, False))
+            self._n_waiting -= end - start
+            payload = self._pool.payload if with_payload else None
+            task = Task(self._pool.token, self._x[start:end], 1.5 * CHUNK_SECONDS, payload)
+            future = self._pool.submit(task)
+            self._flying[future] = start, end
+            future.add_done_callback(self._landed.put)
+
+    def _guess_size(self) -> int:
+        """Twice the workers seen, so that it grows. A kill loses a wave, so those start small."""
+        least = 2 if self._pool.blocks and self._journalled else _GUESSED_WORKERS
+        return max(2 * len(self._workers_seen), least)
+
+    def _window(self, n_workers: int) -> int:
+        """How many chunks may be out at once."""
+        if self._pool.blocks:
+            # A wave ends with its slowest chunk, so long waves waste less, but a kill loses more.
+            return n_workers if self._journalled or self._cost is None else 8 * n_workers
+        is_quick = self._cost is not None and self._cost < _QUEUE_BELOW_SECONDS
+        return 2 * n_workers if is_quick or self._pool.may_grow else n_workers
+
+    def _chunk_size(self, n_workers: int) -> int:
+        even = min(math.ceil(len(self._x) / n_workers), MOST_ROWS)
+        if self._caller.vectorized:  # its cost may be mostly for the call, whatever the rows
+            return even
+        if self._cost is None:
+            return 1
+        # Chunks shrink toward the end of the batch, so that workers finish together.
+        seconds = self._cost * self._n_waiting / (2 * n_workers)
+        seconds = min(max(seconds, _SHORTEST_CHUNK_SECONDS), CHUNK_SECONDS)
+        return max(min(round(seconds / self._cost), even), 1)
+
+    def _collect(self) -> None:
+        """Take in the chunks that are back, waiting a moment for the first."""
+        self._wave = self._pool.flush()
+        for _ in self._wave:
+            if self._journalled:
+                self._receive_landed()
+        try:
+            self._receive(self._landed.get(timeout=_POLL_SECONDS if self._flying else 0))
+        except queue.Empty:
+            with self._naming_points_in_flight():
+                self._pool.check_health()
+        self._receive_landed()
+
+    def _receive_landed(self) -> None:
+        while not self._landed.empty():
+            self._receive(self._landed.get())
+
+    def _receive(self, future: Future[Reply]) -> None:
+        if future not in self._flying:
+            return
+        with self._naming_points_in_flight():
+            reply = future.result()
+        (start, stop), outcome = self._flying[future], reply.outcome
+        self._workers_seen.add(reply.worker)
+        if outcome is not None:
+            self._deliver(start, outcome)
+        del self._flying[future]
+        if outcome is not None:
+            if outcome.error is not None:
+                raise outcome.error
+            self._shape_proven = True
+            cost = max(outcome.seconds / len(outcome.done), 1e-9)
+            self._cost = cost if self._cost is None else 0.75 * self._cost + 0.25 * cost
+            start += len(outcome.done)
+        if start < stop:  # the worker lacked the function, or the chunk was slower than expected
+            self._waiting.appendleft((start, stop, outcome is None))
+            self._n_waiting += stop - start
+
+    def _salvage(self) -> None:
+        """Journal the chunks that are back or nearly so. The first error is the one to report."""
+        until = time.monotonic() + (_GRACE_SECONDS if self._journalled else 0)
+        with contextlib.suppress(Exception):
+            while time.monotonic() < until:
+                next(self._wave)
+        while self._flying:
+            for future in [future for future in self._flying if future.done()]:
+                with contextlib.suppress(BaseException):
+                    self._receive(future)
+                self._flying.pop(future, None)
+            if self._pool.blocks or time.monotonic() >= until:
+                break
+            time.sleep(0.005)
+
+    @contextlib.contextmanager
+    def _naming_points_in_flight(self) -> Iterator[None]:
+        """A worker that crashes cannot say at which point it did."""
+        try:
+            yield
+        except Exception as error:
+            if self._flying:
+                x = np.vstack([self._x[start:stop] for start, stop in self._flying.values()])
+                shown = np.array2string(x, separator=", ", threshold=200, floatmode="unique")
+                error.add_note(
+                    f"`pool` failed with these points in flight:\n{shown}\nIf the function crashes "
+                    "its process or runs out of memory, try them without `pool`."
+                )
+            raise

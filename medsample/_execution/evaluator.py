@@ -1,0 +1,234 @@
+"""The one place that calls user code."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any, Generic, Self, TypeVar
+
+import numpy as np
+
+from medsample._core.checks import seed_to_int
+from medsample._core.errors import BudgetExhausted, warn
+from medsample._core.types import Array
+from medsample._execution.blobs import BlobStore
+from medsample._execution.calling import Caller, Outcome
+from medsample._execution.dispatch import make_runner
+from medsample._execution.domain import Domain
+from medsample._execution.evaluations import SENTINEL, Blobs, Evaluations
+from medsample._execution.failures import Failures
+from medsample._execution.journal import Journal
+from medsample._execution.outside import Outside
+from medsample._execution.probes import check_same_function
+from medsample._execution.progress import Progress
+from medsample._execution.settings import Execution
+
+_Parameters = TypeVar("_Parameters", bound=Domain)
+
+
+class Evaluator(Generic[_Parameters]):
+    """Evaluates batches of points in the user's coordinates. Use it as a context manager.
+
+    By default the function is a log-density: NaN counts as -inf and +inf is an error. With
+    `response=True` it is any response, and failed runs come back as NaN.
+
+    `n_evals` and `n_rounds` count what the journal replays as well, so that a resumed run takes
+    the same decisions as an unbroken one.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        parameters: _Parameters,
+        execution: Execution,
+        *,
+        response: bool = False,
+    ) -> None:
+        if not callable(function):
+            raise TypeError(f"The target must be a function, but got {function!r}.")
+        self._execution = execution = execution.checked()
+        self._deadline = time.monotonic() + (execution.max_seconds or np.inf)
+        self.parameters = parameters
+        self.seed = seed_to_int(execution.random_seed)
+        self.progress = Progress(execution.progressbar)
+        self.max_evals = execution.max_evals
+        self.n_evals = 0
+        self.n_rounds = 0
+        self._response = response
+        self._known: dict[bytes, float] = {}
+        self._blobs = BlobStore()
+        self._failures = Failures()
+        self._has_called = self._timed_out = False
+        caller = Caller.of(function, execution, response)
+        self._runner = make_runner(caller, execution.pool, execution.checkpoint is not None)
+        self._journal = self._open_journal()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._close()
+        for message in self._failures.messages(self._response):
+            if error is None or isinstance(error, BudgetExhausted):
+                warn(message)
+            else:  # they may explain the error, which a warning turned error would hide
+                error.add_note(message)
+
+    @property
+    def remaining(self) -> float:
+        """Evaluations left in the budget; infinite when there is none, and 0 once time ran out."""
+        if self._timed_out:
+            return 0
+        return np.inf if self.max_evals is None else self.max_evals - self.n_evals
+
+    def __call__(self, x: Array, *, remember: bool = True) -> Array:
+        """The function's values, shape (n,), at the rows of `x`, shape (n, p).
+
+        Rows outside the bounds cost nothing and give -inf (NaN for a response). Repeated and
+        remembered rows cost nothing. Pass `remember=False` for fresh random draws, which
+        cannot repeat, to save time and memory. Raises `BudgetExhausted`, having spent
+        nothing, when the batch does not fit in `remaining`. It also does so when `max_seconds`
+        have passed; the rows that finished are then counted, journalled and remembered.
+        """
+        x = np.ascontiguousarray(x, dtype=float)
+        values = np.full(len(x), np.nan if self._response else -np.inf)
+        inside = np.flatnonzero(self.parameters.contains(x))
+        x = x[inside]
+        if not remember:
+            values[inside] = self._pay_for(x, None)
+            return values
+        keys = _keys(x)
+        new = {key: row for row, key in enumerate(keys) if key not in self._known}
+        self._pay_for(x if len(new) == len(x) else x[list(new.values())], list(new))
+        values[inside] = [self._known[key] for key in keys]
+        return values
+
+    def remembered(self) -> tuple[Array, Array]:
+        """Every remembered point, shape (n, p), and its value, in order of evaluation."""
+        points = np.frombuffer(b"".join(self._known)).reshape(-1, len(self.parameters))
+        return points.copy(), np.array(list(self._known.values()))
+
+    def preload(self, x: Array, values: Array, blobs: Blobs | None = None) -> None:
+        """Remember evaluations that an earlier run paid for. They count toward no budget."""
+        part = Evaluations.of(np.asarray(x, dtype=float), np.asarray(values, dtype=float), blobs)
+        self._known.update(zip(_keys(part.points), part.values.tolist(), strict=True))
+        if blobs:
+            self._blobs.check(part)
+            self._blobs.add(part)
+
+    def blobs_at(self, x: Array) -> Blobs:
+        """The named extra values, each of shape (n, ...), at evaluated rows of `x`.
+
+        They are NaN, or empty text, where the function's value was not finite.
+        """
+        return self._blobs.at(np.asarray(x, dtype=float))
+
+    def _open_journal(self) -> Journal | None:
+        execution = self._execution
+        if execution.checkpoint is None:
+            return None
+        outside = isinstance(execution.pool, Outside)
+        self._journal = journal = Journal(
+            str(execution.checkpoint), self.parameters, self.seed, self._response, patient=outside
+        )
+        if execution.random_seed is None:
+            self.seed = journal.seed
+        try:
+            if not outside:
+                self.progress.stage("Checking the journal")
+                check_same_function(journal.stored, self._runner, journal.path)
+        except BaseException:
+            self._close()
+            raise
+        journal.watch(self._peek)
+        return journal
+
+    def _peek(self) -> Evaluations | None:
+        if part := self._runner.peek():
+            self._blobs.check(part)
+        return part
+
+    def _close(self) -> None:
+        with ExitStack() as stack:
+            stack.callback(self.progress.close)
+            stack.callback(self._runner.close)
+            if self._journal is not None:
+                self._journal.close()
+
+    def _pay_for(self, x: Array, keys: list[bytes] | None) -> Array:
+        """Values at distinct new points inside the bounds, remembered under `keys` if given."""
+        if not len(x):
+            return np.empty(0)
+        if len(x) > self.remaining:
+            raise self._exhausted()
+        self.n_rounds += 1
+        batch = Evaluations.of(x, np.empty(len(x)))
+        finished = np.zeros(len(x), dtype=bool)
+        try:
+            self._fill(batch, finished)
+        finally:
+            if not (complete := finished.all()):
+                batch = batch[finished]
+                keys = _keys(batch.points)  # even draws, as they may be all that a run has
+            values = self._account_for(batch, keys)
+        if not complete:
+            self._timed_out = True
+            raise self._exhausted()
+        return values
+
+    def _fill(self, batch: Evaluations, finished: np.ndarray) -> None:
+        """Take what the journal has and evaluate the rest, marking rows as they finish."""
+        x, missing = batch.points, None
+
+        def accept(rows: np.ndarray | slice, part: Evaluations) -> None:
+            batch.values[rows], batch.raised[rows], finished[rows] = part.values, part.raised, True
+            self._blobs.add(part)
+            self.progress.advance(len(part))
+
+        def deliver(start: int, outcome: Outcome) -> None:
+            part = outcome.done
+            self._blobs.check(part)
+            if self._journal is not None:
+                self._journal.add(part, outcome.seconds)
+            if outcome.caught:
+                self._failures.note_exception(part, outcome.caught)
+            self._has_called = True
+            rows = slice(start, start + len(part))
+            accept(rows if missing is None else missing[rows], part)
+
+        if self._journal is not None:
+            # Without `catch`, a point that once raised must be tried again.
+            retry = not self._execution.catch and not isinstance(self._execution.pool, Outside)
+            found, replayed = self._journal.replay(x, skip_raised=retry)
+            if len(found):
+                self._blobs.check(replayed)
+                accept(found, replayed)
+                missing = np.flatnonzero(~finished)
+        if missing is None or len(missing):
+            self._runner.run(x if missing is None else x[missing], deliver, self._out_of_time)
+
+    def _account_for(self, batch: Evaluations, keys: list[bytes] | None) -> Array:
+        self.n_evals += len(batch)
+        self._failures.count(batch)
+        values = batch.values
+        if not self._response:
+            values = np.where(values > SENTINEL, values, -np.inf)
+        if keys:
+            self._known.update(zip(keys, values.tolist(), strict=True))
+        return values
+
+    def _out_of_time(self) -> bool:
+        # Every run evaluates something, or a slow replay would keep reruns from ever finishing.
+        return self._has_called and time.monotonic() >= self._deadline
+
+    def _exhausted(self) -> BudgetExhausted:
+        if not self._timed_out:
+            return BudgetExhausted(f"max_evals={self.max_evals} was reached")
+        reached = f"max_seconds={self._execution.max_seconds:g} was reached"
+        if self._journal is None:
+            return BudgetExhausted(reached)
+        return BudgetExhausted(f"{reached} (repeat the call to resume from `checkpoint`)")
+
+
+def _keys(x: Array) -> list[bytes]:
+    # Adding zero turns -0.0 into 0.0.
+    return np.ascontiguousarray(x + 0.0).view(f"V{8 * x.shape[1]}")[:, 0].tolist()

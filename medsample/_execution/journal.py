@@ -1,0 +1,176 @@
+"""A run's journal: replay what it holds, and commit new evaluations soon after they finish."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from medsample._core.errors import warn
+from medsample._core.types import Array, Indices
+from medsample._execution.domain import Domain
+from medsample._execution.evaluations import Evaluations, PointIndex, join
+from medsample._execution.journal_file import JournalFile, create, is_blank
+from medsample._execution.writer_lock import WriterLock
+from medsample._version import __version__
+
+_COMMIT_SECONDS = 0.04  # between commits while results keep coming
+_OVERDUE_SECONDS = 0.06  # after which the watcher commits, as a long evaluation is under way
+_DURABLE_SECONDS = 0.5  # of work in one commit, which makes waiting for the disk cheap beside it
+
+Peek = Callable[[], Evaluations | None]
+
+
+class Journal:
+    """Opens or creates the file at `path`, and is its one writer until closed."""
+
+    def __init__(
+        self, path: str, parameters: Domain, seed: int, response: bool, patient: bool = False
+    ) -> None:
+        self.path = path
+        with contextlib.ExitStack() as stack:
+            stack.callback(WriterLock(path, patient).close)
+            if is_blank(path):
+                create(path, _describe(parameters, seed, response))
+            self._file = stack.enter_context(contextlib.closing(JournalFile(path)))
+            _check_same_bounds(self._file.settings["target"], parameters, path)
+            self.seed: int = int(self._file.settings["target"]["random_seed"])
+            stored = self._file.read_evaluations()
+            if stored.raised.any():  # so that a point that was tried again is found with its value
+                stored = stored[np.argsort(stored.raised, kind="stable")]
+            self.stored = stored
+            self._next_id = self._file.next_id()
+            self._resources = stack.pop_all()
+        self._replayed = np.zeros(len(stored), dtype=bool)
+        self._cursor = 0  # how many evaluations were replayed
+        self._has_missed = False
+        self._unsaved: list[tuple[Evaluations, float]] = []
+        self._committed_at = -np.inf
+        self._committing = threading.Lock()
+        self._closing = threading.Event()
+        self._watcher: threading.Thread | None = None
+
+    def watch(self, peek: Peek) -> None:
+        """Start a thread that commits what is waiting whenever an evaluation takes long."""
+        self._watcher = threading.Thread(target=self._watch, args=(peek,), daemon=True)
+        self._watcher.start()
+
+    def replay(self, x: Array, skip_raised: bool) -> tuple[Indices, Evaluations]:
+        """The rows of `x` that earlier runs evaluated, and what they found."""
+        at = self._find(x)
+        found = np.flatnonzero(at >= 0)
+        self._replayed[at[found]] = True
+        self._cursor += len(found)
+        if len(found) < len(x) and not self._has_missed:
+            self._has_missed = True
+            self._warn_of_drift(x[at.argmin()])
+        if skip_raised:
+            found = found[~self.stored.raised[at[found]]]
+        return found, self.stored[at[found]]
+
+    def add(self, part: Evaluations, seconds: float) -> None:
+        """Store evaluations that took `seconds` of work."""
+        if len(part):
+            self._unsaved.append((part, seconds))
+        # The watcher alone would not do: compiled code can hold the interpreter for hours.
+        if time.monotonic() - self._committed_at >= _COMMIT_SECONDS:
+            self._commit()
+
+    def close(self) -> None:
+        """Commit what is left, and let others write."""
+        with self._resources:
+            self._closing.set()
+            if self._watcher is not None:
+                self._watcher.join()
+            self._commit()
+
+    @cached_property
+    def _index(self) -> PointIndex:
+        return PointIndex(self.stored.points)
+
+    def _find(self, x: Array) -> Indices:
+        # A serial run comes back in the stored order, which saves a search.
+        rows = slice(self._cursor, self._cursor + len(x))
+        if np.array_equal(self.stored.points[rows], x) and not self.stored.raised[rows].any():
+            return np.arange(rows.start, rows.stop)
+        return self._index.find(x)
+
+    def _commit(self) -> None:
+        with self._committing:
+            unsaved = self._unsaved[:]
+            if not unsaved:
+                return
+            durable = sum(seconds for _, seconds in unsaved) >= _DURABLE_SECONDS
+            whole = join([part for part, _ in unsaved])
+            count = len(unsaved)
+            self._next_id = self._file.write_evaluations(whole, self._next_id, durable)
+            del self._unsaved[:count]
+            self._committed_at = time.monotonic()
+
+    def _watch(self, peek: Peek) -> None:
+        drafted, pause = (0, 0), _OVERDUE_SECONDS
+        while not self._closing.wait(pause):
+            pause = self._committed_at + _OVERDUE_SECONDS - time.monotonic()
+            if pause > 0:
+                continue
+            pause = _COMMIT_SECONDS
+            # The next `add` or `close` meets the same error, where the user can see it.
+            with contextlib.suppress(Exception):
+                self._commit()
+                with self._committing:
+                    # The next commit has the same id, and so replaces this draft.
+                    if (part := peek()) and drafted != (self._next_id, len(part)):
+                        self._file.write_evaluations(part, self._next_id, durable=False)
+                        drafted = self._next_id, len(part)
+
+    def _warn_of_drift(self, point: Array) -> None:
+        """Say so if the run left the journal's path only by rounding."""
+        unused = self.stored.points[~self._replayed]
+        for column, value in enumerate(point):
+            unused = unused[np.abs(unused[:, column] - value) <= 1e-11 * abs(value)]
+        if len(unused):
+            warn(
+                f"The run no longer repeats the journal after {self._replayed.sum()} of its "
+                f"{len(self.stored)} evaluations: its points differ by rounding, so the rest will "
+                "be evaluated anew. The result is still valid. To reuse them, resume on the same "
+                "kind of processor, with the same package versions and number of BLAS threads."
+            )
+
+
+def read_bounds(target: dict[str, Any]) -> Array:
+    """The bounds, shape (p, 2), in a journal's description of its target."""
+    low = [-np.inf if end is None else end for end in target["low"]]
+    high = [np.inf if end is None else end for end in target["high"]]
+    return np.column_stack([low, high])
+
+
+def _describe(parameters: Domain, seed: int, response: bool) -> dict[str, Any]:
+    return {
+        "low": [end if np.isfinite(end) else None for end in parameters.low.tolist()],
+        "high": [end if np.isfinite(end) else None for end in parameters.high.tolist()],
+        "names": parameters.names,
+        "kind": "response" if response else "log_density",
+        "random_seed": str(seed),  # many JSON readers would round a large number
+        "medsample_version": __version__,
+    }
+
+
+def _check_same_bounds(target: dict[str, Any], parameters: Domain, path: str) -> None:
+    stored, given = read_bounds(target), np.column_stack([parameters.low, parameters.high])
+    if len(stored) != len(given):
+        difference = f"dimension: it has {len(stored)} parameters, and this call has {len(given)}"
+    elif (stored != given).any():
+        i = (stored != given).any(axis=1).argmax()
+        difference = (
+            f"set of `bounds`: it has {tuple(stored[i].tolist())} for {parameters.labels[i]}, and "
+            f"this call has {tuple(given[i].tolist())}"
+        )
+    else:
+        return
+    raise ValueError(
+        f"The journal {path} was written for another {difference}. Repeat the original call, or "
+        "choose another `checkpoint`."
+    )

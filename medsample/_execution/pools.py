@@ -1,0 +1,180 @@
+"""Bring each kind of `pool` to one form: something that takes a task and returns a future."""
+
+import multiprocessing.pool
+import os
+import sys
+import uuid
+from collections.abc import Iterator
+from concurrent.futures import Executor, Future
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from medsample._execution import worker
+from medsample._execution.calling import Caller
+from medsample._execution.worker import Reply, Task, run_task
+
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+)
+# Where executors, multiprocessing, mpi4py, schwimmbad and pathos keep their number of workers.
+_SIZE_ATTRIBUTES = ("_max_workers", "_processes", "num_workers", "size", "ncpus")
+
+
+class Pool:
+    """A user's executor. Nothing is started or sent before the first task."""
+
+    blocks = False  # whether tasks wait for `flush`, which returns when they are all done
+    may_grow = False
+
+    def __init__(self, pool: Any, caller: Caller) -> None:
+        self.token = uuid.uuid4().hex
+        self._pool, self._caller = pool, caller
+
+    @cached_property
+    def payload(self) -> bytes:
+        """The function and its data, pickled once for all workers."""
+        import cloudpickle
+
+        try:
+            return cloudpickle.dumps(self._caller)
+        except Exception as error:
+            raise TypeError(
+                f"The function, `args` or `kwargs` cannot be sent to the workers of `pool` "
+                f"({error}). Open files, locks and connections inside the function, or use a "
+                "concurrent.futures.ThreadPoolExecutor."
+            ) from error
+
+    def start(self) -> None:
+        # Threads, and processes forked from now on, use the function itself and need no pickle.
+        worker.installed[self.token] = self._caller
+
+    def size(self) -> int | None:
+        """The number of workers, if the pool tells."""
+        sizes = (getattr(self._pool, name, None) for name in _SIZE_ATTRIBUTES)
+        return next((size for size in sizes if isinstance(size, int) and size > 0), None)
+
+    def submit(self, task: Task) -> Future[Reply]:
+        return self._pool.submit(run_task, task)
+
+    def flush(self) -> Iterator[None]:
+        """Yield each time one of the tasks that waited has been done."""
+        return iter(())
+
+    def check_health(self) -> None:
+        """Raise if a task will never finish and its future will not say so."""
+
+    def abandon(self, futures: list[Future[Reply]]) -> None:
+        """Keep tasks that nobody waits for from starting."""
+        for future in futures:
+            future.cancel()
+
+    def close(self, busy: bool) -> None:
+        """Forget the function. A pool that the user opened stays open."""
+        worker.installed.pop(self.token, None)
+
+
+class OwnPool(Pool):
+    """Worker processes that we start, and close, for a count."""
+
+    def __init__(self, n_workers: int, caller: Caller) -> None:
+        super().__init__(None, caller)
+        self._n_workers = n_workers
+
+    def start(self) -> None:
+        import loky
+
+        share = max(loky.cpu_count() // self._n_workers, 1)
+        limits = {}
+        for name in _THREAD_LIMITS:
+            given = os.environ.get(name, "")
+            limits[name] = str(min(int(given) or share, share) if given.isdigit() else share)
+        self._pool = loky.ProcessPoolExecutor(
+            self._n_workers,
+            initializer=worker.start_worker,
+            initargs=(self.token, self.payload, os.getpid()),
+            env=limits,
+        )
+
+    def size(self) -> int:
+        return self._n_workers
+
+    def abandon(self, futures: list[Future[Reply]]) -> None:
+        """Leave them to `close`: loky cannot kill workers while it holds cancelled futures."""
+
+    def close(self, busy: bool) -> None:
+        if self._pool is not None:
+            self._pool.shutdown(wait=True, kill_workers=busy)
+
+
+class MultiprocessingPool(Pool):
+    """Its `apply_async` gives results as they finish, which its `map` would hold back."""
+
+    def start(self) -> None:
+        super().start()
+        self._processes: set[Any] = set()
+
+    def submit(self, task: Task) -> Future[Reply]:
+        self._processes.update(getattr(self._pool, "_pool", ()))
+        future: Future[Reply] = Future()
+        future.set_running_or_notify_cancel()
+        self._pool.apply_async(
+            run_task, (task,), callback=future.set_result, error_callback=future.set_exception
+        )
+        return future
+
+    def check_health(self) -> None:
+        # Such a pool replaces a dead worker and forgets its task.
+        self._processes.update(getattr(self._pool, "_pool", ()))
+        for process in list(self._processes):
+            if process.exitcode:
+                raise RuntimeError(f"A worker of `pool` died with exit code {process.exitcode}.")
+            if process.exitcode == 0:
+                self._processes.discard(process)
+
+
+class MapPool(Pool):
+    """Anything with `map` alone, such as an MPI pool. Tasks go out in waves."""
+
+    blocks = True
+
+    def start(self) -> None:
+        super().start()
+        self._wave: list[tuple[Task, Future[Reply]]] = []
+
+    def submit(self, task: Task) -> Future[Reply]:
+        self._wave.append((task, Future()))
+        return self._wave[-1][1]
+
+    def flush(self) -> Iterator[None]:
+        wave, self._wave = self._wave, []
+        if not wave:
+            return
+        replies = self._pool.map(run_task, [task for task, _ in wave])
+        for (task, future), reply in zip(wave, replies, strict=True):
+            done = task.x if reply.outcome is None else reply.outcome.done.points
+            if not np.array_equal(done, task.x[: len(done)]):
+                raise ValueError("`pool.map` must return results in the order of its inputs.")
+            future.set_result(reply)
+            yield
+
+
+def adapt(pool: Any, caller: Caller) -> Pool:
+    """Wrap a checked `pool` argument."""
+    if isinstance(pool, int):
+        return OwnPool(pool, caller)
+    if "distributed" in sys.modules and isinstance(pool, sys.modules["distributed"].Client):
+        from medsample._execution.dask_pool import DaskPool
+
+        return DaskPool(pool, caller)
+    if isinstance(pool, multiprocessing.pool.Pool):
+        return MultiprocessingPool(pool, caller)
+    is_executor = isinstance(pool, Executor) or not hasattr(pool, "map")
+    return Pool(pool, caller) if is_executor else MapPool(pool, caller)

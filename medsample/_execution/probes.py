@@ -1,0 +1,96 @@
+"""Catch a journal of another function, by evaluating two of its points again."""
+
+import numpy as np
+
+from medsample._core.types import Array, Indices
+from medsample._execution.blobs import signature
+from medsample._execution.calling import Outcome
+from medsample._execution.evaluations import SENTINEL, Evaluations, join
+from medsample._execution.runner import Runner
+
+_REPEATS_TO_CALL_EXACT = 3
+_MOST_REPEATS = 6
+# In ranges of the repeats. Normal noise goes beyond it about once in 100,000 resumes.
+_NOISE_ALLOWANCE = 8.0
+
+
+def check_same_function(stored: Evaluations, runner: Runner, path: str) -> None:
+    """Raise unless the function gives the stored values, up to rounding or its own noise.
+
+    An unchanged, exact function costs two evaluations. Points that disagree are repeated, to
+    measure the noise.
+    """
+    probes = stored[_choose(stored)]
+    finite = stored.values[np.isfinite(stored.values)]
+    unit = min(float(np.ptp(finite)), 1.0) if len(finite) else 1.0
+    repeats: list[list[float]] = [[] for _ in range(len(probes))]
+    doubtful = list(range(len(probes)))
+    while doubtful:
+        fresh = _evaluate(runner, probes.points[doubtful])
+        old, new = signature(probes.blobs), signature(fresh.blobs)
+        if len(finite) and np.isfinite(fresh.values).any() and old != new:
+            raise _changed_error(
+                path, f"its blobs were {old or 'absent'} and are {new or 'absent'}"
+            )
+        for i, value in zip(doubtful[:], fresh.values.tolist(), strict=True):
+            repeats[i].append(value)
+            agrees = _agrees(probes.values[i], np.array(repeats[i]), unit)
+            if agrees:
+                doubtful.remove(i)
+            elif agrees is not None:
+                point = probes.points[i].tolist()
+                raise _changed_error(
+                    path, f"at {point} it gave {probes.values[i]}, and now {value}"
+                )
+
+
+def _choose(stored: Evaluations) -> Indices:
+    """A good point and a middling one. The best would be biased by any noise."""
+    rows = np.flatnonzero(np.isfinite(stored.values) & (stored.values > SENTINEL))
+    if not len(rows):
+        return np.flatnonzero(~stored.raised)[:2]
+    ranked = rows[np.argsort(stored.values[rows], kind="stable")]
+    return np.unique(ranked[[len(rows) // 2, len(rows) * 9 // 10]])
+
+
+def _evaluate(runner: Runner, x: Array) -> Evaluations:
+    parts: dict[int, Evaluations] = {}
+
+    def deliver(start: int, outcome: Outcome) -> None:
+        parts[start] = outcome.done
+
+    runner.run(x, deliver, lambda: False)
+    return join([parts[start] for start in sorted(parts)])
+
+
+def _agrees(stored: float, repeats: Array, unit: float) -> bool | None:
+    """Whether the repeats could come from the same function as `stored`; None asks for more."""
+    finite = repeats[np.isfinite(repeats)]
+    if not np.isfinite(stored):
+        if len(finite) < len(repeats):
+            return True
+    elif len(finite):
+        rounding, noise = _rounding(stored, unit), np.ptp(finite)
+        if np.abs(finite - stored).min() <= rounding + _NOISE_ALLOWANCE * noise:
+            return True
+        if len(finite) < len(repeats):  # it fails at random, so its noise cannot be measured
+            return True
+        if noise <= rounding and len(repeats) >= _REPEATS_TO_CALL_EXACT:
+            return False
+    return False if len(repeats) >= _MOST_REPEATS else None
+
+
+def _rounding(value: float, unit: float) -> float:
+    """Six digits, but a large offset in a log-density must not hide a change that matters."""
+    size = abs(value)
+    with np.errstate(over="ignore"):
+        is_single_precision = float(np.float32(value)) == value
+    relative = 2e-6 if is_single_precision else 2e-9
+    return min(1e-6 * max(size, unit), 1e-3) + relative * size
+
+
+def _changed_error(path: str, evidence: str) -> ValueError:
+    return ValueError(
+        f"The function has changed since the journal {path} was written: {evidence}. Restore the "
+        "function and its data, or choose another `checkpoint`."
+    )

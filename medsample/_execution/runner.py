@@ -1,0 +1,62 @@
+"""Cut a batch into chunks and evaluate them in this process. Pools extend this."""
+
+from collections.abc import Callable
+
+from medsample._core.types import Array
+from medsample._execution.calling import Caller, Outcome
+from medsample._execution.evaluations import Evaluations
+from medsample._execution.tally import Tally
+
+# A chunk's results are safe only once it returns, so this bounds what a kill can lose.
+CHUNK_SECONDS = 0.04
+# Fixed, and not measured, since a vectorised function's rounding may depend on its batch.
+MOST_ROWS = 1024
+
+Deliver = Callable[[int, Outcome], None]
+
+
+class Runner:
+    """Evaluates serially."""
+
+    def __init__(self, caller: Caller) -> None:
+        self._caller = caller
+        self._shape_proven = False
+        self._tally: Tally | None = None
+
+    def run(self, x: Array, deliver: Deliver, out_of_time: Callable[[], bool]) -> None:
+        """Call `deliver(first_row, outcome)` as chunks finish, until all have or time is up."""
+        start = 0
+        while start < len(x) and not out_of_time():
+            size = self._unambiguous(min(len(x) - start, MOST_ROWS), x.shape[1])
+            outcome = self._run_chunk(x[start : start + size], start, deliver)
+            if outcome.error is not None:
+                raise outcome.error
+            start += len(outcome.done)
+            self._shape_proven = True
+
+    def peek(self) -> Evaluations | None:
+        """For another thread: the rows that have finished but wait for the end of their chunk."""
+        tally = self._tally
+        return None if tally is None else tally.so_far()[0]
+
+    def close(self) -> None:
+        """Release whatever this runner itself started."""
+
+    def _run_chunk(self, x: Array, start: int, deliver: Deliver) -> Outcome:
+        self._tally = tally = Tally(x)
+        outcome = None
+        try:
+            outcome = self._caller.evaluate(x, CHUNK_SECONDS, tally)
+            self._tally = None
+            deliver(start, outcome)
+        except KeyboardInterrupt:  # it struck our own code; a second delivery does no harm
+            self._tally = None
+            deliver(start, outcome or Outcome(tally.so_far()[0]))
+            raise
+        return outcome
+
+    def _unambiguous(self, size: int, n_parameters: int) -> int:
+        """Avoid a square first batch, in which a sum over the wrong axis has the right shape."""
+        if size == n_parameters > 1 and self._caller.vectorized and not self._shape_proven:
+            return size - 1
+        return size

@@ -1,0 +1,50 @@
+"""Collect the results of a function that takes one point at a time."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from medsample._core.types import Array
+from medsample._execution.blobs import misfit_error, read_blobs, signature
+from medsample._execution.evaluations import Blobs, Evaluations
+from medsample._execution.returns import read_value, split_blobs
+
+
+class Tally:
+    """The results for the first rows of `x`. Another thread may read it while it grows."""
+
+    def __init__(self, x: Array) -> None:
+        self.x = x
+        self.values: list[float] = []  # a row counts once it has its value
+        self.raised: list[int] = []
+        self._blobs: dict[int, Blobs] = {}
+
+    def read(self, returned: Any, point: Array) -> float:
+        """The next row's value in `returned`, whose blobs are kept."""
+        result, extras = split_blobs(returned)
+        value = result if isinstance(result, float) else read_value(result, point)
+        if extras and math.isfinite(value):
+            self._blobs[len(self.values)] = read_blobs(extras, None)
+        return value
+
+    def so_far(self) -> tuple[Evaluations, ValueError | None]:
+        """The finished rows. They end, with an error, at any whose blobs do not fit the rest."""
+        values = np.array(self.values[:])
+        done = Evaluations.of(self.x[: len(values)], values)
+        for row in self.raised[:]:
+            done.raised[row : row + 1] = True
+        if not self._blobs or not (rows := np.flatnonzero(np.isfinite(values)).tolist()):
+            return done, None
+        first, error = self._blobs.get(rows[0], {}), None
+        expected = signature(first)
+        for count, row in enumerate(rows[1:], 1):
+            if (found := signature(self._blobs.get(row, {}))) != expected:
+                error = misfit_error(found, expected, self.x[row])
+                done, rows = done[:row], rows[:count]
+                break
+        for name in first:
+            given = np.concatenate([self._blobs[row][name] for row in rows])
+            done.blobs[name] = np.zeros((len(done), *given.shape[1:]), given.dtype)
+            done.blobs[name][rows] = given
+        return done, error

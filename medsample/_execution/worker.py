@@ -1,0 +1,144 @@
+"""What runs in a pool's workers. It imports little, so that they start quickly."""
+
+import os
+import pickle
+import signal
+import threading
+import time
+import traceback
+from dataclasses import dataclass
+from typing import Any
+
+from medsample._core.types import Array
+from medsample._execution.calling import Caller, Outcome
+from medsample._execution.evaluations import Evaluations
+
+_MOST_RECEIVED = 2  # a pool that is not ours never learns that a run has ended
+
+# By each run's token: functions that live as long as their run, and those that came with a task.
+installed: dict[str, Caller | bytes] = {}
+_received: dict[str, Caller | bytes] = {}
+_loading = threading.Lock()
+_is_evaluating = False
+
+
+class WorkerTraceback(Exception):
+    """Shows, as the cause of an exception, where in the worker it was raised."""
+
+
+@dataclass
+class Task:
+    token: str
+    x: Array
+    seconds: float
+    payload: bytes | None = None  # the pickled Caller, for a worker that lacks it
+
+
+@dataclass
+class Reply:
+    worker: tuple[int, int]
+    outcome: Outcome | None  # None asks for the payload
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Many exceptions do not survive pickling, which hangs or breaks most pools.
+        outcome = self.outcome
+        if outcome is None or outcome.error is None:
+            return Reply, (self.worker, outcome)
+        bare = Outcome(outcome.done, outcome.seconds, None, outcome.caught)
+        return _restore_reply, (self.worker, bare, *_pack(outcome.error))
+
+
+def run_task(task: Task) -> Reply:
+    """Evaluate one chunk. Whatever goes wrong comes back in the reply."""
+    global _is_evaluating
+    worker = os.getpid(), threading.get_ident()
+    try:
+        caller = _find_caller(task)
+    except Exception as error:
+        error.add_note(
+            "A worker of `pool` could not load the function. Workers need the same Python and "
+            "packages as this process, and must be able to import the function's own modules."
+        )
+        return Reply(worker, Outcome(Evaluations.none(task.x.shape[1]), error=error))
+    if caller is None:
+        return Reply(worker, None)
+    _is_evaluating = True
+    try:
+        return Reply(worker, caller.evaluate(task.x, task.seconds))
+    finally:
+        _is_evaluating = False
+
+
+def start_worker(token: str, payload: bytes, parent: int) -> None:
+    """Prepare a worker process that we started ourselves."""
+    installed[token] = payload
+    signal.signal(signal.SIGINT, _interrupt_only_the_function)
+    if os.name == "posix":
+        threading.Thread(target=_follow_parent, args=(parent,), daemon=True).start()
+
+
+def _interrupt_only_the_function(*_: object) -> None:
+    # Ctrl-C reaches workers too, and must not stop one from sending what it has finished.
+    if _is_evaluating:
+        raise KeyboardInterrupt
+
+
+def _follow_parent(parent: int) -> None:
+    """A killed parent cannot close its pool, so each worker leaves on its own."""
+    while os.getppid() == parent:
+        time.sleep(0.5)
+    os._exit(1)
+
+
+def _find_caller(task: Task) -> Caller | None:
+    with _loading:
+        home = installed if task.token in installed else _received
+        found = home.get(task.token, task.payload)
+        if not isinstance(found, bytes):
+            return found
+        home[task.token] = caller = pickle.loads(found)
+        for token in list(_received)[:-_MOST_RECEIVED]:
+            del _received[token]
+        return caller
+
+
+def _pack(error: BaseException) -> tuple[list[bytes], str, list[str], str]:
+    """The exception pickled whole and as its class alone, then its words, notes and traceback."""
+    import cloudpickle
+
+    pickles = []
+    for form in (error, type(error)):
+        try:
+            pickles.append(cloudpickle.dumps(form))
+        except Exception:
+            pickles.append(b"")
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    return pickles, str(error), getattr(error, "__notes__", []), trace
+
+
+def _restore_reply(
+    worker: tuple[int, int],
+    outcome: Outcome,
+    pickles: list[bytes],
+    words: str,
+    notes: list[str],
+    trace: str,
+) -> Reply:
+    outcome.error = error = _unpack(pickles, words)
+    error.__notes__ = notes
+    error.__cause__ = WorkerTraceback(f"\n{trace}")
+    return Reply(worker, outcome)
+
+
+def _unpack(pickles: list[bytes], words: str) -> BaseException:
+    for pickled in pickles:
+        try:
+            error = pickle.loads(pickled)
+            if not isinstance(error, BaseException):  # skip an __init__ that wants other arguments
+                error = error.__new__(error, words)
+                error.args = (words,)
+            if str(error) == words:
+                return error
+        except Exception:
+            continue
+    return RuntimeError(words)

@@ -1,0 +1,1 @@
+"""emcee: the `ISEPMove`."""

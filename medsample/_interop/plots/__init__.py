@@ -1,0 +1,1 @@
+"""Matplotlib pictures of runs, designs and comparisons."""

@@ -1,0 +1,68 @@
+"""A checked target, as every top-level function and every adapter knows it."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from medsample._core.types import Array
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.settings import Execution
+from medsample._interop.arviz import Variables, build_container, name_columns
+from medsample._target.parameters import Parameters
+
+
+class Layout(Protocol):
+    """How points in the function's own coordinates are shown to the user."""
+
+    def free_variables(self, points: Array) -> dict[str, np.ndarray]:
+        """The named variables at points of shape (..., p), without derived ones, which may cost."""
+
+    def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
+        """A container with points of shape (chain, draw, p) as posterior, and further groups."""
+
+
+@dataclass(frozen=True)
+class PlainLayout:
+    """One variable a named parameter, or else the single variable `x`."""
+
+    names: tuple[str, ...] | None
+
+    def free_variables(self, points: Array) -> dict[str, np.ndarray]:
+        return name_columns(points, self.names)
+
+    def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
+        return build_container({"posterior": self.free_variables(points), **groups})
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A checked target. Nothing has been evaluated yet."""
+
+    function: Callable[..., Any]
+    parameters: Parameters
+    execution: Execution
+    layout: Layout
+    # The function may hold a prior whose mass is not 1. The evidence divides by that mass.
+    log_prior_mass: float = 0.0
+    log_prior_mass_se: float = 0.0
+    evidence_doubt: str = ""  # why the evidence means nothing, though the draws are right
+    holds_prior: bool = False  # the function is known to, as a model's log posterior does
+    has_black_box: bool = False  # our vectorised function calls the user's code once a row
+
+    def open(self) -> Evaluator:
+        """The evaluator, to be used in a `with` block."""
+        execution = self.execution
+        # The evaluator can save, time and excuse each costly call only if it makes each one.
+        is_watched = execution.checkpoint or execution.max_seconds or execution.catch
+        if self.has_black_box and is_watched:
+            execution = replace(execution, vectorized=False)
+        return Evaluator(self.function, self.parameters, execution)
+
+
+def is_open_prior(problem: Problem) -> bool:
+    """Whether a bare function on an unbounded range may be hiding an improper prior."""
+    parameters = problem.parameters
+    bare = not problem.holds_prior and parameters.prior is None
+    return bare and not np.isfinite([parameters.low, parameters.high]).all()

@@ -1,0 +1,1 @@
+"""PyMC: a model as a target, and the `ISEP` step."""

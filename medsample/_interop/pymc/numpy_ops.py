@@ -1,0 +1,106 @@
+"""Single NumPy calls in place of the Ops that PyTensor's NumPy backend runs slowly on a batch."""
+
+import pkgutil
+from collections.abc import Callable
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from pytensor.graph import Apply, Op
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import CAReduce, Elemwise
+
+from medsample._core.types import Array
+
+Function = Callable[..., Any]
+
+_SHORT_AXIS = 8
+_REDUCTIONS = {"Sum": np.add, "Max": np.maximum, "All": np.logical_and, "Any": np.logical_or}
+
+
+def replace_slow_ops(graph: Any) -> None:
+    """Change a `FunctionGraph` in place. No rewrite should follow, since these Ops are opaque."""
+    for node in graph.toposort():
+        if len(node.outputs) == 1 and (function := _numpy_form(node)):
+            graph.replace(node.outputs[0], _NumPyCall(function, node.outputs[0].type)(*node.inputs))
+
+
+class _NumPyCall(Op):
+    def __init__(self, function: Function, output_type: Any) -> None:
+        self.function, self.output_type = function, output_type
+
+    def make_node(self, *inputs: Any) -> Any:
+        return Apply(self, list(inputs), [self.output_type()])
+
+    def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = np.asarray(self.function(*inputs), dtype=self.output_type.dtype)
+
+
+def _numpy_form(node: Any) -> Function | None:
+    op = node.op
+    if isinstance(op, Elemwise):
+        return _elementwise_form(node)
+    if isinstance(op, CAReduce) and node.inputs[0].dtype == node.outputs[0].dtype:
+        ufunc = _REDUCTIONS.get(type(op).__name__)
+        if ufunc and op.axis == (node.inputs[0].ndim - 1,) and node.inputs[0].dtype != "float32":
+            return partial(_reduce_last, ufunc)
+    if isinstance(op, Blockwise) and type(op.core_op).__name__ == "Join":
+        return partial(_join, op.batch_ndim(node), getattr(op.core_op, "axis", None))
+    return None
+
+
+def _elementwise_form(node: Any) -> Function | None:
+    name, dtypes = type(node.op.scalar_op).__name__, [v.dtype for v in node.inputs]
+    made = node.outputs[0].dtype
+    # NumPy would promote such inputs by rules of its own.
+    if name != "Cast" and made != "bool" and made not in dtypes:
+        return None
+    if name in ("Add", "Mul"):
+        return partial(_fold, np.add if name == "Add" else np.multiply, made)
+    if name in _ELEMENTWISE:
+        return _ELEMENTWISE[name]
+    spec = getattr(node.op.scalar_op, "nfunc_spec", None)
+    if not spec or spec[1] != len(dtypes):
+        return None
+    return getattr(np, spec[0], None) or pkgutil.resolve_name(spec[0])
+
+
+def _fold(ufunc: np.ufunc, dtype: str, first: Array, *rest: Array) -> Array:
+    return reduce(ufunc, rest, np.asarray(first, dtype))
+
+
+def _reduce_last(ufunc: np.ufunc, x: Array) -> Array:
+    """NumPy is ten times slower along a short last axis, such as a mixture's components."""
+    if 1 < x.shape[-1] <= _SHORT_AXIS:
+        return reduce(ufunc, [x[..., i] for i in range(x.shape[-1])])
+    return ufunc.reduce(x, axis=-1)
+
+
+def _join(batch_ndim: int, axis: int | None, *arrays: Array) -> Array:
+    if axis is None:  # PyTensor 2 passes it as the first input
+        axis, arrays = int(arrays[0].flat[0]), arrays[1:]
+    batch = np.broadcast_shapes(*(array.shape[:batch_ndim] for array in arrays))
+    parts = [np.broadcast_to(array, batch + array.shape[batch_ndim:]) for array in arrays]
+    return np.concatenate(parts, axis=axis if axis < 0 else batch_ndim + axis)
+
+
+def _softplus(x: Array) -> Array:
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
+
+
+def _log1mexp(x: Array) -> Array:
+    return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
+
+
+def _second(first: Array, second: Array) -> Array:
+    return np.broadcast_to(second, np.broadcast_shapes(first.shape, second.shape)).copy()
+
+
+_ELEMENTWISE: dict[str, Function] = {
+    "Cast": np.array,
+    "Clip": np.clip,
+    "Identity": np.array,
+    "Log1mexp": _log1mexp,
+    "Second": _second,
+    "Softplus": _softplus,
+}

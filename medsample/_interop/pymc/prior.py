@@ -1,0 +1,206 @@
+"""Draws from a PyMC model's prior in unconstrained coordinates."""
+
+from collections.abc import Collection
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.shape_utils import change_dist_size
+from pytensor.graph import graph_inputs, vectorize_graph
+from pytensor.tensor.random.op import RandomVariable
+
+from medsample._core.types import Array
+from medsample._interop.pymc.graph import BatchFunction, is_random, numpy_backend
+from medsample._interop.pymc.model import (
+    FlatModel,
+    LogDensity,
+    is_logarithmic,
+    links_of,
+)
+
+_MONOTONE = ("LogTransform", "LogOddsTransform", "LogExpM1", "IntervalTransform", "Interval")
+# Distributions made of others, whose parts PyMC draws afresh for each row of a larger size.
+_RESIZABLE = (
+    "MixtureRV",
+    "MarginalMixtureRV",
+    "TruncatedRV",
+    "HalfStudentTRV",
+    "ZeroSumNormalRV",
+    "LKJCorrRV",
+    "_LKJCholeskyCovRV",
+)
+_TRIALS = 256
+_VAGUE_SPREAD = 20.0  # of the central 68%, in the logarithm
+MOST_NUMBERS = 2 * 10**7  # drawn for any one purpose
+_LEAST_USABLE = 0.002  # a smaller share of usable draws makes rejection too slow
+
+
+class ModelPrior:
+    """The prior of the flat vector, given the variables that it does not hold.
+
+    A variable that cannot be drawn, such as a Flat one, or whose prior is very vague, stays
+    at its initial value.
+    """
+
+    def __init__(self, flat: FlatModel) -> None:
+        self.flat = flat
+        self.samplers: list[_Sampler | None] = []
+        self.sorted: dict[int, int] = {}  # the direction in which to sort a variable's draws
+        rng = np.random.default_rng(0)
+        values: list[np.ndarray] = []
+        for index in range(len(flat.rvs)):
+            sampler, drawn = self._try_to_draw(index, rng, values)
+            self.samplers.append(sampler)
+            values.append(drawn)
+            if sampler and (direction := self._sorting_direction(index, values)):
+                self.sorted[index] = direction
+                values[index] = np.sort(values[index])[..., ::direction]
+        self.measure()
+
+    def measure(self) -> None:
+        """Find how usable the draws are, which changes with the variables that are held."""
+        flat = self.flat
+        self._vague: set[int] = set()
+        for attempts in (_TRIALS, 16 * _TRIALS):
+            rows = self.scatter(np.random.default_rng(0), attempts)
+            self._usable = len(rows) / attempts
+            if self._usable > 0.1 or not all(self.samplers):
+                break
+        # Gamma(0.001, 0.001) spans hundreds of orders of magnitude, and so do its children.
+        low, high = (
+            np.quantile(rows, [0.16, 0.84], axis=0) if len(rows) else (np.zeros(flat.size),) * 2
+        )
+        for index, (transform, part) in enumerate(zip(flat.transforms, flat.slices, strict=True)):
+            if is_logarithmic(transform) and ((high - low)[part] > _VAGUE_SPREAD).any():
+                self._vague.add(index)
+
+    @property
+    def can_draw(self) -> bool:
+        """Whether `draw` follows `log_pdf`, at a bearable cost and on a scale worth searching."""
+        # The unobserved part of a multivariate variable has its density in the observed part.
+        partial = any(op_name(rv) == "PartialObservedRV" for rv in self.flat.rvs)
+        return all(self.samplers) and not (partial or self._vague) and self._usable >= _LEAST_USABLE
+
+    def draw(self, rng: np.random.Generator, n: int) -> Array:
+        """`n` vectors. Draws that a transform excludes, or that underflow, are drawn again."""
+        rows = np.empty((0, self.flat.size))
+        while len(rows) < n:
+            count = min(int((n - len(rows)) / self._usable) + 8, MOST_NUMBERS // self.flat.size)
+            rows = np.vstack([rows, self.scatter(rng, count)])
+        return rows[:n]
+
+    def scatter(self, rng: np.random.Generator, attempts: int) -> Array:
+        """The usable vectors among so many attempts, even if some variables cannot be drawn."""
+        rows = self.flat.unconstrain(self.draw_natural(rng, attempts, self._vague))
+        return rows[np.isfinite(rows).all(axis=1)]
+
+    def draw_natural(
+        self, rng: np.random.Generator, n: int, fixed: Collection[int] = ()
+    ) -> list[np.ndarray]:
+        """`n` values of each variable in its own units. Those in `fixed` stay at their start."""
+        values: list[np.ndarray] = []
+        for index, sampler in enumerate(self.samplers):
+            if sampler and index not in fixed:
+                value = sampler(rng, n, values)
+            else:
+                value = self._initial(index, n)
+            if index in self.sorted:
+                value = np.sort(value)[..., :: self.sorted[index]]
+            values.append(value)
+        return values
+
+    def log_pdf(self, points: Array) -> Array:
+        """The log prior density at rows of `points`, up to a constant."""
+        return np.nan_to_num(self._log_density(points), nan=-np.inf, neginf=-np.inf)
+
+    @cached_property
+    def _log_density(self) -> LogDensity:
+        return LogDensity(self.flat, self.flat.log_density(self.flat.rvs))
+
+    def _try_to_draw(
+        self, index: int, rng: np.random.Generator, before: list[np.ndarray]
+    ) -> tuple["_Sampler | None", np.ndarray]:
+        for loops in (False, True):
+            # Flat, a CustomDist without `random` and invalid parameters each fail in their own way.
+            with suppress(Exception):
+                sampler = _Sampler(self.flat, index, loops)
+                return sampler, sampler(rng, _TRIALS, before)
+        return None, self._initial(index, _TRIALS)
+
+    def _initial(self, index: int, n: int) -> np.ndarray:
+        value = self.flat.constrain(self.flat.ravel(self.flat.point)[None])[index]
+        return np.repeat(value, n, axis=0)
+
+    def _sorting_direction(self, index: int, values: list[np.ndarray]) -> int:
+        """1 or -1 if the variable is ordered and every order of its entries is equally likely."""
+        flat = self.flat
+        *before, last = links_of(flat.transforms[index]) or [None]
+        if type(last).__name__ != "Ordered" or any(
+            type(link).__name__ not in _MONOTONE for link in before
+        ):
+            return 0
+        with suppress(NotImplementedError):  # the draws are then counted instead
+            if self._is_exchangeable(index, values):
+                return 1 if last.ascending else -1
+        return 0
+
+    def _is_exchangeable(self, index: int, values: list[np.ndarray]) -> bool:
+        flat, rv = self.flat, self.flat.rvs[index]
+        # A copy of the variable, so that only its parents and its value are replaced.
+        copy = rv.owner.clone().outputs[rv.index]
+        value = rv.type()
+        inputs, [log_density] = flat.of_natural([pm.logp(copy, value, warn_rvs=False).sum()])
+        function = BatchFunction([*inputs[:index], value], [log_density])
+        *parents, drawn = values
+        # A rotation and a swap generate every permutation.
+        swapped = np.concatenate([drawn[..., 1::-1], drawn[..., 2:]], axis=-1)
+        first, *rest = (function(*parents, v)[0] for v in (drawn, np.roll(drawn, 1, -1), swapped))
+        return all(np.allclose(first, other, rtol=1e-7, equal_nan=True) for other in rest)
+
+
+class _Sampler:
+    """Draws one variable n times, given n values of each variable before it."""
+
+    def __init__(self, flat: FlatModel, index: int, loops: bool) -> None:
+        rv = flat.rvs[index]
+        inputs, [draw] = flat.of_natural([rv.owner.clone().outputs[rv.index]])
+        used = set(graph_inputs([draw]))
+        self._parents = [i for i in range(index) if inputs[i] in used]
+        rows = [inputs[i] for i in self._parents]
+        batches = [pt.tensor(dtype=row.dtype, shape=(None, *row.type.shape)) for row in rows]
+        count, op, node = pt.lscalar(), draw.owner.op, draw.owner
+        is_plain = isinstance(op, RandomVariable) and not is_random(node.inputs[1:])
+        self.loops = loops or not (is_plain or (not rows and op_name(draw) in _RESIZABLE))
+        if is_plain and not self.loops:
+            shape = flat.natural_shapes[index][: draw.ndim - op.ndim_supp]
+            batched = vectorize_graph(op.dist_params(node), dict(zip(rows, batches, strict=True)))
+            draw = op.make_node(node.inputs[0], [count, *shape], *batched).outputs[draw.index]
+        elif not self.loops:
+            draw = change_dist_size(draw, (count,), expand=True)
+        # Fresh generators, so that drawing leaves the model's own untouched.
+        [draw] = pm.pytensorf.replace_rng_nodes([draw])
+        self._generators = [v for v in graph_inputs([draw]) if is_random([v])]
+        with numpy_backend():
+            self._function = pm.pytensorf.compile(
+                [count, *(rows if self.loops else batches)], draw, on_unused_input="ignore"
+            )
+        # PyTensor 2 may later freeze the array behind a constant, which SciPy's samplers refuse.
+        for variable, cell in self._function.vm.storage_map.items():
+            if isinstance(variable, pt.TensorConstant):
+                cell[0] = cell[0].copy()
+
+    def __call__(self, rng: np.random.Generator, n: int, before: list[np.ndarray]) -> np.ndarray:
+        pm.pytensorf.reseed_rngs(self._generators, int(rng.integers(2**63)))
+        parents = [before[i] for i in self._parents]
+        with numpy_backend(), np.errstate(all="ignore"):
+            if self.loops:
+                return np.array([self._function(1, *(p[i] for p in parents)) for i in range(n)])
+            return np.array(self._function(n, *parents))
+
+
+def op_name(variable: Any) -> str:
+    """The class of the Op that makes `variable`. Names outlast moves between PyMC's modules."""
+    return type(variable.owner.op).__name__

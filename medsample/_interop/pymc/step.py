@@ -1,0 +1,233 @@
+"""`ISEP`: the sampler's proposal and acceptance rule as a step method for PyMC."""
+
+# ruff: noqa: E402
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from rich.progress import TextColumn
+from rich.table import Column
+
+from medsample._core.checks import import_extra, seed_to_int
+from medsample._core.types import Array, Seed
+
+import_extra("pymc", "pymc")
+
+from pymc.model import modelcontext
+from pymc.step_methods.compound import BlockedStep, StepMethodState
+from pymc.util import get_random_generator, get_value_vars_from_user_vars
+
+from medsample._core.errors import warn
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.settings import Execution
+from medsample._interop.pymc.chains import ConditionalChain, Draw, Target, WholeChain
+from medsample._interop.pymc.graph import DataWatch, compile_native
+from medsample._interop.pymc.model import FlatModel, LogDensity
+from medsample._interop.pymc.prior import ModelPrior
+from medsample._interop.pymc.target import describe_model
+from medsample._isep.build import check_dimension
+from medsample._isep.kernel import Guest, build_guest
+from medsample._isep.options import MORE_EFFORT, SampleOptions, check_options
+
+_STUCK_AFTER_DRAWS = 500  # in a row, with no jump accepted
+_NATIVE_ABOVE = 0.2  # share of draws with a local move, from which compiling it repays itself
+
+
+class ISEP(BlockedStep):
+    """A PyMC step method that jumps between modes and needs no gradient.
+
+    Creating it explores the posterior and fits a proposal, as `sample` does. The chains then
+    take independent Metropolis-Hastings jumps from that proposal, and local steps. Given only
+    some variables, it runs beside other step methods and adapts while PyMC tunes.
+
+    Parameters
+    ----------
+    vars : list of model variables, optional
+        The continuous variables to move. By default, all free variables.
+    random_seed : int, numpy.random.Generator or None
+        The seed of the exploration; the chains use the seed of `pymc.sample`. It is fixed by
+        default, so that PyMC's seed alone reproduces a run. None draws a fresh one.
+    options : SampleOptions, optional
+        Tuning knobs.
+    max_evals : int, optional
+        A limit on the evaluations of each exploration. The chains' own do not count.
+    progressbar : bool
+        Whether to show the progress of a long exploration.
+    model, initial_point, compile_kwargs, rng, blocked : optional
+        As for PyMC's own step methods.
+
+    Warns
+    -----
+    MedsampleWarning
+        When the exploration is doubtful, or a chain stops accepting jumps.
+
+    Notes
+    -----
+    ``sample_stats`` gets ``isep_accepted`` (the share of each draw's jumps that were accepted),
+    ``isep_acceptance_rate`` (its running mean) and ``isep_local_accepted`` (1 or 0, or NaN for a
+    draw with no local step).
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import medsample as ms
+    >>> with pm.Model():
+    ...     x = pm.NormalMixture("x", w=[0.3, 0.7], mu=[-5, 5], sigma=0.5)
+    ...     idata = pm.sample(step=ms.ISEP(), chains=2, cores=1, random_seed=0, progressbar=False)
+    >>> round(float((idata["posterior"]["x"] > 0).mean()), 1)
+    0.7
+    """
+
+    name = "isep"
+    # Names of our own: PyMC refuses two steps that give one name different types.
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
+        "isep_accepted": (np.float64, []),
+        "isep_acceptance_rate": (np.float64, []),
+        "isep_local_accepted": (np.float64, []),
+    }
+    _state_class = StepMethodState
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        random_seed: Seed = 0,
+        options: SampleOptions | None = None,
+        max_evals: int | None = None,
+        progressbar: bool = True,
+        model: Any = None,
+        initial_point: Mapping[str, np.ndarray] | None = None,
+        compile_kwargs: Mapping[str, Any] | None = None,
+        rng: Any = None,
+        blocked: bool = True,
+    ) -> None:
+        self._options = check_options(options)
+        self._execution = Execution(
+            vectorized=True,
+            max_evals=max_evals,
+            random_seed=seed_to_int(random_seed),
+            progressbar=progressbar,
+        ).checked()
+        self._compile_kwargs = compile_kwargs
+        model = modelcontext(model)
+        self._prepare(FlatModel(model, _value_vars(vars, model), initial_point))
+        self._execution = replace(self._execution, progressbar=False)  # PyMC's bar takes over
+        self.vars = self._flat.value_vars
+        self.var_names = tuple(var.name for var in self.vars)
+        self.blocked = blocked
+        self.set_rng(self._execution.random_seed if rng is None else rng)
+
+    def set_rng(self, rng: Any) -> None:
+        """Begin a new chain. PyMC 5 calls this."""
+        self.rng = get_random_generator(rng, copy=False)
+        self.tune = True
+        self._chain: WholeChain | ConditionalChain | None = None
+        self._jumps = self._accepted = self._refused = 0
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Begin a new chain. PyMC 6 calls this."""
+        self.set_rng(rng)
+
+    def stop_tuning(self) -> None:
+        """Freeze the chain's moves. PyMC calls this."""
+        self.tune = False
+        self._jumps = self._accepted = self._refused = 0
+
+    def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """Advance the chain by one draw. PyMC calls this."""
+        chain = self._chain or self._begin_chain()
+        if self._data.was_set():
+            chain.forget()
+        flat = self._flat
+        flat.hold(point)
+        draw = chain.advance(flat.ravel(point), self.tune)
+        return {**point, **flat.unravel(draw.x)}, [self._record(draw)]
+
+    @staticmethod
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[float]]]:
+        column = Column("Jumps accepted", ratio=1)
+        shown = TextColumn("{task.fields[isep_acceptance_rate]:0.2f}", table_column=column)
+        return [shown], {"isep_acceptance_rate": [0.0] * n_chains}
+
+    @staticmethod
+    def _make_progressbar_update_functions() -> tuple[Callable[..., dict[str, float]]]:
+        return (lambda stats: {"isep_acceptance_rate": stats["isep_acceptance_rate"]},)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_chain": None}
+
+    def _prepare(self, flat: FlatModel) -> None:
+        check_dimension(flat.size)
+        graph = flat.log_density()
+        self._flat, self._rows = flat, LogDensity(flat, graph)
+        self._data = DataWatch([graph], ignore=flat.others.values())
+        self._prior = ModelPrior(flat)
+        self._guest = self._explore(self._execution.random_seed)
+        self._native = None
+        if flat.others or self._guest.local_share > _NATIVE_ABOVE:
+            self._native = compile_native([flat.vector], graph, self._compile_kwargs)
+
+    def _explore(self, seed: Seed, *hints: Array) -> Guest:
+        execution = replace(self._execution, random_seed=seed)
+        parameters = describe_model(self._flat, self._prior, hints)
+        with Evaluator(self._rows, parameters, execution) as evaluator:
+            return build_guest(evaluator, self._options)
+
+    def _explore_again(self, seed: Seed, x: Array) -> Guest:
+        try:
+            self._prior.measure()
+            return self._explore(seed, x)
+        except ValueError:  # the target can be improper at some values of the other variables
+            return self._guest
+
+    def _begin_chain(self) -> WholeChain | ConditionalChain:
+        if self._data.has_new_values():
+            self._prepare(FlatModel(self._flat.model, self.vars))
+        flat = self._flat
+        wrap = flat.wrap if flat.circular.any() else None
+        target = Target(self._rows, self._log_density_at, wrap, self._rows.has_black_box)
+        if flat.others:
+            self._chain = ConditionalChain(target, self._guest, self._explore_again, self.rng)
+        else:
+            # A draw of pm.Metropolis evaluates each parameter's move, so ours may cost as much.
+            jumps = self._options.steps_per_draw or min(self._guest.plan.steps, flat.size + 1)
+            self._chain = WholeChain(target, self._guest, jumps, self.rng)
+        return self._chain
+
+    def _log_density_at(self, x: Array) -> float:
+        value = float((self._native or self._rows)(x))
+        return value if math.isfinite(value) else -math.inf
+
+    def _record(self, draw: Draw) -> dict[str, float]:
+        self._jumps += draw.jumps
+        self._accepted += draw.accepted
+        self._refused = 0 if draw.accepted else self._refused + 1
+        if self._refused == _STUCK_AFTER_DRAWS and not self.tune:
+            remedy = f"pass {MORE_EFFORT}"
+            if self._flat.others:
+                remedy = f"give it every variable that changes with the mode, or {remedy}"
+            warn(
+                f"ISEP has refused every jump for {self._refused} draws, so this chain may be "
+                f"confined to one mode. Check R-hat, and {remedy}."
+            )
+        return {
+            "isep_accepted": draw.accepted / draw.jumps,
+            "isep_acceptance_rate": self._accepted / self._jumps,
+            "isep_local_accepted": draw.local_accepted,
+        }
+
+
+def _value_vars(variables: Any, model: Any) -> list[Any] | None:
+    if variables is None:
+        return None
+    listed = list(variables) if isinstance(variables, list | tuple) else [variables]
+    known = {*model.free_RVs, *model.value_vars}
+    for variable in listed:
+        if not hasattr(variable, "owner") or variable not in known:
+            raise ValueError(
+                f"`vars` has {variable!r}, which is not a free variable of the model. List the "
+                f"variables themselves, as in ms.ISEP([{', '.join(map(str, model.free_RVs))}])."
+            )
+    return list(get_value_vars_from_user_vars(listed, model))

@@ -1,0 +1,66 @@
+"""Choose a run's evidence estimate, and decide whether to trust the run."""
+
+import numpy as np
+
+from medsample._evidence.bridge import bridge_evidence, make_evidence
+from medsample._evidence.diagnostics import MOST_PARETO_K, bulk_ess, pareto_k, r_hat
+from medsample._evidence.record import Evidence
+from medsample._isep.chain import POOR_ACCEPTANCE, Chains
+from medsample._isep.importance import Importance
+from medsample._isep.options import MORE_EFFORT
+
+_VISIBLE_WEIGHT = 0.01  # a heavy tail matters once single weights are this share of the sum
+_LEAST_ESS = 1000
+_LEAST_ESS_SHARE = 0.1
+
+
+def judge(
+    importance: Importance | None, chains: Chains, local: bool, doubts: list[str]
+) -> Evidence:
+    """The evidence, marked unreliable by `doubts` and by any that the run itself raises."""
+    if importance is None:
+        doubts = [*doubts, f"No proposal fell in the support. Pass {MORE_EFFORT}, or an `x0`."]
+        return make_evidence(np.nan, np.inf, doubts, "importance")
+    doubts = doubts + _chain_doubts(chains)
+    largest = np.exp(importance.log_weights.max() - importance.log_z)
+    uneven = largest > _VISIBLE_WEIGHT
+    if uneven and (k := pareto_k(importance.log_weights)) > MOST_PARETO_K:
+        doubts.append(
+            f"The proposal covers part of the target too thinly (Pareto k = {k:.2f}). "
+            f"Pass {MORE_EFFORT}, or reparameterise funnels and ridges."
+        )
+    # Local moves reach what the proposal misses, and the bridge's terms are bounded.
+    if uneven and local and chains.values.shape[1] >= 100:
+        bridge = bridge_evidence(chains.log_weights, chains.proposed_log_weights)
+        # Its error takes the draws for independent of the proposals, which they are not.
+        se = np.sqrt(2) * bridge.se
+        if bridge.reliable and se < importance.se:
+            return make_evidence(bridge.log_z, float(se), doubts, "bridge")
+    return make_evidence(importance.log_z, importance.se, doubts, "importance")
+
+
+def _chain_doubts(chains: Chains) -> list[str]:
+    if not chains.values.size:
+        return []
+    doubts = []
+    acceptance = chains.acceptance.mean()
+    if acceptance < POOR_ACCEPTANCE:
+        doubts.append(
+            f"Only {acceptance:.1%} of the proposals were accepted. Pass {MORE_EFFORT}, or "
+            "reparameterise; with many parameters and a gradient, use NUTS."
+        )
+    columns = np.moveaxis(chains.points, 2, 0)
+    ess = min(bulk_ess(column) for column in columns)
+    if ess < min(_LEAST_ESS, _LEAST_ESS_SHARE * chains.values.size):
+        doubts.append(
+            f"The effective sample size is only {ess:.0f} of {chains.values.size} draws. "
+            f"Ask for more `draws`, or pass {MORE_EFFORT}."
+        )
+    # Short chains differ by chance, by about their number over the ESS.
+    limit = 1.01 + min(4 * len(chains.values) / ess, 0.5)
+    if (worst := max(r_hat(column) for column in columns)) > limit:
+        doubts.append(
+            f"The chains disagree (R-hat = {worst:.3f}). Ask for more `draws`, or pass "
+            f"{MORE_EFFORT}."
+        )
+    return doubts

@@ -1,0 +1,1 @@
+"""The search for modes: starts, optimiser, Laplace fit, symmetries and stopping rule."""

@@ -1,0 +1,217 @@
+"""Choose the internal space, finding the target's place and scales where nothing states them."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from medsample._core.types import Array
+from medsample._execution.evaluator import Evaluator
+from medsample._modes.laplace import polish, scale_axes
+from medsample._modes.optimiser import LogDensity, Peaks, climb
+from medsample._target.density import Density, log_posterior
+from medsample._target.parameters import Distribution
+from medsample._target.reference import GivenReference, NormalsReference, PriorReference
+from medsample._target.space import Space, default_space
+
+_MOST_STARTS = 16
+_WIDTHS = (2.0, 8.0, 30.0)  # of the search around a peak, in its standard deviations
+_WIDEST_LOG_STEP = 3.0  # on a half-line; wider searches overflow users' functions
+
+
+def no_support_error(n_tried: int) -> ValueError:
+    """The error for a target that was zero wherever it was tried."""
+    return ValueError(
+        f"The target has no support: its density was zero (-inf or NaN) at all {n_tried} points "
+        "tried. Pass `x0`, a point where it is finite, or other `bounds` that hold the mass."
+    )
+
+
+def build_density(evaluator: Evaluator, rng: np.random.Generator) -> Density:
+    """The target on its internal space.
+
+    This costs no evaluation when a prior or finite bounds set the scales and nothing is periodic.
+    """
+    parameters = evaluator.parameters
+    x0 = np.empty((0, len(parameters))) if parameters.x0 is None else parameters.x0
+    space = default_space(parameters, x0[0] if len(x0) else None)
+    if parameters.reference is not None:
+        low, middle, high = np.quantile(
+            space.to_internal(parameters.reference.draw(rng, 256)), [0.16, 0.5, 0.84], axis=0
+        )
+        space = space.recentred(middle, np.where(high > low, (high - low) / 2, 1.0))
+    elif parameters.prior is None and not space.is_interval.all():
+        return _locate(evaluator, space, x0, rng)
+    if parameters.periodic.any():
+        space = _face_the_peak(evaluator, space, x0, rng)
+    hints = space.to_internal(x0)
+    return Density(evaluator, space, _stated_reference(space), hints, np.eye(space.dim))
+
+
+def _stated_reference(space: Space) -> Distribution:
+    if space.parameters.reference is not None:
+        return GivenReference(space, space.parameters.reference)
+    if space.parameters.prior is not None:
+        return PriorReference(space)
+    return NormalsReference(np.zeros((1, space.dim)), np.eye(space.dim)[None])
+
+
+def _face_the_peak(
+    evaluator: Evaluator, space: Space, x0: Array, rng: np.random.Generator
+) -> Space:
+    """Turn periodic parameters so that their cut does not split the best peak in two."""
+    evaluator.progress.stage("Turning periodic parameters")
+    n = int(min(16 * (space.dim + 2), evaluator.remaining / 8 + 1))
+    z = np.vstack([space.to_internal(x0), _stated_reference(space).draw(rng, n)])
+    values = log_posterior(evaluator, space, z) - space.log_jacobian(z)
+    periodic = space.parameters.periodic[space.free]
+    return space.recentred(np.where(periodic, z[values.argmax()], 0.0), np.ones(space.dim))
+
+
+def _locate(evaluator: Evaluator, space: Space, x0: Array, rng: np.random.Generator) -> Density:
+    evaluator.progress.stage("Finding the scales")
+    log_density = partial(log_posterior, evaluator, space)
+    starts = _find_starts(log_density, space, x0, rng)
+    # A first step in proportion to the value is the best guess there is about its units.
+    size = np.abs(space.to_user(starts.points)[:, space.free])
+    on_line = ~space.is_interval & ~space.is_half_line
+    starts.bases *= np.where(on_line & (size > 0), 0.1 * size, 0.5)[:, None]
+    heat = 30 * _noise(log_density, starts)
+    if heat > 1:
+        # Noise ruins gradients, and passes for curvature at any step unless heat subdues it.
+        heated = replace(starts, values=starts.values / heat)
+        peaks = polish(lambda z: log_density(z) / heat, heated, iterations=20)
+    else:
+        peaks = _reach_peaks(log_density, space, starts)
+    peaks = peaks[np.argsort(-peaks.log_masses, kind="stable")]
+    peaks = peaks[np.triu(peaks.distances(peaks.points) < 1, 1).sum(axis=0) == 0]
+
+    unit = np.where(space.is_interval, 1.0, np.linalg.norm(peaks.bases[0], axis=1))
+    scaled = space.recentred(peaks.points[0], unit)
+    centres = scaled.to_internal(space.to_user(peaks.points))
+    given = scaled.to_internal(x0)
+    bases = peaks.bases / unit[:, None]
+    reference = _search_reference(scaled, centres, bases, given)
+    return Density(evaluator, scaled, reference, centres, _open_root(scaled, bases[0]))
+
+
+def _find_starts(
+    log_density: LogDensity, space: Space, x0: Array, rng: np.random.Generator
+) -> Peaks:
+    """The best of the given points, or else of points scattered around them at many scales."""
+    anchors = space.to_internal(x0) if len(x0) else np.zeros((1, space.dim))
+    # A start on a bound would be hundreds of units away in the logarithm.
+    bounded = space.is_interval | space.is_half_line
+    if len(x0):
+        edges = (x0 == space.parameters.low) | (x0 == space.parameters.high)
+        anchors = np.where(bounded & edges[:, space.free], np.clip(anchors, -2, 2), anchors)
+    z, tried = anchors, 0
+    for count in (64, 512, 4096, 0):
+        values = log_density(z)
+        tried += len(z)
+        best = np.argsort(-values, kind="stable")[: _MOST_STARTS if z is anchors else 1]
+        best = best[values[best] > -np.inf]
+        if len(best):
+            return Peaks.at(z[best], values[best], np.eye(space.dim))
+        spread = np.where(bounded, 1.5, 10 ** rng.uniform(-3, 3, (count, 1)))
+        z = anchors[rng.integers(len(anchors), size=count)]
+        z = z + spread * rng.standard_normal(z.shape)
+    raise no_support_error(tried)
+
+
+def _noise(log_density: LogDensity, starts: Peaks) -> float:
+    """The function's random error, from fourth differences over a minute step."""
+    line = np.arange(1, 9)[:, None] * (1e-9 * starts.bases[0].sum(axis=1))
+    values = log_density(starts.points[0] + line)
+    if not np.isfinite(values).all():
+        return 0.0
+    noise = np.median(np.abs(np.diff(values, 4))) / 6
+    return float(noise) if noise > 1e-9 * np.abs(values).max() else 0.0  # else it is rounding
+
+
+def _reach_peaks(log_density: LogDensity, space: Space, peaks: Peaks) -> Peaks:
+    """Climb from each start to the point with the most mass around it, usually the summit.
+
+    In a hierarchical model it is not: the climb ends in a neck that is tall but all but empty.
+    """
+    waypoints = []
+    # Far from a peak, rounding hides the gentler directions, so measure again after each climb.
+    for iterations in (3, 6, 12, *[30 + 3 * space.dim] * 6):
+        steps, _, _, endless = scale_axes(log_density, peaks, trials=30)
+        if endless.any():
+            raise _improper_error(space, np.abs(steps[endless][0]).argmax())
+        waypoints.append(replace(peaks, bases=2 * steps.transpose(0, 2, 1)))
+        peaks = climb(log_density, waypoints[-1], iterations)
+        x = space.to_user(peaks.points)[:, space.free]
+        if np.abs(x).max() > 1e100:
+            raise _improper_error(space, np.abs(x).max(axis=0).argmax())
+        gain = peaks.values - waypoints[-1].values
+        if (gain < 1e4).all() and (iterations > 12 or peaks.converged.all()):
+            break
+    peaks = polish(log_density, peaks, iterations=8)
+    _check_proper(log_density, space, peaks)
+    masses = [peaks.log_masses + 1, *(waypoint.log_masses for waypoint in waypoints)]
+    best = np.argmax(masses, axis=0) * len(peaks) + np.arange(len(peaks))
+    peaks = sum(waypoints, peaks)[best]
+    if (_condition(peaks.bases) > 1e10).any():
+        raise _improper_error(space, np.abs(peaks.bases).max(axis=(0, 2)).argmax())
+    return peaks
+
+
+def _check_proper(log_density: LogDensity, space: Space, peaks: Peaks) -> None:
+    """Along a ridge or a plateau that never ends, the density far away is still as high."""
+    axes = peaks.bases.transpose(0, 2, 1)
+    axes = np.concatenate([axes, -axes], axis=1).reshape(-1, space.dim)
+    owner = np.repeat(np.arange(len(peaks)), 2 * space.dim)
+    for distance in (30, 1e4):
+        level = log_density(peaks.points[owner] + distance * axes) > peaks.values[owner] - 1
+        axes, owner = axes[level], owner[level]
+    if len(axes):
+        raise _improper_error(space, np.abs(axes[0]).argmax())
+
+
+def _condition(bases: Array) -> Array:
+    return np.linalg.cond(bases / np.linalg.norm(bases, axis=2, keepdims=True))
+
+
+def _improper_error(space: Space, axis: np.intp) -> ValueError:
+    return ValueError(
+        "The target looks improper: its density does not fall off along "
+        f"{space.parameters.labels[space.free[axis]]}, so it has no finite integral. Give that "
+        "parameter finite `bounds` or a `prior`."
+    )
+
+
+def _open_root(space: Space, basis: Array) -> Array:
+    """A peak's marginal spread in the parameters that lack a bound, and the identity elsewhere."""
+    is_open = ~space.is_interval
+    root = np.eye(space.dim)
+    root[np.ix_(is_open, is_open)] = np.asarray(np.linalg.qr(basis[is_open].T, mode="r")).T
+    return root
+
+
+def _search_reference(space: Space, centres: Array, bases: Array, x0: Array) -> Distribution:
+    """Normals of several widths around each peak, and uniform across each finite interval."""
+    is_open = ~space.is_interval
+    block = np.ix_(is_open, is_open)
+    with np.errstate(divide="ignore"):
+        widest = _WIDEST_LOG_STEP / space.log_step()[is_open]
+    means, roots = [], []
+
+    def add(centre: Array, open_root: Array) -> None:
+        root = np.eye(space.dim)
+        sd = np.linalg.norm(open_root, axis=1)
+        root[block] = open_root * np.minimum(1, np.maximum(widest, 2) / sd)[:, None]
+        means.append(np.where(is_open, centre, 0.0))
+        roots.append(root)
+
+    for centre, basis in zip(centres, bases, strict=True):
+        marginal_root = _open_root(space, basis)[block]
+        for width in _WIDTHS:
+            add(centre, width * marginal_root)
+    if len(x0):
+        # Other modes may be as far from the user's guess as the one that was found.
+        middle = x0.mean(axis=0)
+        distance = np.abs(np.vstack([centres, x0]) - middle).max(axis=0)
+        add(middle, np.diag(np.maximum(distance, 3.0)[is_open]))
+    return NormalsReference(np.array(means), np.array(roots))

@@ -1,0 +1,167 @@
+"""Climb from many starts at once, by BFGS on finite differences taken in whole batches."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from medsample._core.types import Array
+
+LogDensity = Callable[[Array], Array]
+
+_DIFFERENCE = 1e-4  # in units of the basis; large enough to see past an ODE solver's noise
+_TOLERANCE = 0.01
+LINE_TRIALS = 6  # the most evaluations that one iteration takes, beside its gradient
+_STRAGGLING = 4  # iterations
+
+
+@dataclass
+class Peaks:
+    """Points, each with a basis whose columns are about one standard deviation long."""
+
+    points: Array  # (k, d)
+    values: Array  # (k,)
+    bases: Array  # (k, d, d)
+    converged: NDArray[np.bool_]  # (k,)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: np.ndarray | slice) -> "Peaks":
+        return Peaks(self.points[rows], self.values[rows], self.bases[rows], self.converged[rows])
+
+    def __add__(self, other: "Peaks") -> "Peaks":
+        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Peaks(*(np.concatenate(pair) for pair in pairs))
+
+    @classmethod
+    def at(cls, points: Array, values: Array, basis: Array) -> "Peaks":
+        """Starts that share one basis, or have one each."""
+        bases = np.broadcast_to(basis, (*points.shape, points.shape[1])).copy()
+        return cls(points.copy(), values.copy(), bases, np.zeros(len(points), dtype=bool))
+
+    @property
+    def log_masses(self) -> Array:
+        """Laplace's estimate of the log mass under each peak, up to a shared constant."""
+        return self.values + np.linalg.slogdet(self.bases)[1]
+
+    @property
+    def deviations(self) -> Array:
+        """Each peak's standard deviation along each coordinate, shape (k, d)."""
+        return np.linalg.norm(self.bases, axis=2)
+
+    def distances(self, points: Array) -> Array:
+        """Squared distances, shape (k, n), from each peak to `points` in the peak's own units."""
+        offsets = points.T[None] - self.points[:, :, None]
+        with np.errstate(over="ignore"):
+            return np.square(np.linalg.solve(self.bases, offsets)).sum(axis=1)
+
+
+def evaluate_grid(log_density: LogDensity, points: Array) -> Array:
+    """Evaluate points of shape (..., d) in one batch."""
+    return log_density(points.reshape(-1, points.shape[-1])).reshape(points.shape[:-1])
+
+
+def invertible(bases: Array) -> Array:
+    """Repair bases that a cusp or a jump in the target has flattened to within rounding."""
+    lengths = np.maximum(np.linalg.norm(bases, axis=2, keepdims=True), 1e-100)
+    flat = ~(np.linalg.slogdet(bases / lengths)[1] > -25)
+    if flat.any():
+        left, values, right = np.linalg.svd((bases / lengths)[flat])
+        bases = bases.copy()
+        bases[flat] = lengths[flat] * (left * np.maximum(values, 1e-12)[:, None]) @ right
+    return bases
+
+
+def climb(
+    log_density: LogDensity,
+    starts: Peaks,
+    iterations: int,
+    arrived: Callable[[Array, Array], NDArray[np.bool_]] | None = None,
+) -> Peaks:
+    """Maximise from each start. `arrived(points, values)` ends climbs that need not go on.
+
+    The inverse Hessian is kept as a square root, and differences are taken along its columns,
+    so their size follows the target's own scales.
+    """
+    peaks = starts[np.arange(len(starts))]
+    active = np.arange(len(peaks))
+    gradient = _gradient(log_density, peaks)
+    longest = np.linalg.norm(peaks.bases, axis=1).max(axis=1) / 2
+    straggling = 0
+    for iteration in range(iterations):
+        here = peaks[active]
+        step, values = _line_search(log_density, here, gradient, longest[active])
+        move = np.einsum("kij,kj->ki", here.bases, step)
+        gain = values - here.values
+        peaks.points[active] += move
+        peaks.values[active] = values
+        # A climb may lengthen its stride only gradually, to keep away from absurd points.
+        longest[active] = np.maximum(longest[active], 3 * np.linalg.norm(move, axis=1))
+        finished = (gain < _TOLERANCE) & (np.square(gradient).sum(axis=1) < 10 * _TOLERANCE)
+        if arrived is not None:
+            finished |= arrived(peaks.points[active], values)
+        peaks.converged[active] = finished
+        going = ~finished & (gain > 1e-3 * _TOLERANCE)
+        active, step, previous = active[going], step[going], gradient[going]
+        # The last few climbs would cost a sequential round each, and polishing can finish them.
+        straggling += len(active) <= len(peaks) // 8
+        if not len(active) or iteration == iterations - 1 or straggling > _STRAGGLING:
+            break
+        gradient = _gradient(log_density, peaks[active])
+        update = _bfgs_factor(step, previous - gradient, first=iteration == 0)
+        peaks.bases[active] = invertible(peaks.bases[active] @ update)
+        gradient = np.einsum("kij,ki->kj", update, gradient)
+    return peaks
+
+
+def _gradient(log_density: LogDensity, peaks: Peaks) -> Array:
+    probes = peaks.points[:, None] + _DIFFERENCE * peaks.bases.transpose(0, 2, 1)
+    slopes = (evaluate_grid(log_density, probes) - peaks.values[:, None]) / _DIFFERENCE
+    return np.where(np.isfinite(slopes), slopes, 0.0)
+
+
+def _line_search(
+    log_density: LogDensity, peaks: Peaks, gradient: Array, longest: Array
+) -> tuple[Array, Array]:
+    """The best step found along each gradient, in basis units, and the value there."""
+    slope = np.square(gradient).sum(axis=1)
+    direction = np.einsum("kij,kj->ki", peaks.bases, gradient)
+    limit = longest / np.maximum(np.linalg.norm(direction, axis=1), 1e-200)
+    length = np.minimum(1.0, limit)
+    best, best_values = np.zeros(len(peaks)), peaks.values.copy()
+    rows = np.flatnonzero(slope > 0)
+    for _ in range(LINE_TRIALS):
+        if not len(rows):
+            break
+        trial = length[rows]
+        values = log_density(peaks.points[rows] + trial[:, None] * direction[rows])
+        better = values > best_values[rows]
+        had_gain = best[rows] > 0
+        best[rows[better]], best_values[rows[better]] = trial[better], values[better]
+        # Where the parabola through the slope and this value peaks, as a multiple of the trial.
+        expected = slope[rows] * trial
+        shortfall = np.maximum(expected - (values - peaks.values[rows]), 1e-3 * expected)
+        factor = np.clip(expected / np.maximum(2 * shortfall, 1e-300), 0.1, 5)
+        length[rows] = np.minimum(trial * factor, limit[rows])
+        extend = better & (length[rows] > 2 * trial)
+        shorten = ~had_gain & (factor < 0.6)
+        rows = rows[extend | shorten]
+        if (best[rows] > 0).all() and len(rows) < len(peaks) / 4:  # not worth a round
+            break
+    return best[:, None] * gradient, best_values
+
+
+def _bfgs_factor(step: Array, change: Array, first: bool) -> Array:
+    """M such that basis @ M is the BFGS update, in the product form of Brodlie and others."""
+    curvature = (step * change).sum(axis=1)
+    lengths = np.linalg.norm(step, axis=1), np.linalg.norm(change, axis=1)
+    usable = curvature > 1e-8 * lengths[0] * lengths[1]
+    factor = np.tile(np.eye(step.shape[1]), (len(step), 1, 1))
+    step, change, curvature = step[usable], change[usable], curvature[usable, None]
+    stretch = np.sqrt(curvature) / lengths[1][usable, None]
+    stretch = np.minimum(stretch, 3.0) if first else np.clip(stretch, 1.0, 3.0)
+    row = step / (np.sqrt(curvature) * lengths[0][usable, None]) - stretch * change / curvature
+    factor[usable] = factor[usable] * stretch[:, :, None] + step[:, :, None] * row[:, None]
+    return factor
