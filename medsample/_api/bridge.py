@@ -20,7 +20,7 @@ from medsample._execution.settings import Execution
 from medsample._interop.draws import Draws
 from medsample._interop.problem import PlainLayout, Problem, is_open_prior
 
-_FEWEST_PROPOSED = 20
+_MIN_PROPOSED = 20
 
 
 def bridge_sampling(
@@ -108,7 +108,7 @@ def bridge_sampling(
         raise TypeError("`draws` comes first: call bridge_sampling(draws, target).")
     check_choice("method", method, METHODS)
     if proposal_draws is not None:
-        proposal_draws = check_count("proposal_draws", proposal_draws, _FEWEST_PROPOSED)
+        proposal_draws = check_count("proposal_draws", proposal_draws, _MIN_PROPOSED)
     settings = Settings(
         method=method,
         proposal_draws=proposal_draws,
@@ -117,7 +117,7 @@ def bridge_sampling(
     )
     if max_evals is not None:
         check_count(
-            "max_evals", max_evals, 2 * _FEWEST_PROPOSED * settings.cost * settings.repetitions
+            "max_evals", max_evals, 2 * _MIN_PROPOSED * settings.cost * settings.repetitions
         )
     execution = Execution(
         vectorized=vectorized,

@@ -14,7 +14,7 @@ from medsample._interop.problem import PlainLayout, Problem
 from medsample._target.parameters import Parameters
 from medsample._target.space import Space
 
-_FEWEST_DRAWS = 50
+_MIN_DRAWS = 50
 
 
 def read_after_warm_up(source: Any, discard: int | None) -> Draws:
@@ -131,7 +131,7 @@ def _check_values(rows: Array, parameters: Parameters) -> None:
 
 
 def _check_spread(rows: Array, labels: np.ndarray) -> None:
-    needed = max(_FEWEST_DRAWS, 4 * rows.shape[1] + 8)
+    needed = max(_MIN_DRAWS, 4 * rows.shape[1] + 8)
     advice = f"Bridge sampling in {rows.shape[1]} dimensions needs {needed}, and is best with "
     advice += "thousands. Sample for longer."
     if len(rows) < needed:

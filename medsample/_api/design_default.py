@@ -14,8 +14,8 @@ from medsample._med.request import Request, Selection
 from medsample._med.thinning import distinct_rows
 from medsample._target.density import Density
 
-_MOST_BATCHES = 8
-_LEAST_DRAWS_PER_POINT = 3
+_MAX_BATCHES = 8
+_MIN_DRAWS_PER_POINT = 3
 
 
 class _RememberingDensity(Density):
@@ -41,16 +41,16 @@ def _sampled_design(request: Request, annealing: Annealing) -> Selection:
     size = sample_size(request.n, ledger.dim)
     request.evaluator.progress.stage("Drawing from the target", size)
     sample = Sample(ledger.z[:0], np.empty(0), np.empty(0))
-    for _ in range(_MOST_BATCHES):
+    for _ in range(_MAX_BATCHES):
         if sample.effective_size > size or not request.remaining:
             break
         z = built.proposal.draw(rng, min(size, request.remaining))
         sample += Sample(z, density(z), built.proposal.log_pdf(z))
     doubts, effective = built.doubts, sample.effective_size
-    if effective < max(_LEAST_DRAWS_PER_POINT * request.n, 0.05 * len(sample.z)):
+    if effective < max(_MIN_DRAWS_PER_POINT * request.n, 0.05 * len(sample.z)):
         # Weights this uneven are less to be trusted than the sampler's own walkers.
         sample = Sample(built.particles, built.particle_values, built.particle_values)
-        if len(distinct_rows(built.particles)[0]) < _LEAST_DRAWS_PER_POINT * request.n:
+        if len(distinct_rows(built.particles)[0]) < _MIN_DRAWS_PER_POINT * request.n:
             doubts += (
                 f"The design may not stand for the target: it rests on about {effective:.0f} "
                 "effective draws. Raise `max_evals`, or lower `n`.",

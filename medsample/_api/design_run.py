@@ -25,7 +25,7 @@ METHODS = {
     "exchange": ("_med.classic.exchange_method", "exchange_design", 0.0),
     "smed": ("_med.smed.method", "sequential_design", 2.0),
 }
-_MOST_PARAMETERS = 100
+_MAX_PARAMETERS = 100
 
 
 @dataclass(frozen=True)
@@ -50,9 +50,9 @@ class DesignJob:
     def run(self, n: int, **execution: Any) -> Design:
         """A design of `n` points. `execution` overrides how the function is run."""
         parameters, paid = self.problem.parameters, self.paid
-        if (dim := int(parameters.free.sum())) > _MOST_PARAMETERS:
+        if (dim := int(parameters.free.sum())) > _MAX_PARAMETERS:
             raise ValueError(
-                f"The target has {dim} parameters, and the limit for `med` is {_MOST_PARAMETERS}. "
+                f"The target has {dim} parameters, and the limit for `med` is {_MAX_PARAMETERS}. "
                 "Draw from it with another sampler, and use `thin`."
             )
         kept = np.empty((0, len(parameters))) if paid is None else paid.design

@@ -15,7 +15,7 @@ from medsample._med.criterion import criterion
 from medsample._med.request import check_size, fixed_seed
 from medsample._med.thinning import distinct_rows, select_rows
 
-_MOST_BACKDROP = 4000
+_MAX_BACKDROP = 4000
 
 
 def thin(
@@ -152,7 +152,7 @@ class _Thinning:
 
         points, log_density = self.points[indices], None if values is None else values[indices]
         varying = np.ptp(points, axis=0) > 0 if n > 1 else slice(None)
-        shown = rng.choice(rows, min(len(rows), _MOST_BACKDROP), p=weights / weights.sum())
+        shown = rng.choice(rows, min(len(rows), _MAX_BACKDROP), p=weights / weights.sum())
         chosen, extension = self.source.subset(indices), replace(self, kept=indices.copy())
         return Design(
             points=points,

@@ -7,7 +7,7 @@ import numpy as np
 from medsample._core.types import Array
 
 TINY_RIDGE = 1e-11  # keeps the directions that dependent columns would lose
-_LEAST_VARIANCE = 1e-13  # of a direction, with every column scaled to unit variance
+_MIN_VARIANCE = 1e-13  # of a direction, with every column scaled to unit variance
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Whitening:
         sd = np.sqrt(np.diag(covariance))
         inverse_sd = np.divide(1, sd, out=np.zeros_like(sd), where=sd > 0)
         variances, axes = np.linalg.eigh(covariance * inverse_sd * inverse_sd[:, None])
-        kept = variances > _LEAST_VARIANCE * len(sd)
+        kept = variances > _MIN_VARIANCE * len(sd)
         roots, axes = np.sqrt(variances[kept]), axes[:, kept]
         return cls(mean, inverse_sd[:, None] * (axes / roots) @ axes.T, axes * roots @ axes.T * sd)
 

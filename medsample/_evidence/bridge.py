@@ -11,14 +11,14 @@ import numpy as np
 from scipy.special import ndtri, stdtr
 
 from medsample._core.types import Array
-from medsample._evidence.diagnostics import MOST_PARETO_K, bulk_ess, mean_ess, pareto_k, r_hat
+from medsample._evidence.diagnostics import MAX_PARETO_K, bulk_ess, mean_ess, pareto_k, r_hat
 from medsample._evidence.record import Evidence
 
 MAX_ITERATIONS = 1000
-MOST_R_HAT = 1.1
+MAX_R_HAT = 1.1
 _TOLERANCE = 1e-10
-_FEWEST_SHARED = 25  # effective draws in the overlap, where the error reaches about 0.2
-_FEWEST_EFFECTIVE = 50
+_MIN_SHARED = 25  # effective draws in the overlap, where the error reaches about 0.2
+_MIN_EFFECTIVE = 50
 _LARGEST_SHARE = 0.02  # of a sum, that one term may carry before its tail matters
 _FALSE_ALARMS = 1e-4  # the chance that true posterior draws are taken for strangers
 
@@ -106,26 +106,26 @@ def find_doubts(
     doubts = []
     if not all(bridge.converged for bridge in bridges):
         doubts.append("The bridge iteration did not converge. Raise `max_iterations`.")
-    if largest_r_hat > MOST_R_HAT:
+    if largest_r_hat > MAX_R_HAT:
         doubts.append(
             f"The chains disagree (R-hat {largest_r_hat:.2f}). Run them longer and drop the "
             "warm-up; if they sit in different modes, draw with `ms.sample`."
         )
-    elif (ess := sum(bridge.ess for bridge in bridges)) < _FEWEST_EFFECTIVE:
+    elif (ess := sum(bridge.ess for bridge in bridges)) < _MIN_EFFECTIVE:
         doubts.append(f"The draws are worth only {ess:.0f} independent ones. Run longer chains.")
     shared = len(bridges) * min(bridge.shared_draws for bridge in bridges)
-    if shared < _FEWEST_SHARED:
+    if shared < _MIN_SHARED:
         doubts.append(
             f"The draws and the proposal overlap poorly: about {shared:.0f} draws lie where both "
             "have mass. Use more draws or a closer proposal, and check that the draws are from "
             "this target."
         )
-    if (k := max(_tail_shape(bridge) for bridge in bridges)) > MOST_PARETO_K:
+    if (k := max(_tail_shape(bridge) for bridge in bridges)) > MAX_PARETO_K:
         doubts.append(
             f"The bridge's terms are heavy-tailed (Pareto k {k:.2f}), so a few draws decide the "
             "estimate and its error. Use more draws or a closer proposal."
         )
-    if misfit := _misfit(bridges, features, can_test=shared >= _FEWEST_SHARED):
+    if misfit := _misfit(bridges, features, can_test=shared >= _MIN_SHARED):
         doubts.append(
             f"The draws do not belong to the target: {misfit}. Check that the model, data and "
             "prior are those that were sampled, and that the sampler converged."
@@ -145,7 +145,7 @@ def _finds_unvisited_mass(bridge: Bridge) -> bool:
     w times Z the proposal has 1/w of the posterior's mass.
     """
     top = bridge.at_proposal.max()
-    if bridge.shared_draws < _FEWEST_SHARED or top <= bridge.at_posterior.max():
+    if bridge.shared_draws < _MIN_SHARED or top <= bridge.at_posterior.max():
         return False
     chance = bridge.at_proposal.size / bridge.ess * np.exp(bridge.log_z - top)
     return bool(chance < 10 * _FALSE_ALARMS)

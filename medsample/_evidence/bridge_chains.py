@@ -8,7 +8,7 @@ from medsample._evidence.diagnostics import bulk_ess
 
 _SHORTEST_CHAIN = 16
 _CLEARLY_MORE = 0.25  # by how much one autocorrelation must exceed another
-_MOST_SCATTERED_REPEATS = 0.02
+_MAX_SCATTERED_REPEATS = 0.02
 _PROBED_COLUMNS = 8
 
 
@@ -87,7 +87,7 @@ def _gather_copies(points: Array, rng: np.random.Generator) -> Array:
     labels = labels.ravel()
     runs = 1 + np.count_nonzero(np.diff(labels))
     # Rounding makes copies too, but leaves the neighbours as alike as they were.
-    scattered = runs - len(distinct) > _MOST_SCATTERED_REPEATS * len(rows) + len(points)
+    scattered = runs - len(distinct) > _MAX_SCATTERED_REPEATS * len(rows) + len(points)
     if not scattered or correlation_time(points) > np.square(np.bincount(labels)).sum() / len(rows):
         return points
     return rows[np.argsort(rng.permutation(len(distinct))[labels], kind="stable")][None]

@@ -24,10 +24,10 @@ from medsample._target.space import Space
 METHODS = ("mixture", "normal", "warp3", "prior")
 _ROUNDS = 16  # each serves both sides, so a run that is stopped still has a bridge
 _BLOCK = 256
-_FEWEST_THINNED = 10_000
-_MOST_DRAWS = 50_000
+_MIN_THINNED = 10_000
+_MAX_DRAWS = 50_000
 _GOOD_SE = 0.01  # with a larger error, more proposal draws are worth their cost
-_MOST_GROWTH = 4
+_MAX_GROWTH = 4
 _BYTES_PER_NUMBER = 64  # of a proposed point, with the arrays that the checks make of it
 
 
@@ -139,7 +139,7 @@ def estimate_by_bridge(
     doubts = []
     try:
         run("Evaluating both sides", each, with_draws=True)
-        extra = int(min(_MOST_GROWTH * each, room)) - each
+        extra = int(min(_MAX_GROWTH * each, room)) - each
         if settings.proposal_draws is None and extra > 0 and _wants_more(halves, settings):
             run("Adding proposal draws", extra, with_draws=False)
     except BudgetExhausted as stop:
@@ -174,7 +174,7 @@ def _split(
     # Draws next to the cut resemble those across it, and fitting to them would bias log Z down.
     gap = min(int(time), middle // 4)
     size = n_chains * length
-    wanted = min(max(2 * size / time, _FEWEST_THINNED), _MOST_DRAWS, affordable / 2)
+    wanted = min(max(2 * size / time, _MIN_THINNED), _MAX_DRAWS, affordable / 2)
     n_chains = min(n_chains, int(wanted // 2))
     kept = _thin(middle, int(wanted // (2 * n_chains)))
     halves = []

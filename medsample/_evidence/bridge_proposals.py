@@ -10,15 +10,15 @@ from medsample._mixture.choose import fit_proposal
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.warp import Warp
+from medsample._mixture.transform import Transform
 from medsample._target.parameters import Distribution
 from medsample._target.reference import GivenReference, PriorReference
 from medsample._target.space import Space
 
 _FOLDS = 8
-_FEWEST_FITTED = 1000
-_MOST_FITTED = 10_000
-_FEWEST_SHRUNK = 5  # dimensions; below this the sample covariance is as good
+_MIN_FITTED = 1000
+_MAX_FITTED = 10_000
+_MIN_SHRUNK = 5  # dimensions; below this the sample covariance is as good
 
 
 def fit_normal(chains: Array) -> Mixture:
@@ -30,9 +30,9 @@ def fit_normal(chains: Array) -> Mixture:
     dim = chains.shape[2]
     points = chains.reshape(-1, dim)
     plain = Mixture.from_moments(points, np.ones(len(points)))
-    if dim < _FEWEST_SHRUNK:
+    if dim < _MIN_SHRUNK:
         return plain
-    sd = np.linalg.norm(plain.roots[0], axis=1)
+    sd = np.linalg.norm(plain.cholesky[0], axis=1)
     blocks = np.array_split((points - plain.means[0]) / sd, _FOLDS)
     scatters = np.array([block.T @ block for block in blocks])
     total = scatters.sum(axis=0)
@@ -51,15 +51,15 @@ def fit_mixture_proposal(
     points = chains.reshape(-1, space.dim)
     # The fit takes its points for independent, and would find modes in a slow chain's loops.
     redundancy = max(correlation_time / 2, 1)
-    step = max(min(int(redundancy), len(points) // _FEWEST_FITTED), -(-len(points) // _MOST_FITTED))
+    step = max(min(int(redundancy), len(points) // _MIN_FITTED), -(-len(points) // _MAX_FITTED))
     proposal = fit_proposal(points[::step], rng, intervals=space.is_interval)
     if len(proposal.mixture) > 1:
-        plain = Proposal(Mixture.from_moments(points, np.ones(len(points))), Warp())
+        plain = Proposal(Mixture.from_moments(points, np.ones(len(points))), Transform())
         gain = (proposal.log_pdf(points) - plain.log_pdf(points)).sum() / redundancy
         penalty = (len(proposal.mixture) - 1) * parameters_per_component(space.dim)
         return proposal if gain > penalty else replace(plain, mixture=normal)
-    if proposal.warp.bend is not None or proposal.warp.straight:
-        normal = fit_normal(proposal.warp.forward(points)[0].reshape(chains.shape))
+    if proposal.transform.transport is not None or proposal.transform.straight:
+        normal = fit_normal(proposal.transform.forward(points)[0].reshape(chains.shape))
     return replace(proposal, mixture=normal)
 
 

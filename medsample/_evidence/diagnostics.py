@@ -9,9 +9,9 @@ import numpy as np
 
 from medsample._core.types import Array
 
-MOST_PARETO_K = 0.7  # above it, a mean of weights cannot be trusted
-_FEWEST_DRAWS = 8  # a chain; ArviZ splits each in two and needs four a half
-_FEWEST_WEIGHTS = 25  # for a tail of five
+MAX_PARETO_K = 0.7  # above it, a mean of weights cannot be trusted
+_MIN_DRAWS = 8  # a chain; ArviZ splits each in two and needs four a half
+_MIN_WEIGHTS = 25  # for a tail of five
 
 
 def pareto_k(log_weights: Array) -> float:
@@ -21,7 +21,7 @@ def pareto_k(log_weights: Array) -> float:
     """
     values = np.ravel(log_weights).astype(float)
     values = values[values > -np.inf]
-    if len(values) < _FEWEST_WEIGHTS or values.max() == np.inf:
+    if len(values) < _MIN_WEIGHTS or values.max() == np.inf:
         return np.inf
     values -= values.max()
     # The fit ignores scale, so it would find heavy tails even in rounding errors.
@@ -89,7 +89,7 @@ def _standardise(chains: Array) -> Array:
 
 
 def _tells_nothing(values: Array) -> bool:
-    return values.shape[1] < _FEWEST_DRAWS or np.ptp(values) == 0
+    return values.shape[1] < _MIN_DRAWS or np.ptp(values) == 0
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from medsample._core.types import Array
 from medsample._execution.calling import Caller
 from medsample._execution.outside import Outside, OutsideRunner
 from medsample._execution.pools import Pool, adapt
-from medsample._execution.runner import CHUNK_SECONDS, MOST_ROWS, Deliver, Runner
+from medsample._execution.runner import CHUNK_SECONDS, MAX_ROWS, Deliver, Runner
 from medsample._execution.worker import Reply, Task
 
 _SHORTEST_CHUNK_SECONDS = 0.005  # below this, sending a chunk costs about as much as doing it
@@ -101,7 +101,7 @@ class PoolRunner(Runner):
         return 2 * n_workers if is_quick or self._pool.may_grow else n_workers
 
     def _chunk_size(self, n_workers: int) -> int:
-        even = min(math.ceil(len(self._x) / n_workers), MOST_ROWS)
+        even = min(math.ceil(len(self._x) / n_workers), MAX_ROWS)
         if self._caller.vectorized:  # its cost may be mostly for the call, whatever the rows
             return even
         if self._cost is None:

@@ -18,7 +18,7 @@ from medsample._execution.evaluations import Evaluations, join
 
 FORMAT_VERSION = 1
 _APPLICATION_ID = b"MEDS"
-_MOST_ROW_BYTES = 2**26  # SQLite refuses rows beyond a gigabyte
+_MAX_ROW_BYTES = 2**26  # SQLite refuses rows beyond a gigabyte
 _OPEN_WAIT_SECONDS = 5
 _WRITE_WAIT_SECONDS = 120  # for readers to finish
 
@@ -98,7 +98,7 @@ class JournalFile:
         Every commit survives a kill. A `durable` one also waits for the disk.
         """
         fields, records = _encode(part)
-        step = max(_MOST_ROW_BYTES // records.itemsize, 1)
+        step = max(_MAX_ROW_BYTES // records.itemsize, 1)
         chunks = [records[start : start + step].tobytes() for start in range(0, len(part), step)]
         rows = [
             (first_id + i, fields, chunk, zlib.crc32(fields.encode() + chunk))

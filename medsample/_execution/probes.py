@@ -9,7 +9,7 @@ from medsample._execution.evaluations import SENTINEL, Evaluations, join
 from medsample._execution.runner import Runner
 
 _REPEATS_TO_CALL_EXACT = 3
-_MOST_REPEATS = 6
+_MAX_REPEATS = 6
 # In ranges of the repeats. Normal noise goes beyond it about once in 100,000 resumes.
 _NOISE_ALLOWANCE = 8.0
 
@@ -77,7 +77,7 @@ def _agrees(stored: float, repeats: Array, unit: float) -> bool | None:
             return True
         if noise <= rounding and len(repeats) >= _REPEATS_TO_CALL_EXACT:
             return False
-    return False if len(repeats) >= _MOST_REPEATS else None
+    return False if len(repeats) >= _MAX_REPEATS else None
 
 
 def _rounding(value: float, unit: float) -> float:

@@ -10,7 +10,7 @@ from medsample._execution.tally import Tally
 # A chunk's results are safe only once it returns, so this bounds what a kill can lose.
 CHUNK_SECONDS = 0.04
 # Fixed, and not measured, since a vectorised function's rounding may depend on its batch.
-MOST_ROWS = 1024
+MAX_ROWS = 1024
 
 Deliver = Callable[[int, Outcome], None]
 
@@ -27,7 +27,7 @@ class Runner:
         """Call `deliver(first_row, outcome)` as chunks finish, until all have or time is up."""
         start = 0
         while start < len(x) and not out_of_time():
-            size = self._unambiguous(min(len(x) - start, MOST_ROWS), x.shape[1])
+            size = self._unambiguous(min(len(x) - start, MAX_ROWS), x.shape[1])
             outcome = self._run_chunk(x[start : start + size], start, deliver)
             if outcome.error is not None:
                 raise outcome.error

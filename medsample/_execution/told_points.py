@@ -13,7 +13,7 @@ from medsample._execution.blobs import read_blobs
 from medsample._execution.evaluations import Evaluations, PointIndex
 from medsample._execution.returns import as_floats
 
-_MOST_ROUNDING = 1e-4  # of a parameter's scale; beyond it the value belongs to another point
+_MAX_ROUNDING = 1e-4  # of a parameter's scale; beyond it the value belongs to another point
 _PARSER_ERROR = 1e-14
 _SINGLE_PRECISION = 1.2e-7
 
@@ -91,5 +91,5 @@ def _slack(point: Array, unit: Array) -> Array:
     size = np.abs(point)
     exponents = [int(Decimal(repr(v)).normalize().as_tuple().exponent) for v in point.tolist()]
     rounding = 0.5 * 10.0 ** np.array(exponents) + _SINGLE_PRECISION * size
-    limit = _MOST_ROUNDING * np.minimum(unit, np.maximum(size, 1.0))
+    limit = _MAX_ROUNDING * np.minimum(unit, np.maximum(size, 1.0))
     return np.minimum(rounding, limit) + _PARSER_ERROR * size

@@ -13,7 +13,7 @@ from medsample._core.types import Array
 from medsample._execution.calling import Caller, Outcome
 from medsample._execution.evaluations import Evaluations
 
-_MOST_RECEIVED = 2  # a pool that is not ours never learns that a run has ended
+_MAX_RECEIVED = 2  # a pool that is not ours never learns that a run has ended
 
 # By each run's token: functions that live as long as their run, and those that came with a task.
 installed: dict[str, Caller | bytes] = {}
@@ -97,7 +97,7 @@ def _find_caller(task: Task) -> Caller | None:
         if not isinstance(found, bytes):
             return found
         home[task.token] = caller = pickle.loads(found)
-        for token in list(_received)[:-_MOST_RECEIVED]:
+        for token in list(_received)[:-_MAX_RECEIVED]:
             del _received[token]
         return caller
 

@@ -12,7 +12,7 @@ from medsample._interop.problem import Problem, is_open_prior
 from medsample._version import __version__
 
 FORMAT_VERSION = 1
-_MOST_WEIGHTED = 120_000
+_MAX_WEIGHTED = 120_000
 
 
 def to_arviz(run: Run, problem: Problem) -> Any:
@@ -61,7 +61,7 @@ def _weighted_group(run: Run, weighted: Weighted, problem: Problem, result: Any)
 
     posterior = result["posterior"]
     # A long run leaves many draws too light to be worth their memory.
-    most, rng = max(_MOST_WEIGHTED, 4 * run.values.size), np.random.default_rng(run.evaluator.seed)
+    most, rng = max(_MAX_WEIGHTED, 4 * run.values.size), np.random.default_rng(run.evaluator.seed)
     floor = 1 / most if len(weighted.weights) > most else 0.0
     rows, weights = prune(weighted.weights, floor, rng)
     variables = problem.layout.free_variables(run.space.to_user(weighted.points[rows]))

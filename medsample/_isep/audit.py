@@ -13,13 +13,13 @@ from medsample._isep.selection import med_rows, whitened
 from medsample._isep.survey import Explorer
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.warp import Warp
+from medsample._mixture.transform import Transform
 from medsample._modes.laplace import measure
 from medsample._modes.optimiser import Peaks
 
 _THIN = 4.0  # the log of the weight, over its mean, at which a point counts as unexplained
-_LEAST_SHARE = 3e-4
-_MOST_EVALS = 3000
+_MIN_SHARE = 3e-4
+_MAX_EVALS = 3000
 
 
 class Audit:
@@ -35,7 +35,7 @@ class Audit:
         thin = np.flatnonzero(excess > _THIN)
         if not len(thin):
             return proposal.mixture[thin]
-        n = min(6 + len(proposal.mixture), max(2, _MOST_EVALS // (dim + 4) ** 2))
+        n = min(6 + len(proposal.mixture), max(2, _MAX_EVALS // (dim + 4) ** 2))
         # Half spread in space, and half over the degrees of neglect, since mass follows neither.
         spread = med_rows(whitened(self._points[thin]), np.zeros(len(thin)), n, rng)
         levels = np.geomspace(_THIN, min(excess.max(), 20.0 * dim), n)
@@ -44,11 +44,11 @@ class Audit:
         points, values = self._points[rows], self._values[rows]
         self._points, self._values = np.delete(self._points, rows, 0), np.delete(self._values, rows)
 
-        normals = Warp().carry(proposal.mixture, proposal.warp)
-        start = Peaks.at(points, values, normals.roots[normals.likeliest(points, 1)[:, 0]])
+        normals = Transform().carry(proposal.mixture, proposal.transform)
+        start = Peaks.at(points, values, normals.cholesky[normals.likeliest(points, 1)[:, 0]])
         found = Mixture(np.ones(len(rows)), points, lower_root(measure(self._explorer, start)))
         shares = np.exp(np.minimum(values - found.log_constants - log_z, 0))
-        return Mixture(shares, points, found.roots)[shares > _LEAST_SHARE]
+        return Mixture(shares, points, found.cholesky)[shares > _MIN_SHARE]
 
 
 def with_added(proposal: Proposal, missed: Mixture, total: float | None = None) -> Proposal:
@@ -59,6 +59,6 @@ def with_added(proposal: Proposal, missed: Mixture, total: float | None = None) 
     if not len(missed):
         return proposal
     total = total or float(np.clip(2 * missed.weights.sum(), 0.08, 0.6))
-    added = proposal.warp.carry(missed.reweighted(np.sqrt(missed.weights), total), Warp())
+    added = proposal.transform.carry(missed.reweighted(np.sqrt(missed.weights), total), Transform())
     mixture = proposal.mixture.reweighted(proposal.mixture.weights, 1 - total) + added
     return replace(proposal, mixture=mixture)

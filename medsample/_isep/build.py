@@ -22,14 +22,14 @@ from medsample._isep.walkers import Walkers
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.warp import Warp
+from medsample._mixture.transform import Transform
 from medsample._modes.optimiser import Peaks
 from medsample._target.density import Density
 from medsample._target.parameters import Distribution
 
 _INTENDED_PARAMETERS = 50
-_MOST_PARAMETERS = 200  # memory for measuring a peak grows as the cube
-_MOST_AUDITS = 3
+_MAX_PARAMETERS = 200  # memory for measuring a peak grows as the cube
+_MAX_AUDITS = 3
 _WORTH_A_ROUND = 0.005  # a share of the mass
 _N_PARTICLES = 1000
 
@@ -50,9 +50,9 @@ class Built:
 
 def check_dimension(dim: int) -> None:
     """Refuse a target that is too large to explore."""
-    if dim > _MOST_PARAMETERS:
+    if dim > _MAX_PARAMETERS:
         raise ValueError(
-            f"The target has {dim} parameters, and the limit is {_MOST_PARAMETERS}. Use NUTS, or "
+            f"The target has {dim} parameters, and the limit is {_MAX_PARAMETERS}. Use NUTS, or "
             "give `ms.ISEP` only the variables that need it."
         )
 
@@ -161,7 +161,7 @@ class _AdaptiveRun:
     def _refine(self, refinement: Refinement, audit: Audit, rng: np.random.Generator) -> None:
         """Refine until the audit finds nothing more. Being cut short here loses no mode."""
         self._searched = True
-        for _ in range(_MOST_AUDITS):
+        for _ in range(_MAX_AUDITS):
             refinement.run(rng)
             last = refinement.rounds[-1]
             if last.acceptance < 0.2 or refinement.spent_out:
@@ -191,7 +191,9 @@ class _AdaptiveRun:
         if len(values) < dim + 8:  # the support is too small a part of the reference
             # A peak on the support's edge says little of its width, so try many widths.
             normals = modes.normals()
-            widened = [replace(normals, roots=width * normals.roots) for width in (2, 10, 50, 250)]
+            widened = [
+                replace(normals, cholesky=width * normals.cholesky) for width in (2, 10, 50, 250)
+            ]
             if len(values) > 1:
                 widened.append(Mixture.from_moments(points, np.ones(len(values))))
             reference = Proposal(_equal_parts(widened))
@@ -227,7 +229,7 @@ class _AdaptiveRun:
                 "The search was still finding new modes when it stopped, so others may be "
                 f"missing. Pass {MORE_EFFORT}, narrower bounds, or `x0` points near the modes."
             )
-        cooled = Proposal(proposal.mixture.flattened(0.1), proposal.warp)
+        cooled = Proposal(proposal.mixture.flattened(0.1), proposal.transform)
         joined = with_added(cooled, replace(normals, weights=shares)[missed & (shares > 1e-4)])
         return with_added(joined, audit.missed(joined, float(log_total), rng))
 
@@ -245,7 +247,7 @@ class _AdaptiveRun:
         if len(self._hunt.modes.peaks):
             parts.append(_weighty(self._hunt.modes.normals()))
         if self._tempering is not None and (cooled := self._tempering.proposal) is not None:
-            parts.append(Warp().carry(cooled.mixture, cooled.warp))
+            parts.append(Transform().carry(cooled.mixture, cooled.transform))
         elif len(values := self._survey.values) > self._explorer.dim:
             gain = values - np.maximum(
                 self._explorer.density.reference.log_pdf(self._survey.points), -1e6

@@ -7,8 +7,8 @@ from scipy.spatial.distance import cdist
 from medsample._core.types import Array, Indices
 from medsample._isep.modes import Modes
 from medsample._isep.survey import Explorer
-from medsample._modes.laplace import polish
-from medsample._modes.optimiser import Peaks, climb, evaluate_grid
+from medsample._modes.laplace import newton_refine
+from medsample._modes.optimiser import Peaks, evaluate_grid, maximise
 
 _VALLEY_PROBES = np.array([0.07, 0.23, 0.47, 0.79])  # uneven, so as to miss a lattice of peaks
 
@@ -32,7 +32,7 @@ class Climber:
             self.steps.append((points, values))
             return modes.owner(points, values) >= 0
 
-        ends = climb(self._explorer, starts, 40 + 4 * dim, arrived)
+        ends = maximise(self._explorer, starts, 40 + 4 * dim, arrived)
         modes.climbs += len(ends)
         self.ends += ends
         # A mode that the user pointed to was no lucky find, so it implies no others unseen.
@@ -45,7 +45,9 @@ class Climber:
             worthy = np.flatnonzero(ends.values > top - 12 - 3 * dim)[:most]
             if not len(worthy):
                 break
-            polished, counts = self._count_hits(polish(self._explorer, ends[worthy]), hits[worthy])
+            polished, counts = self._count_hits(
+                newton_refine(self._explorer, ends[worthy]), hits[worthy]
+            )
             modes.peaks, modes.hits = modes.peaks + polished, np.r_[modes.hits, counts]
             ends, hits = self._count_hits(ends[len(worthy) :], hits[len(worthy) :])
             if len(modes.peaks) >= 4 * most:

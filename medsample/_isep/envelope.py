@@ -11,7 +11,7 @@ from medsample._core.types import Array, Indices
 from medsample._isep.modes import Modes
 from medsample._target.space import Space
 
-_MOST_PEAKS = 32
+_MAX_PEAKS = 32
 _FITTED_DRAWS = 128
 _NORMAL_ENOUGH = 0.005
 # A drop of s under a normal becomes knee * boxcox(1 + s / knee, power): a power of 1 is the
@@ -28,7 +28,7 @@ class Envelope:
     """
 
     def __init__(self, space: Space, modes: Modes) -> None:
-        self.rows = np.argsort(-modes.shares, kind="stable")[:_MOST_PEAKS]
+        self.rows = np.argsort(-modes.shares, kind="stable")[:_MAX_PEAKS]
         peaks, self._space = modes.peaks[self.rows], space
         z = peaks.points * space.is_interval
         bases = peaks.bases

@@ -14,9 +14,9 @@ from medsample._modes.optimiser import Peaks
 
 _ROUND_SIZES = (1, 1, 2, 4, 8, 16)
 _INNER_DRAWS = 2048
-_MOST_EVALS = 120_000
+_MAX_EVALS = 120_000
 _RUGGED_HITS = 24
-_MOST_MIRRORINGS = 6
+_MAX_MIRRORINGS = 6
 
 
 class Hunt:
@@ -32,7 +32,7 @@ class Hunt:
     def run(self, rng: np.random.Generator) -> None:
         explorer, dim = self._explorer, self._explorer.dim
         unit = max(4, round(self._effort * np.clip(240 / (dim + 4), 12, 40)))
-        deadline = explorer.spent + self._effort * _MOST_EVALS
+        deadline = explorer.spent + self._effort * _MAX_EVALS
         if dim >= 5:
             self._starts.look_inward(max(32, round(self._effort * _INNER_DRAWS)), rng)
         for number, size in enumerate(_ROUND_SIZES):
@@ -72,7 +72,7 @@ class Hunt:
     def _add_mirror_images(self) -> None:
         """Complete each family of modes that differ only in their labels or signs."""
         modes = self.modes
-        for _ in range(_MOST_MIRRORINGS):
+        for _ in range(_MAX_MIRRORINGS):
             before = len(modes.peaks)
             images, implied = mirror_images(self._explorer, modes)
             # A mode that others imply was no lucky find, so it implies no others unseen.

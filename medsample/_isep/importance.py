@@ -12,8 +12,8 @@ from medsample._isep.chain import Chains
 from medsample._isep.rounds import Round
 from medsample._mixture.proposal import Proposal
 
-_MOST_SHARED = 60_000
-_MOST_COMPONENTS = 1500
+_MAX_SHARED = 60_000
+_MAX_COMPONENTS = 1500
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def combine(rounds: Sequence[Round], chains: Chains, proposal: Proposal) -> Impo
         return _summed([last.log_weights - np.log(len(last.values))], [last.points])
 
     # Past the first proposals, evaluating every round at each would cost more than it gains.
-    shared, rest = np.split(final, [min(len(points), _MOST_SHARED)])
+    shared, rest = np.split(final, [min(len(points), _MAX_SHARED)])
     head, acceptance = points[: len(shared)], max(float(chains.acceptance.mean()), 1e-3)
     last = Round(proposal, head, shared + proposal.log_pdf(head), shared, acceptance, 0.0, 0)
     samples = [*rounds, last]
@@ -79,7 +79,7 @@ def _worth_using(rounds: Sequence[Round]) -> list[Round]:
     """The latest rounds that hold draws, as many as can be evaluated at all later draws."""
     held = [drawn for drawn in rounds if drawn.informative]
     components = np.cumsum([len(drawn.proposal.mixture) for drawn in reversed(held)])
-    return held[int((components > _MOST_COMPONENTS).sum()) :]
+    return held[int((components > _MAX_COMPONENTS).sum()) :]
 
 
 def _summed(scaled: list[Array], points: list[Array]) -> Importance:

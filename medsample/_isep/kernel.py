@@ -22,7 +22,7 @@ _FAR = 2.0**40  # so that rounding of the origin does not blur the scale
 
 
 @dataclass(frozen=True)
-class GuestProposal:
+class MappedProposal:
     """A `Proposal` on the user's coordinates. Points are rows, shape (n, p)."""
 
     proposal: Proposal
@@ -73,7 +73,7 @@ class GuestProposal:
 class Guest:
     """What an exploration hands to another library's chain."""
 
-    proposal: GuestProposal
+    proposal: MappedProposal
     particles: Array  # (n, p), spread roughly like the target
     plan: Plan  # how `sample` would move
     local_share: float  # how often a draw should take a local move, wherever the chain is
@@ -99,7 +99,7 @@ def build_guest(evaluator: Evaluator, options: SampleOptions) -> Guest:
             f"Check R-hat and the effective sample size, or pass {MORE_EFFORT}."
         )
     return Guest(
-        GuestProposal(built.proposal, density.space),
+        MappedProposal(built.proposal, density.space),
         density.space.to_user(built.particles),
         plan_chains(built, 1, 1, np.inf, options),
         0.5 if built.acceptance < _LOCAL_BELOW else _RARELY,

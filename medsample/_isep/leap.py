@@ -5,13 +5,13 @@ from numpy.typing import NDArray
 
 from medsample._core.weights import largest_power, normalise, prune
 from medsample._isep.rounds import Round
-from medsample._mixture.bend_fit import fit_links
-from medsample._mixture.bent_normal import regress_bend
 from medsample._mixture.choose import narrow_columns
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.warp import Warp
+from medsample._mixture.transform import Transform
+from medsample._mixture.transport_fit import fit_conditionals
+from medsample._mixture.transport_regression import regress_transport
 
 _EXACT_MISFIT = 0.05  # the variance of log(target / fit)
 _ROUGH_MISFIT = 0.5
@@ -34,14 +34,14 @@ def bent_normal(
     rows, weights = prune(normalise(power * log_weights), 0.25 / wanted, rng)
     points, values = points[rows], values[rows]
     straight = narrow_columns(points, weights, intervals)
-    images, log_jacobian = Warp(straight).forward(points)
-    if (bend := fit_links(images, weights, rng)) is None:
+    images, log_jacobian = Transform(straight).forward(points)
+    if (transport := fit_conditionals(images, weights, rng)) is None:
         return None
-    bend, misfit = regress_bend(bend, images, values - log_jacobian, weights)
+    transport, misfit = regress_transport(transport, images, values - log_jacobian, weights)
     if not misfit < (_ROUGH_MISFIT if last.efficiency < _LOST else _EXACT_MISFIT):
         return None
     normal = Mixture(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None])
-    found = Proposal(normal, Warp(straight, bend), float(np.clip(misfit, 0.1, 0.45)))
+    found = Proposal(normal, Transform(straight, transport), float(np.clip(misfit, 0.1, 0.45)))
     # The round's own evidence is far too low if it missed the mass, so the fit's is used.
     log_z = np.average(values - found.log_pdf(points), weights=weights)
     cost = last.cost_of(found) + last.log_z - log_z

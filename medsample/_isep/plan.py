@@ -10,8 +10,8 @@ from medsample._isep.refine import NOMINAL_DRAWS
 from medsample._isep.selection import med_rows, whitened
 
 _AUTOCORRELATION_TIME = 2.5  # the aim, in stored draws
-_MOST_STEPS = 60
-_MOST_LOCAL_STEPS = 8
+_MAX_STEPS = 60
+_MAX_LOCAL_STEPS = 8
 _LONG_WAIT = 4  # draws
 _WARMUP = 10
 
@@ -27,7 +27,7 @@ def plan_chains(
     generous = min(matching, 2 * (autocorrelation_time - 1))
     wanted = min(
         int(np.ceil(max(autocorrelation_time / _AUTOCORRELATION_TIME, generous - 0.25))),
-        _MOST_STEPS,
+        _MAX_STEPS,
     )
     for_each_draw = budget / chains / (draws + _WARMUP)
     steps = options.steps_per_draw or int(max(1, min(wanted, for_each_draw - 1)))
@@ -39,7 +39,7 @@ def plan_chains(
         return Plan(draws, steps, _WARMUP)
     # A state of weight w times the mean waits about w proposals, or w / steps draws, to be left.
     local_above = built.rounds[-1].log_z + np.log(_LONG_WAIT * steps)
-    local_steps = int(min(1 + steps // 2, _MOST_LOCAL_STEPS, for_each_draw - steps))
+    local_steps = int(min(1 + steps // 2, _MAX_LOCAL_STEPS, for_each_draw - steps))
     return Plan(draws, steps, _WARMUP, local_above, local_steps)
 
 

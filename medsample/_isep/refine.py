@@ -10,16 +10,16 @@ from medsample._isep.refit import FEW_COMPONENTS, next_proposal
 from medsample._isep.rounds import Round
 from medsample._isep.survey import Explorer
 from medsample._isep.walkers import Walkers
-from medsample._mixture.choose import WarpTrials
+from medsample._mixture.choose import TransformTrials
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.proposal import Proposal
 
 _GOOD_ACCEPTANCE = 0.8
-_MOST_LEAPS = 4
-_MOST_ROUNDS = 25
-_MOST_EVALS = 600_000
-_MOST_TRAINING_POINTS = 120_000
-_MOST_HELD = 300_000
+_MAX_LEAPS = 4
+_MAX_ROUNDS = 25
+_MAX_EVALS = 600_000
+_MAX_TRAINING_POINTS = 120_000
+_MAX_HELD = 300_000
 NOMINAL_DRAWS = 10_000  # not the user's `draws`, so that asking for more repeats this stage
 
 
@@ -31,16 +31,16 @@ class Refinement:
         self.proposal = proposal
         self.walkers: Walkers | None = None
         self.rounds: list[Round] = []
-        self._warp_trials = WarpTrials()
+        self._warp_trials = TransformTrials()
         self._step_size = 0.5
-        self._leaps_left = _MOST_LEAPS
+        self._leaps_left = _MAX_LEAPS
         self._leapt = 0  # the rounds before the last leap, which are no guide to later ones
-        self._deadline = explorer.spent + effort * _MOST_EVALS
+        self._deadline = explorer.spent + effort * _MAX_EVALS
 
     @property
     def spent_out(self) -> bool:
         too_costly = self._explorer.spent + self._round_size() > self._deadline
-        return too_costly or len(self.rounds) >= _MOST_ROUNDS
+        return too_costly or len(self.rounds) >= _MAX_ROUNDS
 
     def probe(self, rng: np.random.Generator) -> Round:
         """Draw one round from the current proposal."""
@@ -50,7 +50,7 @@ class Refinement:
         values = self._explorer.at_draws(points)
         self.rounds.append(Round.measured(self.proposal, points, values, self._explorer.spent))
         held = np.cumsum([len(old.values) for old in reversed(self.rounds)])[::-1]
-        for number in np.flatnonzero(held[:-1] > _MOST_HELD):  # the oldest are worth least
+        for number in np.flatnonzero(held[:-1] > _MAX_HELD):  # the oldest are worth least
             self.rounds[number] = self.rounds[number].emptied()
         return self.rounds[-1]
 
@@ -134,19 +134,27 @@ class Refinement:
         last, number, mixture = self.rounds[-1], len(self.rounds), self.proposal.mixture
         training = self._training_set(rng)
         if training is None:  # the support is smaller than the proposal thinks
-            self.proposal = Proposal(replace(mixture, roots=mixture.roots / 3))
+            self.proposal = Proposal(replace(mixture, cholesky=mixture.cholesky / 3))
             return
-        # Where a bend helps at all, a new one can follow the draws further than the old.
-        try_warp = not (last.calm and last.acceptance > 0.75) and (
-            (last.proposal.warp.bend is not None and len(mixture) < FEW_COMPONENTS)
+        # Where a transport helps at all, a new one can follow the draws further than the old.
+        try_transform = not (last.calm and last.acceptance > 0.75) and (
+            (last.proposal.transform.transport is not None and len(mixture) < FEW_COMPONENTS)
             or self._warp_trials.due(number, last.proposal)
         )
-        self.proposal = next_proposal(last, training, self._explorer.density.space, try_warp, rng)
-        bend = self.proposal.warp.bend
-        if bend is not None and bend.links and bend is not last.proposal.warp.bend:
+        self.proposal = next_proposal(
+            last, training, self._explorer.density.space, try_transform, rng
+        )
+        transport = self.proposal.transform.transport
+        if (
+            transport is not None
+            and transport.conditionals
+            and transport is not last.proposal.transform.transport
+        ):
             self._leaps_left = max(self._leaps_left, 1)  # better draws may show an exact one
-        if try_warp and training.weights.sum() > 20 * self._explorer.dim:  # or it shows nothing
-            self._warp_trials.record(number, self.proposal.warp is not last.proposal.warp)
+        if (
+            try_transform and training.weights.sum() > 20 * self._explorer.dim
+        ):  # or it shows nothing
+            self._warp_trials.record(number, self.proposal.transform is not last.proposal.transform)
 
     def _training_set(self, rng: np.random.Generator) -> Walkers | None:
         """All rounds and the walkers, each weighted by the information that it holds."""
@@ -164,7 +172,7 @@ class Refinement:
         points, values, weights = map(np.concatenate, zip(*sets, strict=True))
         enough = max(6000, 15 * (len(mixture) + 2) * parameters_per_component(mixture.dim))
         floor = min(0.3, 0.1 * weights.max())
-        floor = max(floor, weights.sum() / min(enough, _MOST_TRAINING_POINTS))
+        floor = max(floor, weights.sum() / min(enough, _MAX_TRAINING_POINTS))
         rows, weights = prune(weights, floor, rng)
         return Walkers(points[rows], values[rows], weights)
 

@@ -7,12 +7,12 @@ from medsample._isep.modes import Modes
 from medsample._isep.survey import Explorer
 from medsample._modes.optimiser import Peaks
 
-_FEWEST_PEAKS = 5
+_MIN_PEAKS = 5
 _EASY = 0.6
 _NEEDLE = 0.1  # a peak's width, over the spread of the climbs' ends
 _DRAWS_PER_WIDTH = 24
-_MOST_DRAWS = 32_768
-_MOST_CLIMBS = 12
+_MAX_DRAWS = 32_768
+_MAX_CLIMBS = 12
 
 
 def along_needles(
@@ -26,7 +26,7 @@ def along_needles(
     peaks, best = modes.peaks, modes.shares.argmax()
     # If most climbs reach the heavy modes, or no peak was a lucky find, basins are large.
     easy = modes.hits[modes.important].sum() > _EASY * modes.climbs or not modes.n_lone
-    if easy or len(peaks) + modes.strays < _FEWEST_PEAKS:
+    if easy or len(peaks) + modes.strays < _MIN_PEAKS:
         return peaks[:0]
     deviations, spread = peaks.deviations, iqr(ends.points, axis=0)
     typical = np.median(deviations, axis=0)
@@ -34,7 +34,7 @@ def along_needles(
     if not len(needles):
         return peaks[:0]
     n_widths = (spread / np.quantile(deviations, 0.1, axis=0))[needles].sum()
-    n = int(np.clip(effort * min(_DRAWS_PER_WIDTH * n_widths, _MOST_DRAWS), 1, explorer.spent))
+    n = int(np.clip(effort * min(_DRAWS_PER_WIDTH * n_widths, _MAX_DRAWS), 1, explorer.spent))
     crossed = rng.random((n, explorer.dim)) < rng.random((n, 1))
     points = np.where(crossed, rng.choice(ends.points, n), peaks.points[best])
     scanned = np.arange(n), rng.choice(needles, n)
@@ -51,7 +51,7 @@ def along_needles(
     # One start in each stretch of a few widths, or one new peak would take them all.
     cells = np.floor(points[rows] / (8 * typical))[:, needles]
     first = np.sort(np.unique(cells, axis=0, return_index=True)[1])
-    rows = rows[first[: max(2, round(effort * _MOST_CLIMBS))]]
+    rows = rows[first[: max(2, round(effort * _MAX_CLIMBS))]]
     return modes.starts_like_the_best(points[rows], values[rows])
 
 

@@ -15,9 +15,9 @@ _DISTANCE = 2.5  # standard deviations
 
 
 def neck_scouts(proposal: Proposal) -> Mixture:
-    """One at the narrow end of each funnel that the proposal's bend opens."""
-    bend = proposal.warp.bend
-    return _scouts(proposal.mixture, bend.necks() if bend else [], _NECK_SHARE, 0.0)
+    """One at the narrow end of each funnel that the proposal's transport opens."""
+    transport = proposal.transform.transport
+    return _scouts(proposal.mixture, transport.necks() if transport else [], _NECK_SHARE, 0.0)
 
 
 def edge_scouts(proposal: Proposal, half_lines: NDArray[np.bool_]) -> Mixture:
@@ -37,9 +37,11 @@ def _scouts(
         return mixture[np.empty(0, dtype=np.intp)]
     whole = mixture.collapsed()
     columns, signs = np.transpose(sides)
-    steps = np.eye(mixture.dim)[columns] * signs[:, None] * np.linalg.norm(whole.roots[0], axis=1)
+    steps = (
+        np.eye(mixture.dim)[columns] * signs[:, None] * np.linalg.norm(whole.cholesky[0], axis=1)
+    )
     means = whole.means + _DISTANCE * steps
     nearest = mixture[mixture.likeliest(means, 1)[:, 0]]
     means = np.where(steps != 0, means, nearest.means)
-    roots = lower_root(np.concatenate([nearest.roots, stretch * steps[:, :, None]], axis=2))
-    return Mixture(np.full(len(sides), share / len(sides)), means, roots)
+    cholesky = lower_root(np.concatenate([nearest.cholesky, stretch * steps[:, :, None]], axis=2))
+    return Mixture(np.full(len(sides), share / len(sides)), means, cholesky)

@@ -6,7 +6,7 @@ from medsample._core.types import Array, Indices
 from medsample._med.exchange import select_med
 from medsample._mixture.mixture import Mixture
 
-_MOST_CANDIDATES = 2000
+_MAX_CANDIDATES = 2000
 
 
 def whitened(points: Array, weights: Array | None = None) -> Array:
@@ -20,7 +20,7 @@ def med_rows(white: Array, log_density: Array, n: int, rng: np.random.Generator)
     rows = np.flatnonzero(log_density > -np.inf)
     if len(rows) <= n:
         return rows
-    most = max(_MOST_CANDIDATES, 8 * n)
+    most = max(_MAX_CANDIDATES, 8 * n)
     if len(rows) > most:  # keep the highest, and a fair sample of the rest
         rows = rows[np.argsort(-log_density[rows], kind="stable")]
         rows = np.r_[rows[: most // 4], rng.permutation(rows[most // 4 :])[: 3 * most // 4]]

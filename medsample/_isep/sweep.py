@@ -13,9 +13,9 @@ from medsample._isep.selection import med_rows, whitened
 from medsample._isep.survey import Explorer
 from medsample._modes.optimiser import Peaks
 
-_MOST_DRAWS = 32_768
-_MOST_BATCHES = 16
-_FEWEST_CLIMBS = 6
+_MAX_DRAWS = 32_768
+_MAX_BATCHES = 16
+_MIN_CLIMBS = 6
 _DRAWS_PER_CLIMB = 1024
 _INFORMATIVE = 0.25  # the scatter about the envelope beyond which it cannot rank the draws
 _EXPLAINED = 0.03  # the excess that an envelope of the right shape stays within
@@ -55,9 +55,9 @@ class Sweep:
         modes, explorer = self._modes, self._explorer
         if len(values) < 8 * (explorer.dim + 1):
             return
-        drawn, most = len(values), round(self._effort * _MOST_DRAWS)
+        drawn, most = len(values), round(self._effort * _MAX_DRAWS)
         deadline = explorer.spent + explorer.remaining / 4
-        for _ in range(_MOST_BATCHES):
+        for _ in range(_MAX_BATCHES):
             envelope, known = Envelope(explorer.density.space, modes), len(modes.peaks)
             excess, owners = envelope.compare(points, values)
             excess -= np.median(excess)
@@ -87,7 +87,7 @@ class Sweep:
             points, values, drawn = np.vstack([points, more[0]]), np.r_[values, more[1]], drawn + n
 
     def _choose(self, points: Array, excess: Array, rng: np.random.Generator) -> Indices:
-        n = max(2, round(self._effort * _FEWEST_CLIMBS), len(points) // _DRAWS_PER_CLIMB)
+        n = max(2, round(self._effort * _MIN_CLIMBS), len(points) // _DRAWS_PER_CLIMB)
         rows = np.argsort(-excess, kind="stable")[: min(4 * n, np.count_nonzero(excess))]
         # Spread out, or one basin would take the whole batch.
         return rows[med_rows(whitened(points)[rows], points.shape[1] * excess[rows], n, rng)]

@@ -13,8 +13,8 @@ from medsample._isep.survey import Explorer
 from medsample._modes.optimiser import Peaks
 
 _MATCH = 0.5  # standard deviations
-_MOST_SYMMETRIES = 12
-_MOST_IMAGES = 128
+_MAX_SYMMETRIES = 12
+_MAX_IMAGES = 128
 
 
 def mirror_images(explorer: Explorer, modes: Modes) -> tuple[Peaks, Indices]:
@@ -30,7 +30,7 @@ def mirror_images(explorer: Explorer, modes: Modes) -> tuple[Peaks, Indices]:
     heights = peaks.values - space.log_jacobian(peaks.points)
     level = np.flatnonzero(np.abs(heights - heights[0]) < 1)[1:]
     found = (_symmetry(x[0], x[other], sd[other]) for other in level)
-    symmetries = [symmetry for symmetry in found if symmetry is not None][:_MOST_SYMMETRIES]
+    symmetries = [symmetry for symmetry in found if symmetry is not None][:_MAX_SYMMETRIES]
     if not symmetries:
         return peaks[none], none
 
@@ -41,7 +41,7 @@ def mirror_images(explorer: Explorer, modes: Modes) -> tuple[Peaks, Indices]:
     expected = heights[sources] + space.log_jacobian(points)
     owners = modes.owner(points, expected)
     implied = np.unique(owners[(owners >= 0) & (owners != heavy[sources])])
-    new = np.flatnonzero(owners < 0)[:_MOST_IMAGES]
+    new = np.flatnonzero(owners < 0)[:_MAX_IMAGES]
     values = explorer(points[new])
     high = values > expected[new] - 1
     # The image's own widths are unknown, and a climb does better from too short a stride.

@@ -16,12 +16,12 @@ from medsample._isep.options import SampleOptions
 from medsample._isep.selection import med_rows, whitened
 from medsample._isep.survey import Explorer
 from medsample._isep.walkers import Walkers
-from medsample._mixture.choose import WarpTrials, fit_proposal
+from medsample._mixture.choose import TransformTrials, fit_proposal
 from medsample._mixture.proposal import Proposal
 from medsample._target.parameters import Distribution
 
 _KEPT_ESS = 0.35
-_MOST_STAGES = 250
+_MAX_STAGES = 250
 _EQUAL_SHARE = 0.3  # of the walkers, spread equally over the MED points
 _RENEWED = 0.75
 
@@ -48,7 +48,7 @@ class Tempering:
         self._ladder = sorted({1 / temperature for temperature in options.temperatures or ()})
         self._power, self._step_size = 0.0, 0.5
         self.stages: list[Stage] = []
-        self._warp_trials = WarpTrials()
+        self._warp_trials = TransformTrials()
         self.proposal: Proposal | None = None
         self.walkers: Walkers | None = None  # set once they sample the target itself
 
@@ -75,7 +75,7 @@ class Tempering:
     def _refit(self, pool: Walkers, rng: np.random.Generator) -> Proposal:
         """Fit the pool. Other coordinates are tried only if the fit is poor or intricate."""
         before = self.proposal
-        try_warp = (
+        try_transform = (
             before is not None
             and self._warp_trials.due(len(self.stages), before)
             and (self.stages[-1].acceptance < 0.65 or len(before.mixture) > before.dim / 2 + 2)
@@ -86,18 +86,20 @@ class Tempering:
             pool.weights,
             before,
             passes=2 if before else 4,
-            try_warp=try_warp,
+            try_transform=try_transform,
             intervals=self._explorer.density.space.is_interval,
         )
-        if try_warp and before:
-            self._warp_trials.record(len(self.stages), self.proposal.warp is not before.warp)
+        if try_transform and before:
+            self._warp_trials.record(
+                len(self.stages), self.proposal.transform is not before.transform
+            )
         return self.proposal
 
     def _cool(self, pool: Walkers, gain: Array) -> Walkers:
         log_weights, left = np.log(pool.weights), 1 - self._power
         if self._ladder:
             rise = self._ladder.pop(0) - self._power
-        elif len(self.stages) == _MOST_STAGES:
+        elif len(self.stages) == _MAX_STAGES:
             rise = left
         else:
             rise = largest_power(log_weights, gain, _KEPT_ESS, left)
@@ -133,7 +135,7 @@ class Tempering:
         self, walkers: Walkers, fitted: Proposal, rng: np.random.Generator
     ) -> tuple[Walkers, float]:
         """Run short chains until most walkers are renewed. Returns what they saw, weighted."""
-        proposal = Proposal(fitted.mixture.flattened(0.2), fitted.warp, tail_weight=0.2)
+        proposal = Proposal(fitted.mixture.flattened(0.2), fitted.transform, tail_weight=0.2)
         length = self._options.walk_length
         staleness = np.ones(len(walkers))
         drawn = []

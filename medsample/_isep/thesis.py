@@ -15,7 +15,7 @@ from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 
 _LADDER = (60.0, 15.3, 3.9, 1.0)  # that of section 1.5.2
-_MOST_FITTED = 20_000
+_MAX_FITTED = 20_000
 
 
 def thesis_proposal(
@@ -46,9 +46,9 @@ def thesis_proposal(
         walkers = visited.take(np.resize(_select(explorer, visited, cold, n, rng), n))
         stages.append(Stage(cold, explorer.spent, acceptance, n, walkers.points.copy()))
     centres = np.unique(walkers.points, axis=0)
-    fitted = visited.take(rng.permutation(len(visited))[:_MOST_FITTED])
+    fitted = visited.take(rng.permutation(len(visited))[:_MAX_FITTED])
     mixture = scaled_mixture(centres, local_variances(centres), fitted.points, fitted.values)
-    return Proposal(mixture, tail_weight=0.0, defence_weight=0.0), walkers, tuple(stages)
+    return Proposal(mixture, tail_weight=0.0, defensive_weight=0.0), walkers, tuple(stages)
 
 
 def _heat(explorer: Explorer, points: Array, values: Array, temperature: float) -> Array:
@@ -111,11 +111,11 @@ def local_variances(centres: Array) -> Array:
 def scaled_mixture(centres: Array, variances: Array, points: Array, log_density: Array) -> Mixture:
     """(1.4.1), with the scale s that minimises (1.4.5) over the explored `points`."""
     target = np.exp(log_density - log_density.max())
-    roots = np.sqrt(variances)[:, :, None] * np.eye(centres.shape[1])
+    cholesky = np.sqrt(variances)[:, :, None] * np.eye(centres.shape[1])
 
     def mixture(log_scale: float) -> Mixture:
         return Mixture(
-            np.full(len(centres), 1 / len(centres)), centres, roots * np.exp(log_scale / 2)
+            np.full(len(centres), 1 / len(centres)), centres, cholesky * np.exp(log_scale / 2)
         )
 
     def squared_error(log_scale: float) -> float:

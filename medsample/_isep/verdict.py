@@ -3,15 +3,15 @@
 import numpy as np
 
 from medsample._evidence.bridge import bridge_evidence, make_evidence
-from medsample._evidence.diagnostics import MOST_PARETO_K, bulk_ess, pareto_k, r_hat
+from medsample._evidence.diagnostics import MAX_PARETO_K, bulk_ess, pareto_k, r_hat
 from medsample._evidence.record import Evidence
 from medsample._isep.chain import POOR_ACCEPTANCE, Chains
 from medsample._isep.importance import Importance
 from medsample._isep.options import MORE_EFFORT
 
 _VISIBLE_WEIGHT = 0.01  # a heavy tail matters once single weights are this share of the sum
-_LEAST_ESS = 1000
-_LEAST_ESS_SHARE = 0.1
+_MIN_ESS = 1000
+_MIN_ESS_SHARE = 0.1
 
 
 def judge(
@@ -24,7 +24,7 @@ def judge(
     doubts = doubts + _chain_doubts(chains)
     largest = np.exp(importance.log_weights.max() - importance.log_z)
     uneven = largest > _VISIBLE_WEIGHT
-    if uneven and (k := pareto_k(importance.log_weights)) > MOST_PARETO_K:
+    if uneven and (k := pareto_k(importance.log_weights)) > MAX_PARETO_K:
         doubts.append(
             f"The proposal covers part of the target too thinly (Pareto k = {k:.2f}). "
             f"Pass {MORE_EFFORT}, or reparameterise funnels and ridges."
@@ -51,7 +51,7 @@ def _chain_doubts(chains: Chains) -> list[str]:
         )
     columns = np.moveaxis(chains.points, 2, 0)
     ess = min(bulk_ess(column) for column in columns)
-    if ess < min(_LEAST_ESS, _LEAST_ESS_SHARE * chains.values.size):
+    if ess < min(_MIN_ESS, _MIN_ESS_SHARE * chains.values.size):
         doubts.append(
             f"The effective sample size is only {ess:.0f} of {chains.values.size} draws. "
             f"Ask for more `draws`, or pass {MORE_EFFORT}."

@@ -12,7 +12,7 @@ from medsample._med.energy import choose_closest, move_closer
 from medsample._med.request import Request
 from medsample._med.thinning import condense, distinct_rows, is_among
 
-_MOST_EVALUATED = 20_000
+_MAX_EVALUATED = 20_000
 
 
 class Reference:
@@ -89,7 +89,7 @@ class Reference:
         points, values = self._request.evaluated()
         order = np.argsort(-values, kind="stable")
         high = (values > self._floor - 2).sum()
-        rows = np.sort(order[: max(high, n)])[-max(_MOST_EVALUATED, n) :]
+        rows = np.sort(order[: max(high, n)])[-max(_MAX_EVALUATED, n) :]
         start = kept[:0] if start is None else start[is_among(start, points[rows])]
         first = np.vstack([kept, start])
         pool = np.vstack([first, points[rows]])

@@ -13,17 +13,17 @@ from medsample._modes.locate import build_density
 from medsample._target.density import Density
 from medsample._target.parameters import Parameters
 
-MOST_POINTS = 5_000
-MOST_BLIND_EVALS = 2**14  # spent in search of any point of positive density
+MAX_POINTS = 5_000
+MAX_BLIND_EVALS = 2**14  # spent in search of any point of positive density
 
 _FIXED_SEED = 2015
 
 
 def check_size(n: Any) -> int:
     """The number of points of a design, refused at once if it is too large."""
-    if (n := check_count("n", n)) > MOST_POINTS:
+    if (n := check_count("n", n)) > MAX_POINTS:
         raise ValueError(
-            f"`n` is {n:,}, over the limit of {MOST_POINTS:,} points. For more, use the draws of "
+            f"`n` is {n:,}, over the limit of {MAX_POINTS:,} points. For more, use the draws of "
             "`sample`."
         )
     return n

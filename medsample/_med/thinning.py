@@ -10,9 +10,9 @@ from medsample._core.whitening import Whitening
 from medsample._med.energy import choose_closest
 from medsample._med.exchange import select_med
 
-_MOST_CANDIDATES = 50_000
-_MOST_PAIRS = 5e8
-_MOST_COLUMNS = 100
+_MAX_CANDIDATES = 50_000
+_MAX_PAIRS = 5e8
+_MAX_COLUMNS = 100
 
 
 def distinct_rows(points: Array) -> tuple[Indices, Indices]:
@@ -36,11 +36,11 @@ def whiten_draws(points: Array, weights: Array, rng: np.random.Generator) -> Arr
     if not varying.any():
         return np.zeros((len(points), 1))
     points = points[:, varying]
-    if points.shape[1] > _MOST_COLUMNS:
+    if points.shape[1] > _MAX_COLUMNS:
         points = points - points.mean(axis=0)
         points /= np.abs(points).max(axis=0)
         points /= points.std(axis=0)
-        axes = rng.standard_normal((points.shape[1], _MOST_COLUMNS))
+        axes = rng.standard_normal((points.shape[1], _MAX_COLUMNS))
         for _ in range(2):
             axes = np.linalg.qr(points.T @ (points @ axes))[0]
         points = points @ axes
@@ -78,13 +78,13 @@ def select_rows(
     They are the closest to all in energy distance or, given `log_density`, a minimum energy design.
     """
     white = whiten_draws(points, weights, rng)
-    candidates = np.r_[kept, np.setdiff1d(_some_rows(weights, _MOST_CANDIDATES, rng), kept)]
+    candidates = np.r_[kept, np.setdiff1d(_some_rows(weights, _MAX_CANDIDATES, rng), kept)]
     if log_density is not None:
         # The criterion divides by the number of columns, which should be the true dimension.
         rank = np.linalg.matrix_rank(white.T @ white, hermitian=True)
         levels = log_density[candidates] * white.shape[1] / max(rank, 1)
         return candidates[select_med(white[candidates], levels, n, rng, keep=len(kept))]
-    rows, shares = condense(white, weights, max(int(_MOST_PAIRS / len(candidates)), 10 * n), rng)
+    rows, shares = condense(white, weights, max(int(_MAX_PAIRS / len(candidates)), 10 * n), rng)
     sample = white[rows]
     if white.shape[1] > 4:  # then the energy distance rests mostly on the mean, so make it exact
         sample = sample + (weights @ white / weights.sum() - shares @ sample)

@@ -5,17 +5,17 @@ from numpy.typing import NDArray
 
 from medsample._core.types import Array
 from medsample._core.weights import effective_size
-from medsample._mixture.bend_fit import fit_bend
 from medsample._mixture.fit import fit_mixture, penalised_log_likelihood
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.warp import Warp
+from medsample._mixture.transform import Transform
+from medsample._mixture.transport_fit import fit_transport
 
-_LEAST_WARP_GAIN = 0.02
-_MOST_WARPED_COMPONENTS = 60  # one map cannot suit many modes
+_MIN_WARP_GAIN = 0.02
+_MAX_WARPED_COMPONENTS = 60  # one map cannot suit many modes
 
 
-class WarpTrials:
+class TransformTrials:
     """When to try other coordinates. That is costly, so each failure doubles the wait."""
 
     def __init__(self) -> None:
@@ -23,7 +23,7 @@ class WarpTrials:
 
     def due(self, number: int, proposal: Proposal) -> bool:
         """Whether to try them in fit `number`, which starts from `proposal`."""
-        return number >= self._next and len(proposal.mixture) <= _MOST_WARPED_COMPONENTS
+        return number >= self._next and len(proposal.mixture) <= _MAX_WARPED_COMPONENTS
 
     def record(self, number: int, gained: bool) -> None:
         self._wait = 1 if gained else 2 * self._wait
@@ -46,13 +46,13 @@ def fit_proposal(
     start: Proposal | None = None,
     *,
     passes: int = 12,
-    try_warp: bool = True,
+    try_transform: bool = True,
     intervals: NDArray[np.bool_] | None = None,
 ) -> Proposal:
     """Fit a proposal to `points` (n, d), from nothing or by improving `start`.
 
     Equal neighbouring rows, such as a Metropolis chain leaves, count as one weighted point.
-    With `try_warp`, other coordinates are tried too, and kept if they fit better. `intervals`
+    With `try_transform`, other coordinates are tried too, and kept if they fit better. `intervals`
     marks the columns that stand for bounded parameters.
     """
     weights = np.ones(len(points)) if weights is None else weights
@@ -60,31 +60,41 @@ def fit_proposal(
     points, weights = points[firsts], np.add.reduceat(weights, firsts)
     points, weights = points[weights > 0], weights[weights > 0]
 
-    def fit(warp: Warp, first: Proposal | None, passes: int) -> Proposal:
-        carried = None if first is None else warp.carry(first.mixture, first.warp)
-        return Proposal(fit_mixture(warp.forward(points)[0], rng, weights, carried, passes), warp)
+    def fit(transform: Transform, first: Proposal | None, passes: int) -> Proposal:
+        carried = None if first is None else transform.carry(first.mixture, first.transform)
+        return Proposal(
+            fit_mixture(transform.forward(points)[0], rng, weights, carried, passes), transform
+        )
 
     def score(proposal: Proposal) -> float:
-        images, log_jacobian = proposal.warp.forward(points)
-        n_bend = proposal.warp.bend.n_parameters if proposal.warp.bend else 0
+        images, log_jacobian = proposal.transform.forward(points)
+        n_bend = proposal.transform.transport.n_parameters if proposal.transform.transport else 0
         change = np.average(log_jacobian, weights=weights) - n_bend / effective_size(weights)
         # Of two equal fits, the one with fewer components reaches further beyond the points.
         change -= 0.1 * np.log(len(proposal.mixture))
         return penalised_log_likelihood(proposal.mixture, images, weights) + change
 
-    best = fit(start.warp if start else Warp(), start, passes)
-    if not try_warp:
+    best = fit(start.transform if start else Transform(), start, passes)
+    if not try_transform:
         return best
     best_score = score(best)
     straight = () if intervals is None else narrow_columns(points, weights, intervals)
-    if straight or best.warp.straight:
-        other = Warp(() if straight == best.warp.straight and not best.warp.bend else straight)
+    if straight or best.transform.straight:
+        other = Transform(
+            () if straight == best.transform.straight and not best.transform.transport else straight
+        )
         rival = fit(other, start or best, passes)
-        if (rival_score := score(rival)) > best_score + _LEAST_WARP_GAIN:
+        if (rival_score := score(rival)) > best_score + _MIN_WARP_GAIN:
             best, best_score = rival, rival_score
-    straight = best.warp.straight if best.warp.bend is None and best.warp.straight else straight
-    if (bend := fit_bend(Warp(straight).forward(points)[0], weights, rng)) is not None:
-        rival = fit(Warp(straight, bend), None, 5)
-        if score(rival) > best_score + _LEAST_WARP_GAIN:
+    straight = (
+        best.transform.straight
+        if best.transform.transport is None and best.transform.straight
+        else straight
+    )
+    if (
+        transport := fit_transport(Transform(straight).forward(points)[0], weights, rng)
+    ) is not None:
+        rival = fit(Transform(straight, transport), None, 5)
+        if score(rival) > best_score + _MIN_WARP_GAIN:
             return rival
     return best

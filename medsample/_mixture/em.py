@@ -71,7 +71,7 @@ def maximise(mixture: Mixture, moments: Moments, anchor: Mixture, trust_anchor: 
     James and Stein), so a good start is not spoilt by a small sample.
     """
     dim, counts = mixture.dim, moments.counts
-    anchor_root = mixture.whiteners @ anchor.roots
+    anchor_root = mixture.whiteners @ anchor.cholesky
     anchor_mean = np.einsum("kij,kj->ki", mixture.whiteners, anchor.means - mixture.means)
     covariance_change = anchor_root @ anchor_root.transpose(0, 2, 1) - moments.covariances
     mean_change = anchor_mean - moments.means
@@ -93,8 +93,8 @@ def maximise(mixture: Mixture, moments: Moments, anchor: Mixture, trust_anchor: 
     shift = moments.means + keep_mean[:, None] * mean_change
     return Mixture(
         moments.masses / moments.masses.sum(),
-        mixture.means + np.einsum("kij,kj->ki", mixture.roots, shift),
-        above_rounding(mixture.roots @ np.linalg.cholesky(covariances)),
+        mixture.means + np.einsum("kij,kj->ki", mixture.cholesky, shift),
+        above_rounding(mixture.cholesky @ np.linalg.cholesky(covariances)),
     )
 
 

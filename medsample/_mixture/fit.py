@@ -12,10 +12,10 @@ from medsample._mixture.em import Claims, Moments, expect, maximise, run_em
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.sums import draw_labels
 
-MOST_COMPONENTS = 600
+MAX_COMPONENTS = 600
 _CANDIDATES = 5  # components that may share one point
 _PENALTY = 1.2  # a little over Akaike's, since a split is the best of many possible
-_LEAST_GAIN = 0.01  # nats for each point of a component
+_MIN_GAIN = 0.01  # nats for each point of a component
 
 
 def parameters_per_component(dim: int) -> int:
@@ -89,7 +89,7 @@ def _worth_two(one: Moments, two: Moments, groups: Indices, weights: Array, dim:
     gain = np.bincount(groups, weights * (two.log_pdf - one.log_pdf), size)
     per_point = gain / np.maximum(one.masses, 1e-150)
     penalty = (_PENALTY * parameters_per_component(dim) + 2) / np.maximum(one.counts, 1e-9)
-    return per_point - np.maximum(penalty, _LEAST_GAIN)
+    return per_point - np.maximum(penalty, _MIN_GAIN)
 
 
 def _split(
@@ -98,20 +98,20 @@ def _split(
     """Try every component as two, all at once. Returns `mixture` itself if none gains."""
     size, dim = len(mixture), mixture.dim
     least_count = 2 * dim + 4
-    if size >= MOST_COMPONENTS or effective_size(weights) < 2 * least_count:
+    if size >= MAX_COMPONENTS or effective_size(weights) < 2 * least_count:
         return mixture
     owners = _draw_owners(mixture, points, rng)
     parents, one = run_em(mixture, points, weights, owners[:, None], 1)
     axes = _skewed_axes(parents, points, weights, owners) if by_skew else _widest_axes(parents)
-    shift = 0.8 * np.einsum("kij,kj->ki", parents.roots, axes)
-    squeezed = lower_root(parents.roots - 0.5 * shift[:, :, None] * axes[:, None])
+    shift = 0.8 * np.einsum("kij,kj->ki", parents.cholesky, axes)
+    squeezed = lower_root(parents.cholesky - 0.5 * shift[:, :, None] * axes[:, None])
     halves = Mixture(parents.weights / 2, parents.means + shift, squeezed)
     halves += Mixture(parents.weights / 2, parents.means - shift, squeezed)
     halves, two = run_em(halves, points, weights, np.column_stack([owners, owners + size]), 8)
 
     merit = _worth_two(one, two, owners, weights, dim)
     merit[two.counts.reshape(2, size).min(axis=0) < least_count] = 0
-    chosen = np.argsort(-merit * one.masses)[: min((merit > 0).sum(), MOST_COMPONENTS - size)]
+    chosen = np.argsort(-merit * one.masses)[: min((merit > 0).sum(), MAX_COMPONENTS - size)]
     if not len(chosen):
         return mixture
     whole = np.setdiff1d(np.arange(size), chosen)
@@ -120,7 +120,7 @@ def _split(
 
 def _widest_axes(mixture: Mixture) -> Array:
     """Unit vectors, in whitened coordinates, along each component's longest axis."""
-    return np.linalg.eigh(mixture.roots.transpose(0, 2, 1) @ mixture.roots)[1][:, :, -1]
+    return np.linalg.eigh(mixture.cholesky.transpose(0, 2, 1) @ mixture.cholesky)[1][:, :, -1]
 
 
 def _skewed_axes(mixture: Mixture, points: Array, weights: Array, owners: Indices) -> Array:
@@ -151,8 +151,8 @@ def _merge(mixture: Mixture, points: Array, weights: Array, rng: np.random.Gener
     share = (mixture.weights[first] / total)[:, None, None]
     gap = (mixture.means[first] - mixture.means[second])[:, :, None]
     parts = [
-        np.sqrt(share) * mixture.roots[first],
-        np.sqrt(1 - share) * mixture.roots[second],
+        np.sqrt(share) * mixture.cholesky[first],
+        np.sqrt(1 - share) * mixture.cholesky[second],
         np.sqrt(share * (1 - share)) * gap,
     ]
     means = mixture.means[second] + (share * gap)[:, :, 0]

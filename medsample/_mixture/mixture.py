@@ -21,20 +21,20 @@ def lower_root(factor: Array) -> Array:
     return above_rounding(root * signs[..., None, :])
 
 
-def above_rounding(roots: Array) -> Array:
+def above_rounding(cholesky: Array) -> Array:
     """Cholesky factors that stay invertible when the points lie in a subspace."""
-    floor = 1e-14 * np.abs(roots).max(axis=-1) + 1e-150
-    lack = np.maximum(floor - np.diagonal(roots, axis1=-2, axis2=-1), 0)
-    return roots + lack[..., None] * np.eye(roots.shape[-1])
+    floor = 1e-14 * np.abs(cholesky).max(axis=-1) + 1e-150
+    lack = np.maximum(floor - np.diagonal(cholesky, axis1=-2, axis2=-1), 0)
+    return cholesky + lack[..., None] * np.eye(cholesky.shape[-1])
 
 
 @dataclass(frozen=True)
 class Mixture:
-    """Normals with `weights` (k,), `means` (k, d) and Cholesky factors `roots` (k, d, d)."""
+    """Normals with `weights` (k,), `means` (k, d) and Cholesky factors `cholesky` (k, d, d)."""
 
     weights: Array
     means: Array
-    roots: Array
+    cholesky: Array
 
     @classmethod
     def from_moments(cls, points: Array, weights: Array) -> "Mixture":
@@ -53,14 +53,14 @@ class Mixture:
         return len(self.weights)
 
     def __getitem__(self, rows: np.ndarray) -> "Mixture":
-        return Mixture(self.weights[rows], self.means[rows], self.roots[rows])
+        return Mixture(self.weights[rows], self.means[rows], self.cholesky[rows])
 
     def __add__(self, other: "Mixture") -> "Mixture":
         """Both sets of components. The weights are left as they are."""
         return Mixture(
             np.concatenate([self.weights, other.weights]),
             np.concatenate([self.means, other.means]),
-            np.concatenate([self.roots, other.roots]),
+            np.concatenate([self.cholesky, other.cholesky]),
         )
 
     @property
@@ -69,11 +69,11 @@ class Mixture:
 
     @cached_property
     def whiteners(self) -> Array:
-        return np.ascontiguousarray(np.linalg.inv(self.roots))
+        return np.ascontiguousarray(np.linalg.inv(self.cholesky))
 
     @cached_property
     def log_volumes(self) -> Array:
-        return np.log(np.diagonal(self.roots, axis1=1, axis2=2)).sum(axis=1)
+        return np.log(np.diagonal(self.cholesky, axis1=1, axis2=2)).sum(axis=1)
 
     @cached_property
     def log_constants(self) -> Array:
@@ -83,7 +83,7 @@ class Mixture:
 
     def reweighted(self, weights: Array, total: float = 1.0) -> "Mixture":
         """The same components with weights in proportion to `weights`."""
-        return Mixture(weights * (total / weights.sum()), self.means, self.roots)
+        return Mixture(weights * (total / weights.sum()), self.means, self.cholesky)
 
     def flattened(self, share: float) -> "Mixture":
         """The mixture with `share` of its weight spread equally, to keep light modes in view."""
@@ -93,7 +93,7 @@ class Mixture:
         """The one normal with the same mean and covariance."""
         weights = self.weights / self.weights.sum()
         mean = weights @ self.means
-        parts = np.concatenate([self.roots, (self.means - mean)[:, :, None]], axis=2)
+        parts = np.concatenate([self.cholesky, (self.means - mean)[:, :, None]], axis=2)
         factor = np.hstack(list(np.sqrt(weights)[:, None, None] * parts))
         return Mixture(np.ones(1), mean[None], lower_root(factor)[None])
 
@@ -132,9 +132,9 @@ class Mixture:
     def colour(self, labels: Indices, white: Array) -> Array:
         """Multiply each row of `white` by the root of its component."""
         if len(labels) * self.dim**2 <= 8 * _CELLS:
-            return np.einsum("nij,nj->ni", self.roots[labels], white)
+            return np.einsum("nij,nj->ni", self.cholesky[labels], white)
         offsets = np.empty_like(white)
-        for label, root in enumerate(self.roots):
+        for label, root in enumerate(self.cholesky):
             rows = np.flatnonzero(labels == label)
             offsets[rows] = white[rows] @ root.T
         return offsets

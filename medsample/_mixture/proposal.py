@@ -9,7 +9,7 @@ import numpy as np
 from medsample._core.types import Array
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.sums import draw_labels, log_student_sum, log_sum_exp
-from medsample._mixture.warp import Warp
+from medsample._mixture.transform import Transform
 
 _TAIL_DOF = 4
 _DEFENCE_DOF = 2
@@ -30,17 +30,17 @@ def _student_log_pdf(mixture: Mixture, distances: Array, dof: int) -> Array:
 class Proposal:
     """A normalised density on the internal space, with heavier tails than its mixture.
 
-    Each normal gives the share `tail_weight` to a Student-t twin, and the share
-    `defence_weight` goes to one very heavy-tailed component that spans them all. `scouts` are
+    Each normal gives the share `tail_weight` to a Student-t twin, and `defensive_weight` goes to
+    one very heavy-tailed component that spans them all. `tail_components` are
     more of that kind, and take the shares that their weights give. The mixtures live on the
-    images of `warp`.
+    images of `transform`.
     """
 
     mixture: Mixture
-    warp: Warp = field(default_factory=Warp)
+    transform: Transform = field(default_factory=Transform)
     tail_weight: float = 0.1
-    defence_weight: float = 0.01
-    scouts: Mixture | None = None
+    defensive_weight: float = 0.01
+    tail_components: Mixture | None = None
 
     @property
     def dim(self) -> int:
@@ -48,8 +48,8 @@ class Proposal:
 
     @cached_property
     def _defence(self) -> Mixture:
-        spanning = self.mixture.collapsed().reweighted(np.ones(1), self.defence_weight)
-        return spanning if self.scouts is None else spanning + self.scouts
+        spanning = self.mixture.collapsed().reweighted(np.ones(1), self.defensive_weight)
+        return spanning if self.tail_components is None else spanning + self.tail_components
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """`n` independent draws, shape (n, d)."""
@@ -63,10 +63,10 @@ class Proposal:
         images = self.mixture.means[labels] + self.mixture.colour(labels, white)
         labels = defence.labels_at(levels[defended] / max(defence.weights.sum(), 1e-300))
         images[defended] = defence.means[labels] + defence.colour(labels, white[defended])
-        return self.warp.inverse(images)
+        return self.transform.inverse(images)
 
     def log_pdf(self, points: Array) -> Array:
-        images, log_jacobian = self.warp.forward(points)
+        images, log_jacobian = self.transform.forward(points)
         terms = np.empty((3, len(points)))
         constants = self.mixture.log_constants[:, None]
         for rows, distances in self.mixture.distance_blocks(images):
@@ -92,7 +92,7 @@ class Proposal:
         if size is None:
             size = np.exp(rng.uniform(np.log(0.3 / np.sqrt(self.dim)), 0, n))
         size = np.minimum(size, 1.0) * np.ones(n)
-        images, log_old = self.warp.forward(points)
+        images, log_old = self.transform.forward(points)
         labels, own_distance = np.empty(n, dtype=np.intp), np.empty(n)
         for rows, distances in mixture.distance_blocks(images):
             terms = self._twin_terms(distances)
@@ -103,8 +103,8 @@ class Proposal:
         noise = mixture.colour(labels, rng.standard_normal((n, self.dim)))
         means = mixture.means[labels]
         pulled = np.sqrt(1 - size**2)[:, None] * (images - means)
-        moved = self.warp.inverse(means + pulled + (size * stretch)[:, None] * noise)
-        images, log_new = self.warp.forward(moved)
+        moved = self.transform.inverse(means + pulled + (size * stretch)[:, None] * noise)
+        images, log_new = self.transform.forward(moved)
         for rows, distances in mixture.distance_blocks(images):
             log_new[rows] += _student_log_pdf(mixture, distances, _TAIL_DOF)
         return moved, log_old - log_new

@@ -12,7 +12,7 @@ from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture, lower_root
 
 _POINTS_PER_PARAMETER = 2
-_MOST_CHANGE = 4.0  # the factor by which a variance may change in one step
+_MAX_CHANGE = 4.0  # the factor by which a variance may change in one step
 
 
 def regress(mixture: Mixture, points: Array, log_density: Array, weights: Array) -> Mixture:
@@ -22,7 +22,7 @@ def regress(mixture: Mixture, points: Array, log_density: Array, weights: Array)
     """
     dim = mixture.dim
     first, second = np.triu_indices(dim)
-    means, roots = mixture.means.copy(), mixture.roots.copy()
+    means, cholesky = mixture.means.copy(), mixture.cholesky.copy()
     log_mixture = mixture.log_pdf(points)
     misfit = log_density - log_mixture
     misfit -= np.average(misfit, weights=weights)
@@ -45,10 +45,10 @@ def regress(mixture: Mixture, points: Array, log_density: Array, weights: Array)
         quadratic = np.zeros((dim, dim))
         quadratic[first, second] = coefficients[1 + dim :]
         precisions, axes = np.linalg.eigh(np.eye(dim) - quadratic - quadratic.T)
-        factor = axes / np.sqrt(np.clip(precisions, 1 / _MOST_CHANGE, _MOST_CHANGE))
+        factor = axes / np.sqrt(np.clip(precisions, 1 / _MAX_CHANGE, _MAX_CHANGE))
         shift = np.clip(factor.T @ coefficients[1 : 1 + dim], -2, 2)
-        means[k] += roots[k] @ (factor @ shift)
-        roots[k] = lower_root(roots[k] @ factor)
+        means[k] += cholesky[k] @ (factor @ shift)
+        cholesky[k] = lower_root(cholesky[k] @ factor)
         change = coefficients[0] + shift @ shift / 2 + np.linalg.slogdet(factor)[1]
         log_masses[k] += np.clip(change, -2, 2)
-    return Mixture(np.exp(log_masses) / np.exp(log_masses).sum(), means, roots)
+    return Mixture(np.exp(log_masses) / np.exp(log_masses).sum(), means, cholesky)

@@ -52,7 +52,7 @@ def scale_axes(
     return size[:, :, None] * axes, plus, minus, endless
 
 
-def polish(log_density: LogDensity, starts: Peaks, iterations: int = 4) -> Peaks:
+def newton_refine(log_density: LogDensity, starts: Peaks, iterations: int = 4) -> Peaks:
     """Take Newton steps, and return bases that are square roots of Laplace's covariances."""
     peaks = starts[np.arange(len(starts))]
     active = np.arange(len(peaks))

@@ -7,14 +7,14 @@ import numpy as np
 
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
-from medsample._modes.laplace import polish, scale_axes
-from medsample._modes.optimiser import LogDensity, Peaks, climb
+from medsample._modes.laplace import newton_refine, scale_axes
+from medsample._modes.optimiser import LogDensity, Peaks, maximise
 from medsample._target.density import Density, log_posterior
 from medsample._target.parameters import Distribution
 from medsample._target.reference import GivenReference, NormalsReference, PriorReference
 from medsample._target.space import Space, default_space
 
-_MOST_STARTS = 16
+_MAX_STARTS = 16
 _WIDTHS = (2.0, 8.0, 30.0)  # of the search around a peak, in its standard deviations
 _WIDEST_LOG_STEP = 3.0  # on a half-line; wider searches overflow users' functions
 
@@ -80,7 +80,7 @@ def _locate(evaluator: Evaluator, space: Space, x0: Array, rng: np.random.Genera
     if heat > 1:
         # Noise ruins gradients, and passes for curvature at any step unless heat subdues it.
         heated = replace(starts, values=starts.values / heat)
-        peaks = polish(lambda z: log_density(z) / heat, heated, iterations=20)
+        peaks = newton_refine(lambda z: log_density(z) / heat, heated, iterations=20)
     else:
         peaks = _reach_peaks(log_density, space, starts)
     peaks = peaks[np.argsort(-peaks.log_masses, kind="stable")]
@@ -109,7 +109,7 @@ def _find_starts(
     for count in (64, 512, 4096, 0):
         values = log_density(z)
         tried += len(z)
-        best = np.argsort(-values, kind="stable")[: _MOST_STARTS if z is anchors else 1]
+        best = np.argsort(-values, kind="stable")[: _MAX_STARTS if z is anchors else 1]
         best = best[values[best] > -np.inf]
         if len(best):
             return Peaks.at(z[best], values[best], np.eye(space.dim))
@@ -141,14 +141,14 @@ def _reach_peaks(log_density: LogDensity, space: Space, peaks: Peaks) -> Peaks:
         if endless.any():
             raise _improper_error(space, np.abs(steps[endless][0]).argmax())
         waypoints.append(replace(peaks, bases=2 * steps.transpose(0, 2, 1)))
-        peaks = climb(log_density, waypoints[-1], iterations)
+        peaks = maximise(log_density, waypoints[-1], iterations)
         x = space.to_user(peaks.points)[:, space.free]
         if np.abs(x).max() > 1e100:
             raise _improper_error(space, np.abs(x).max(axis=0).argmax())
         gain = peaks.values - waypoints[-1].values
         if (gain < 1e4).all() and (iterations > 12 or peaks.converged.all()):
             break
-    peaks = polish(log_density, peaks, iterations=8)
+    peaks = newton_refine(log_density, peaks, iterations=8)
     _check_proper(log_density, space, peaks)
     masses = [peaks.log_masses + 1, *(waypoint.log_masses for waypoint in waypoints)]
     best = np.argmax(masses, axis=0) * len(peaks) + np.arange(len(peaks))

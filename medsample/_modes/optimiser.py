@@ -74,7 +74,7 @@ def invertible(bases: Array) -> Array:
     return bases
 
 
-def climb(
+def maximise(
     log_density: LogDensity,
     starts: Peaks,
     iterations: int,

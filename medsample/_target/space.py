@@ -9,7 +9,7 @@ from medsample._target.parameters import Parameters
 
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 _TINY = 1e-300
-_LEAST_GAP = 1e-150
+_MIN_GAP = 1e-150
 
 
 class Space:
@@ -45,7 +45,7 @@ class Space:
         self._half_width = high[self._interval] / 2 - low[self._interval] / 2
         self._middle = high[self._interval] / 2 + low[self._interval] / 2
         # Users' functions often fail on a bound, or so near a bound of zero that squares underflow.
-        margin = np.minimum(_LEAST_GAP, 1e-20 * (high / 2 - low / 2))
+        margin = np.minimum(_MIN_GAP, 1e-20 * (high / 2 - low / 2))
         self._inner_low = np.where(np.isfinite(low), np.nextafter(low + margin, high), low)
         self._inner_high = np.where(np.isfinite(high), np.nextafter(high - margin, low), high)
         self._log_constant = (

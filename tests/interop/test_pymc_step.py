@@ -24,7 +24,7 @@ from scipy import special, stats
 
 import medsample as ms
 from medsample._interop.pymc.chains import Target, _Jumper
-from medsample._isep.kernel import GuestProposal
+from medsample._isep.kernel import MappedProposal
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._target.parameters import describe_parameters
@@ -212,7 +212,7 @@ def test_jumps_are_exact_whatever_their_cap(cap):
 
     space = default_space(describe_parameters(x0=[0.0]))
     unit_normal = Mixture(np.ones(1), np.zeros((1, 1)), np.ones((1, 1, 1)))
-    jumper = _Jumper(GuestProposal(Proposal(unit_normal), space), np.random.default_rng(0))
+    jumper = _Jumper(MappedProposal(Proposal(unit_normal), space), np.random.default_rng(0))
     jumper._cap, target = cap, Target(None, log_density, None, False)
     chain = [np.zeros(1)]
     for _ in range(20_000):

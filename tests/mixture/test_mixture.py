@@ -8,26 +8,26 @@ from problems import PROBLEMS
 from scipy import special, stats
 
 from medsample._core.weights import effective_size
-from medsample._mixture.bend_fit import fit_bend
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.em import Claims, expect
 from medsample._mixture.fit import fit_mixture
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.regress import regress
-from medsample._mixture.warp import Warp
+from medsample._mixture.transform import Transform
+from medsample._mixture.transport_fit import fit_transport
 
 shapes = st.tuples(st.integers(0, 10**6), st.integers(1, 6), st.integers(1, 7))
 
 
 def random_mixture(seed, size, dim):
     rng = np.random.default_rng(seed)
-    roots = lower_root(rng.normal(size=(size, dim, 2 * dim + 2)) / np.sqrt(dim))
-    return Mixture(rng.dirichlet(np.full(size, 3)), rng.normal(size=(size, dim)), roots), rng
+    cholesky = lower_root(rng.normal(size=(size, dim, 2 * dim + 2)) / np.sqrt(dim))
+    return Mixture(rng.dirichlet(np.full(size, 3)), rng.normal(size=(size, dim)), cholesky), rng
 
 
 def log_terms(mixture, points):
-    parts = zip(mixture.weights, mixture.means, mixture.roots, strict=True)
+    parts = zip(mixture.weights, mixture.means, mixture.cholesky, strict=True)
     return np.array(
         [np.log(w) + stats.multivariate_normal(m, r @ r.T).logpdf(points) for w, m, r in parts]
     )
@@ -67,46 +67,52 @@ def test_e_step_matches_numpy(shape):
 def test_collapsed_keeps_the_moments(shape):
     mixture, _ = random_mixture(*shape)
     one = mixture.collapsed()
-    seconds = mixture.roots @ mixture.roots.mT + mixture.means[:, :, None] * mixture.means[:, None]
+    seconds = (
+        mixture.cholesky @ mixture.cholesky.mT + mixture.means[:, :, None] * mixture.means[:, None]
+    )
     expected = np.tensordot(mixture.weights, seconds, 1) - np.outer(one.means, one.means)
-    np.testing.assert_allclose(one.roots[0] @ one.roots[0].T, expected, atol=1e-9)
+    np.testing.assert_allclose(one.cholesky[0] @ one.cholesky[0].T, expected, atol=1e-9)
 
 
 @pytest.fixture(scope="module")
-def warp():
+def transform():
     rng = np.random.default_rng(0)
     v = rng.normal(size=3000)
     points = np.c_[np.exp(v) * rng.normal(size=3000), v, v**2 + rng.standard_t(2, 3000)] / 4
-    bend = fit_bend(Warp((1,)).forward(points)[0], np.ones(3000), rng)
-    assert len(bend.links) == 2 and len(bend.tails.columns)
-    return Warp((1,), bend)
+    transport = fit_transport(Transform((1,)).forward(points)[0], np.ones(3000), rng)
+    assert len(transport.conditionals) == 2 and len(transport.tails.columns)
+    return Transform((1,), transport)
 
 
 @given(seed=st.integers(0, 10**6))
-def test_warp_inverts_and_its_jacobian_matches_differences(warp, seed):
+def test_warp_inverts_and_its_jacobian_matches_differences(transform, seed):
     point = np.random.default_rng(seed).normal(size=(1, 3)) * 1.5
-    image, log_jacobian = warp.forward(point)
-    np.testing.assert_allclose(warp.inverse(image), point, atol=1e-7)
+    image, log_jacobian = transform.forward(point)
+    np.testing.assert_allclose(transform.inverse(image), point, atol=1e-7)
     steps = 1e-6 * np.eye(3)
-    slopes = (warp.forward(point + steps)[0] - warp.forward(point - steps)[0]) / 2e-6
+    slopes = (transform.forward(point + steps)[0] - transform.forward(point - steps)[0]) / 2e-6
     assert np.linalg.slogdet(slopes)[1] == pytest.approx(log_jacobian[0], abs=1e-3)
 
 
-def test_proposal_draws_follow_its_density(warp):
+def test_proposal_draws_follow_its_density(transform):
     mixture, rng = random_mixture(1, 3, 3)
-    scouts = random_mixture(2, 2, 3)[0].reweighted(np.array([1.0, 3.0]), 0.3)
-    proposal = Proposal(mixture, warp, tail_weight=0.4, defence_weight=0.2, scouts=scouts)
+    tail_components = random_mixture(2, 2, 3)[0].reweighted(np.array([1.0, 3.0]), 0.3)
+    proposal = Proposal(
+        mixture, transform, tail_weight=0.4, defensive_weight=0.2, tail_components=tail_components
+    )
     points = proposal.draw(rng, 100_000)
     # Any normalised density, over the proposal's, has mean 1 under the proposal's draws.
-    ratios = np.exp(Proposal(mixture, warp, 0.9, 0.5).log_pdf(points) - proposal.log_pdf(points))
+    ratios = np.exp(
+        Proposal(mixture, transform, 0.9, 0.5).log_pdf(points) - proposal.log_pdf(points)
+    )
     assert ratios.mean() == pytest.approx(1, abs=4 * ratios.std() / np.sqrt(len(ratios)))
     ratios = np.exp(stats.norm.logpdf(points, 0.1, 0.1).sum(axis=1) - proposal.log_pdf(points))
     assert ratios.mean() == pytest.approx(1, abs=4 * ratios.std() / np.sqrt(len(ratios)))
 
 
-def test_local_steps_leave_any_target_unchanged(warp):
+def test_local_steps_leave_any_target_unchanged(transform):
     mixture, rng = random_mixture(2, 3, 3)
-    proposal, points = Proposal(mixture, warp), rng.normal(size=(10_000, 3))
+    proposal, points = Proposal(mixture, transform), rng.normal(size=(10_000, 3))
     start = points.copy()
     for _ in range(15):
         offers, log_hastings = proposal.local_step(rng, points)
@@ -143,8 +149,8 @@ def test_degenerate_points_still_give_a_density(points):
 
 def test_regression_is_exact_on_a_normal():
     truth, rng = random_mixture(0, 1, 4)
-    start = Mixture(truth.weights, truth.means + 0.2, 1.2 * truth.roots)
+    start = Mixture(truth.weights, truth.means + 0.2, 1.2 * truth.cholesky)
     points = start.draw(rng, 60)
     fitted = regress(start, points, truth.log_pdf(points) - 7, np.ones(60))
     np.testing.assert_allclose(fitted.means, truth.means, atol=1e-6)
-    np.testing.assert_allclose(fitted.roots, truth.roots, atol=1e-6)
+    np.testing.assert_allclose(fitted.cholesky, truth.cholesky, atol=1e-6)

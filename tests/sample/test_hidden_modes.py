@@ -13,7 +13,7 @@ from scipy import stats
 import medsample as ms
 from medsample._isep.envelope import Envelope
 from medsample._isep.modes import Modes
-from medsample._modes.laplace import polish
+from medsample._modes.laplace import newton_refine
 from medsample._modes.optimiser import Peaks
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
@@ -74,7 +74,7 @@ def test_envelope_explains_the_tails_of_a_known_mode_on_intervals(seed, dim, df)
         return np.reshape(mode.logpdf(space.to_user(z)), -1) + space.log_jacobian(z)
 
     start = space.to_internal(centre[None])
-    peak = polish(log_density, Peaks.at(start, log_density(start), 0.03 * np.eye(dim)))
+    peak = newton_refine(log_density, Peaks.at(start, log_density(start), 0.03 * np.eye(dim)))
     points = rng.standard_normal((300, dim))
     envelope = Envelope(space, Modes(peak, np.ones(1, dtype=np.intp)))
     excess, _ = envelope.compare(points, log_density(points))

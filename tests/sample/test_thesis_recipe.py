@@ -21,7 +21,7 @@ def test_least_squares_recovers_the_scale():
     truth = Mixture(np.full(6, 1 / 6), centres, np.sqrt(2.7 * variances)[:, :, None] * np.eye(2))
     points = truth.draw(rng, 500)
     fitted = scaled_mixture(centres, variances, points, truth.log_pdf(points) + 12.0)
-    np.testing.assert_allclose(fitted.roots, truth.roots, rtol=1e-3)
+    np.testing.assert_allclose(fitted.cholesky, truth.cholesky, rtol=1e-3)
 
 
 @pytest.mark.filterwarnings("ignore::medsample.MedsampleWarning")

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from medsample._modes.laplace import measure, polish
-from medsample._modes.optimiser import Peaks, climb
+from medsample._modes.laplace import measure, newton_refine
+from medsample._modes.optimiser import Peaks, maximise
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
 
@@ -108,7 +108,7 @@ def test_climb_and_polish_recover_a_normal(seed, dim):
 
     starts = rng.normal(size=(3, dim))
     starts = Peaks.at(starts, log_density(starts), np.eye(dim))
-    peaks = polish(log_density, climb(log_density, starts, 100))
+    peaks = newton_refine(log_density, maximise(log_density, starts, 100))
     assert peaks.converged.all() and (peaks.values > -1e-3).all()
     for bases in (peaks.bases, measure(log_density, peaks)):
         white = np.linalg.solve(root, bases)

@@ -9,7 +9,7 @@ from medsample._core.checks import import_extra
 from medsample._core.types import Array
 from medsample._interop.plots.columns import choose_columns
 
-_MOST_BACKDROP = 5000
+_MAX_BACKDROP = 5000
 
 
 def draw_design(
@@ -34,7 +34,7 @@ def draw_design(
         )
     else:
         figure, grid = ax.figure, np.array([[ax]])
-    every = slice(None, None, len(backdrop) // _MOST_BACKDROP + 1)
+    every = slice(None, None, len(backdrop) // _MAX_BACKDROP + 1)
     label = "draws" if backdrop_log_density is None else "evaluated"
     front, back = points[:, shown], backdrop[every][:, shown]
     labels = [names[i] for i in shown]

@@ -10,7 +10,7 @@ from medsample._core.types import Array
 from medsample._interop.draws import column_labels, flatten_variables
 from medsample._interop.plots.columns import choose_columns
 
-_MOST_DRAWS = 4000
+_MAX_DRAWS = 4000
 
 
 def draw_run(course: Any, posterior: Any, parameters: Sequence[int | str] | None) -> Any:
@@ -68,7 +68,7 @@ def _draw_proposal(axes: Any, draws: Array, proposed: Array) -> None:
         axes.hist(draws[:, 0], bins, density=True, color="0.7", label="draws")
         axes.hist(proposed[:, 0], bins, density=True, histtype="step", color="C1", label="proposal")
     else:
-        thinned = draws[:: max(1, len(draws) // _MOST_DRAWS)]
+        thinned = draws[:: max(1, len(draws) // _MAX_DRAWS)]
         axes.scatter(*thinned.T, s=6, color="0.55", linewidths=0, label="draws")
         axes.scatter(*proposed.T, s=5, color="C1", linewidths=0, label="proposal")
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))

@@ -8,7 +8,7 @@ import numpy as np
 
 from medsample._core.types import Array
 from medsample._isep.chain import accepts
-from medsample._isep.kernel import Guest, GuestProposal
+from medsample._isep.kernel import Guest, MappedProposal
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.fit import fit_mixture
 from medsample._mixture.mixture import Mixture
@@ -16,8 +16,8 @@ from medsample._mixture.mixture import Mixture
 _BLOCK = 256
 _COSTLY_BLOCK = 16  # what is left of a chain's last block is wasted
 _FIRST_WINDOW = 100  # tuning draws; by then the other steps have left their starting values
-_MOST_HISTORY = 2000
-_LEAST_WALK_SHARE = 0.2
+_MAX_HISTORY = 2000
+_MIN_WALK_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -96,7 +96,7 @@ class WholeChain:
 class _Jumper:
     """One proposal's stream of jumps, and its record. The proposal itself never changes."""
 
-    def __init__(self, proposal: GuestProposal, rng: np.random.Generator) -> None:
+    def __init__(self, proposal: MappedProposal, rng: np.random.Generator) -> None:
         self.proposal, self._rng = proposal, rng
         self.tried = self.accepted = 0
         self._waiting: Iterator[tuple[Array, float, float]] = iter(())
@@ -196,7 +196,7 @@ class ConditionalChain:
             self._adapt(x)
         elif self._walk_share is None:
             self._keep_the_best()
-            self._walk_share = max(1 - self._jumpers[0].rate, _LEAST_WALK_SHARE)
+            self._walk_share = max(1 - self._jumpers[0].rate, _MIN_WALK_SHARE)
         target, walked = self._target, math.nan
         value = target.point(x)
         if self._walk_share is None or self._rng.random() < self._walk_share:
@@ -226,17 +226,17 @@ class ConditionalChain:
         self._jumpers = [_Jumper(proposal, self._rng) for proposal in (best, self._refit(best))]
         self._window_end *= 2
 
-    def _keep_the_best(self) -> GuestProposal:
+    def _keep_the_best(self) -> MappedProposal:
         champion, challenger = self._jumpers[0], self._jumpers[-1]
         wins = challenger.tried >= 20 and challenger.rate > champion.rate
         self._jumpers = [challenger if wins else champion]
         return self._jumpers[0].proposal
 
-    def _refit(self, best: GuestProposal) -> GuestProposal:
+    def _refit(self, best: MappedProposal) -> MappedProposal:
         """Fit the chain's history, with the particles, so that no unvisited mode is dropped."""
         history = self._history[len(self._history) // 4 :]
-        sets = [*self._particles, np.array(history[:: 1 + len(history) // _MOST_HISTORY])]
+        sets = [*self._particles, np.array(history[:: 1 + len(history) // _MAX_HISTORY])]
         shares = zip((0.1, 0.3, 0.6), sets, strict=True)
         weights = np.concatenate([np.full(len(s), share / len(s)) for share, s in shares])
         z = best.space.to_internal(np.vstack(sets))
-        return GuestProposal(fit_proposal(z, self._rng, weights, try_warp=False), best.space)
+        return MappedProposal(fit_proposal(z, self._rng, weights, try_transform=False), best.space)

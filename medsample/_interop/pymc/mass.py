@@ -10,10 +10,10 @@ from scipy.special import gammaln
 
 from medsample._interop.pymc.graph import numpy_backend
 from medsample._interop.pymc.model import is_circular, links_of
-from medsample._interop.pymc.prior import MOST_NUMBERS, ModelPrior, op_name
+from medsample._interop.pymc.prior import MAX_NUMBERS, ModelPrior, op_name
 
 _MASS_SE = 0.002  # draws are counted until the log mass is known this well
-_MOST_MASS_SE = 0.05
+_MAX_MASS_SE = 0.05
 _LOOP_COST = 200  # a draw made in a Python loop costs as much as this many numbers
 _LKJ_PARAMETERS = {"_LKJCholeskyCovRV": slice(1, 3), "LKJCorrRV": slice(2, 4)}  # n and eta
 
@@ -40,7 +40,7 @@ def prior_mass(prior: ModelPrior) -> PriorMass:
     if not narrowed:
         return PriorMass(float(log_mass))
     share, se = _share_kept(prior, narrowed)
-    if se > _MOST_MASS_SE:
+    if se > _MAX_MASS_SE:
         names = [flat.rvs[i].name for i in narrowed]
         return PriorMass(
             doubt=f"The transform of {names} keeps too little of the prior for its mass to "
@@ -62,7 +62,7 @@ def _share_kept(prior: ModelPrior, narrowed: list[int]) -> tuple[float, float]:
     """The share of prior draws that the transforms reach, and the error of its logarithm."""
     flat, rng = prior.flat, np.random.default_rng(0)
     cost = flat.size + _LOOP_COST * sum(bool(s and s.loops) for s in prior.samplers)
-    most = max(MOST_NUMBERS // cost, 1000)
+    most = max(MAX_NUMBERS // cost, 1000)
     block, kept, tried, se = min(most, 20_000), 0, 0, np.inf
     while se > _MASS_SE and tried < most:
         values = prior.draw_natural(rng, block)
@@ -71,7 +71,7 @@ def _share_kept(prior: ModelPrior, narrowed: list[int]) -> tuple[float, float]:
         kept += int(np.hstack(same).all(axis=1).sum())
         tried += block
         se = float(np.sqrt(1 / kept - 1 / tried)) if kept else np.inf
-        if (kept + 3) * most / tried < _MOST_MASS_SE**-2:  # no number of draws would do
+        if (kept + 3) * most / tried < _MAX_MASS_SE**-2:  # no number of draws would do
             break
     return kept / tried, se
 

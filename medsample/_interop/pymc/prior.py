@@ -34,8 +34,8 @@ _RESIZABLE = (
 )
 _TRIALS = 256
 _VAGUE_SPREAD = 20.0  # of the central 68%, in the logarithm
-MOST_NUMBERS = 2 * 10**7  # drawn for any one purpose
-_LEAST_USABLE = 0.002  # a smaller share of usable draws makes rejection too slow
+MAX_NUMBERS = 2 * 10**7  # drawn for any one purpose
+_MIN_USABLE = 0.002  # a smaller share of usable draws makes rejection too slow
 
 
 class ModelPrior:
@@ -82,13 +82,13 @@ class ModelPrior:
         """Whether `draw` follows `log_pdf`, at a bearable cost and on a scale worth searching."""
         # The unobserved part of a multivariate variable has its density in the observed part.
         partial = any(op_name(rv) == "PartialObservedRV" for rv in self.flat.rvs)
-        return all(self.samplers) and not (partial or self._vague) and self._usable >= _LEAST_USABLE
+        return all(self.samplers) and not (partial or self._vague) and self._usable >= _MIN_USABLE
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """`n` vectors. Draws that a transform excludes, or that underflow, are drawn again."""
         rows = np.empty((0, self.flat.size))
         while len(rows) < n:
-            count = min(int((n - len(rows)) / self._usable) + 8, MOST_NUMBERS // self.flat.size)
+            count = min(int((n - len(rows)) / self._usable) + 8, MAX_NUMBERS // self.flat.size)
             rows = np.vstack([rows, self.scatter(rng, count)])
         return rows[:n]
 

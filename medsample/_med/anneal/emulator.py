@@ -14,8 +14,8 @@ from medsample._target.space import Space
 
 _EXACT = 0.01  # an error in the log-density that no design could show
 _ENOUGH = 0.06  # a leave-one-out error at which a spline's shape is left alone
-_MOST_CENTRES = 800  # a fit costs the cube of this
-_MOST_FENCE_POSTS = 5000
+_MAX_CENTRES = 800  # a fit costs the cube of this
+_MAX_FENCE_POSTS = 5000
 
 
 def typical_depth(dim: int) -> float:
@@ -71,7 +71,7 @@ class Emulator:
 
         # A zero says nothing about the values beside it, only about the support.
         values = self._compress(np.where(finite, values, 0.0))[0]
-        rows = _rows_to_fit(white, depth, max(_MOST_CENTRES, 2 * terms))
+        rows = _rows_to_fit(white, depth, max(_MAX_CENTRES, 2 * terms))
         misses = values[rows] - trend[rows]
         concave = np.linalg.eigvalsh(self._trend.quadratic.hessian).max() < _EXACT
         if np.abs(misses).max() > _EXACT or len(rows) < terms + 4 or not concave:
@@ -88,7 +88,7 @@ class Emulator:
         if self._spline is not None:
             slopes += self._spline.gradient(white[rows])
         self._metric = local_metric(beta * slopes, _fading(depth[rows], 8))
-        rows = np.flatnonzero(np.abs(white).max(axis=1) < 1e4)[-_MOST_FENCE_POSTS:]
+        rows = np.flatnonzero(np.abs(white).max(axis=1) < 1e4)[-_MAX_FENCE_POSTS:]
         slopes = np.where(finite[rows, None], self.gradient(z[rows]), 0.0)
         rise = typical / beta if self._spline else 1e300
         self._fence = Fence(z[rows], values[rows], slopes, white[rows] @ self._metric, rise)
@@ -146,7 +146,7 @@ def _rows_to_fit(white: Array, depth: Array, most: int) -> Indices:
 def _fit_support(white: Array, finite: NDArray[np.bool_]) -> Spline | None:
     """A spline that is positive where the density is, or None if no zero is near."""
     depth = np.square(white).sum(axis=1) / (2 * typical_depth(white.shape[1]))
-    rows = _rows_to_fit(white, depth, _MOST_CENTRES)
+    rows = _rows_to_fit(white, depth, _MAX_CENTRES)
     if finite[rows].all() or not finite[rows].any():
         return None
     sides = 2.0 * finite[rows] - 1

@@ -6,7 +6,7 @@ from medsample._core.types import Array, Indices
 from medsample._med.criterion import separations
 from medsample._med.distances import Distances
 
-_MOST_KNOWN = 4000
+_MAX_KNOWN = 4000
 
 
 def fill_gaps(candidates: Array, log_density: Array, known: Array, size: int, s: float) -> Indices:
@@ -15,7 +15,7 @@ def fill_gaps(candidates: Array, log_density: Array, known: Array, size: int, s:
     A pair takes the candidate's charge twice: a known point of low density was only a probe, and
     must not repel from afar.
     """
-    known, levels = known[-_MOST_KNOWN:], 2 * np.maximum(log_density, -1e300)
+    known, levels = known[-_MAX_KNOWN:], 2 * np.maximum(log_density, -1e300)
 
     def scores_beside(others: Array) -> Array:
         return separations(candidates, levels, others, np.zeros(len(others)), s).min(axis=1)
@@ -38,7 +38,7 @@ def hiding_places(candidates: Array, known: Array, heights: Array, size: int) ->
 
     A mode only adds density, so each known point's height, below the peak at zero, limits it.
     """
-    known, heights = known[-_MOST_KNOWN:], heights[-_MOST_KNOWN:]
+    known, heights = known[-_MAX_KNOWN:], heights[-_MAX_KNOWN:]
     heights = np.where(heights > -np.inf, heights, -10.0)  # a zero says little about its side
     limits = np.concatenate(
         [(heights + part * part / 2).min(axis=1) for _, part in Distances(known).blocks(candidates)]

@@ -12,9 +12,9 @@ from medsample._core.types import Array
 from medsample._med.anneal.emulator import Emulator, typical_depth
 from medsample._med.anneal.ledger import Ledger
 from medsample._med.anneal.quadratic import n_quadratic_terms
-from medsample._modes.optimiser import LINE_TRIALS, Peaks, climb
+from medsample._modes.optimiser import LINE_TRIALS, Peaks, maximise
 
-_MOST_HILLS = 6
+_MAX_HILLS = 6
 _WIDENING = 1.5
 
 
@@ -23,7 +23,7 @@ def separate_hills(ledger: Ledger, emulator: Emulator, size: int) -> list[int]:
     rows = np.argsort(-ledger.values, kind="stable")[:size]
     rows = rows[ledger.values[rows] > -np.inf]
     hills: list[int] = []
-    while len(rows) and len(hills) < _MOST_HILLS:
+    while len(rows) and len(hills) < _MAX_HILLS:
         hills.append(rows[0])
         z, values, rows = ledger.z[rows[1:]], ledger.values[rows[1:]], rows[1:]
         between = [z + share * (ledger.z[hills[-1]] - z) for share in (0.25, 0.5)]
@@ -78,4 +78,4 @@ def _climb(ledger: Ledger, starts: Peaks, budget: float, known: Peaks | None) ->
         stalled = len(history) > patience and history[-1] - history[-1 - patience] < 0.3
         return np.array([spent or stalled])
 
-    return climb(ledger.density, starts, 200, arrived)
+    return maximise(ledger.density, starts, 200, arrived)

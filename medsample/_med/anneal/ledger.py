@@ -8,7 +8,7 @@ from medsample._med.distances import nearest_neighbours
 from medsample._med.request import Request
 from medsample._target.density import Density
 
-_MOST_RANKED = 2000
+_MAX_RANKED = 2000
 
 
 class Ledger:
@@ -53,7 +53,7 @@ class Ledger:
         remote. A point's mass is taken as its density times the empty volume around it.
         """
         dim, levels = self.dim, self.tempered(beta, self.z, self.values)
-        rows = np.argsort(-levels, kind="stable")[: min((levels > -np.inf).sum(), _MOST_RANKED)]
+        rows = np.argsort(-levels, kind="stable")[: min((levels > -np.inf).sum(), _MAX_RANKED)]
         top = levels[rows[0]]
         if len(rows) > 10 * dim:
             white = Whitening.fit(self.z[rows[: len(rows) // 2]], ridge=TINY_RIDGE)(self.z[rows])

@@ -13,7 +13,7 @@ from medsample._med.calibrate import Reference
 from medsample._med.request import Request, Selection
 from medsample._med.thinning import distinct_rows
 
-_MOST_USUAL_BUDGETS = 3  # beyond this the emulator hardly improves
+_MAX_USUAL_BUDGETS = 3  # beyond this the emulator hardly improves
 _HARMLESS_ERROR = 0.03
 _DOUBTFUL_ERROR = 0.6
 _DOUBTFUL_SHARE = 0.25  # of points with zero density
@@ -33,7 +33,7 @@ def _learning_budget(request: Request) -> int:
         return max(usual * 3 // 5 - len(request.evaluator.remembered()[1]), 0)
     if not len(request.kept):
         spare = max(spare, min(usual, left // 2, 3 * spare // 2), min(left // 2, 4 * dim + 4))
-    return min(spare, _MOST_USUAL_BUDGETS * usual)
+    return min(spare, _MAX_USUAL_BUDGETS * usual)
 
 
 def anneal(request: Request) -> Annealing:

@@ -7,12 +7,12 @@ from scipy import linalg
 
 from medsample._core.types import Array
 
-_MOST_DIMENSIONS_WITH_PRODUCTS = 50
+_MAX_DIMENSIONS_WITH_PRODUCTS = 50
 
 
 def n_quadratic_terms(dim: int) -> int:
     """How many coefficients the fullest quadratic that is ever fitted has."""
-    return (dim + 1) * (dim + 2) // 2 if dim <= _MOST_DIMENSIONS_WITH_PRODUCTS else 2 * dim + 1
+    return (dim + 1) * (dim + 2) // 2 if dim <= _MAX_DIMENSIONS_WITH_PRODUCTS else 2 * dim + 1
 
 
 def polynomial_basis(points: Array) -> Array:

@@ -16,7 +16,7 @@ from medsample._mixture.proposal import Proposal
 
 _REFITS = 2
 _WIDE_SHARE = 0.15
-_MOST_BATCHES = 5
+_MAX_BATCHES = 5
 _OUTLIER = 30  # times the 90th percentile of the weights
 
 
@@ -61,17 +61,17 @@ def _even_draws(proposal: Proposal, size: int, rng: np.random.Generator) -> tupl
     Random ones would give the modes noticeably wrong shares.
     """
     normals, dim = proposal.mixture, proposal.dim
-    wide = Mixture(normals.weights, normals.means, (1 + 1 / np.sqrt(dim)) * normals.roots)
+    wide = Mixture(normals.weights, normals.means, (1 + 1 / np.sqrt(dim)) * normals.cholesky)
     mixture = normals.reweighted(normals.weights, 1 - _WIDE_SHARE)
     mixture += wide.reweighted(wide.weights, _WIDE_SHARE)
     levels = sobol_levels(rng, size, dim + 1)
     labels = mixture.labels_at(levels[:, 0])
     with np.errstate(all="ignore"):
-        z = proposal.warp.inverse(
+        z = proposal.transform.inverse(
             mixture.means[labels] + mixture.colour(labels, ndtri(levels[:, 1:]))
         )
         z = z[np.isfinite(z).all(axis=1)]
-        images, log_jacobian = proposal.warp.forward(z)
+        images, log_jacobian = proposal.transform.forward(z)
         log_pdf = mixture.log_pdf(images) + log_jacobian
     return z[np.isfinite(log_pdf)], log_pdf[np.isfinite(log_pdf)]
 
@@ -89,17 +89,19 @@ def sample_emulator(annealing: Annealing, size: int, rng: np.random.Generator) -
         z, log_proposal = _even_draws(proposal, size, rng)
         return Sample(z, emulator(z), log_proposal)
 
-    proposal = fit_proposal(annealing.cloud, rng, try_warp=dim > 2)
+    proposal = fit_proposal(annealing.cloud, rng, try_transform=dim > 2)
     sample = draw(proposal)
     for _ in range(_REFITS):
         if not 2 * dim + 2 < sample.effective_size < 0.4 * size:
             break
-        proposal = fit_proposal(sample.z, rng, sample.weights, proposal, passes=4, try_warp=dim > 2)
+        proposal = fit_proposal(
+            sample.z, rng, sample.weights, proposal, passes=4, try_transform=dim > 2
+        )
         sample = draw(proposal)
     if sample.effective_size < 0.02 * size:
         z = np.vstack([walkers, annealing.spread(1.0, size, steps=8, hopeful=False)[0]])
         values = np.maximum(emulator(z), -1e300)
         return Sample(z, values, values)
-    for _ in range(min(round(size / sample.effective_size), _MOST_BATCHES) - 1):
+    for _ in range(min(round(size / sample.effective_size), _MAX_BATCHES) - 1):
         sample += draw(proposal)
     return sample

@@ -20,12 +20,12 @@ from medsample._med.anneal.quadratic import n_quadratic_terms
 from medsample._med.anneal.trend import Chart
 from medsample._med.anneal.walk import walk
 from medsample._med.exchange import select_med
-from medsample._med.request import MOST_BLIND_EVALS, Request
+from medsample._med.request import MAX_BLIND_EVALS, Request
 from medsample._modes.locate import no_support_error
 
 _WAVE = 16  # batches are multiples of this, so that no worker of a usual pool stands idle
 _GOOD_ERROR = 0.05
-_LEAST_COOLING, _USUAL_COOLING = 1.5, 3.0
+_MIN_COOLING, _USUAL_COOLING = 1.5, 3.0
 _SEARCH_SHARE = 0.3
 _SHARP_BETA = 0.03  # a target that starts hotter than this is tiny beside its range
 
@@ -107,7 +107,7 @@ class Annealing:
         n_planned = len(ledger)
         while not (ledger.values > -np.inf).any():
             size = max(len(ledger) // 2, _WAVE)
-            size = min(size, self._request.remaining, MOST_BLIND_EVALS - len(ledger))
+            size = min(size, self._request.remaining, MAX_BLIND_EVALS - len(ledger))
             if size <= 0:
                 raise no_support_error(len(ledger))
             ledger.evaluate(ledger.density.reference.draw(self._rng, size))
@@ -126,7 +126,7 @@ class Annealing:
         beta = self.ledger.elite_beta()
         if self._beta:
             beta = min(beta, max(_USUAL_COOLING * self._beta, beta / _USUAL_COOLING))
-        beta = min(max(_LEAST_COOLING * self._beta, beta), self._coldest)
+        beta = min(max(_MIN_COOLING * self._beta, beta), self._coldest)
         error = self.refit(beta).error
         hurried = beta ** (1 - 1 / max(rounds_left - 1, 1)) if rounds_left < 4 else 0.0
         self._beta = min(max(beta, 1 / max(error, 1e-12), hurried), self._coldest)
@@ -144,7 +144,7 @@ class Annealing:
         cloud = follow(ledger, hills, basis, budget)
         if cloud is not None:
             self.cloud, self.last_rise = cloud, 0.0
-            self._beta = self._coldest / _LEAST_COOLING**2
+            self._beta = self._coldest / _MIN_COOLING**2
 
     @one_thread()
     def spread(self, beta: float, size: int, steps: int, hopeful: bool) -> tuple[Array, Array]:

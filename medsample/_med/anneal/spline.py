@@ -13,7 +13,7 @@ from medsample._core.types import Array
 from medsample._med.anneal.quadratic import Quadratic, polynomial_basis
 from medsample._med.distances import Distances
 
-_LEAST_STRETCH = 1e-4  # of a squared length, relative to the mean over directions
+_MIN_STRETCH = 1e-4  # of a squared length, relative to the mean over directions
 
 
 @dataclass(frozen=True)
@@ -103,7 +103,7 @@ class SplineData:
         lengths = np.square(gradients).sum(axis=1)
         weights = self.importance / (lengths + 4 * (self.importance @ lengths) + 1e-300)
         sizes, axes = np.linalg.eigh(gradients.T * weights @ gradients)
-        sizes = sizes / max(sizes.mean(), 1e-300) + _LEAST_STRETCH
+        sizes = sizes / max(sizes.mean(), 1e-300) + _MIN_STRETCH
         return axes * np.sqrt(sizes)
 
 

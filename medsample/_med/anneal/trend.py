@@ -13,7 +13,7 @@ from medsample._target.space import Space
 
 _PERFECT_MISFIT = 1e-3
 _GAIN = 0.85  # the share of the misfit below which another chart is preferred
-_MOST_SINGLE_CHANGES = 20
+_MAX_SINGLE_CHANGES = 20
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ def best_trend(space: Space, z: Array, values: Array, rows: Indices, weights: Ar
     bounded = space.is_interval | space.is_half_line
     best = fit(space.is_interval)
     changes = [space.is_interval, space.is_half_line]
-    if 1 < bounded.sum() <= _MOST_SINGLE_CHANGES:
+    if 1 < bounded.sum() <= _MAX_SINGLE_CHANGES:
         changes += list(np.eye(space.dim, dtype=bool)[bounded])
     for change in changes:
         if change.any() and best.misfit > _PERFECT_MISFIT:

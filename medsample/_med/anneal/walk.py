@@ -12,7 +12,7 @@ from medsample._core.types import Array
 from medsample._core.whitening import TINY_RIDGE, Whitening
 
 _LEAPS = 3
-_MOST_STEPS = 60
+_MAX_STEPS = 60
 
 
 def walk(
@@ -31,7 +31,7 @@ def walk(
     with np.errstate(all="ignore"):
         values, slopes = log_density(z), np.nan_to_num(gradient(z))
         spread, length, settled = Whitening.fit(cloud, ridge=TINY_RIDGE), np.ones((size, 1)), 0
-        for step in range(_MOST_STEPS):
+        for step in range(_MAX_STEPS):
             if step % 3 == 0:
                 if step and len(np.unique(z[:, 0])) > 3 * dim:
                     spread = Whitening.fit(z, ridge=TINY_RIDGE)

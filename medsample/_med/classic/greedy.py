@@ -8,7 +8,7 @@ from medsample._med.classic.growth import Growth
 from medsample._med.classic.region import Region
 from medsample._med.criterion import shrink_margin
 from medsample._med.request import Request, Selection
-from medsample._modes.optimiser import LINE_TRIALS, Peaks, climb
+from medsample._modes.optimiser import LINE_TRIALS, Peaks, maximise
 
 _CLIMBS, _ITERATIONS = 3, 10
 
@@ -69,5 +69,5 @@ def _search(growth: Growth, allowance: float) -> None:
         for x in starts
     ]
     peaks.bases *= np.minimum(np.array(spacing) / np.sqrt(2 * dim), 1)[:, None, None]
-    ends = climb(objective, peaks, each).points
+    ends = maximise(objective, peaks, each).points
     growth.evaluate(growth.clip(ends[(ends != starts).any(axis=1)]))

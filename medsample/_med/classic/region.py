@@ -8,8 +8,8 @@ from medsample._core.sobol import sobol_levels
 from medsample._core.types import Array
 from medsample._core.whitening import Whitening
 from medsample._med.classic.simplex import run_searches, simplex_search
-from medsample._med.request import MOST_BLIND_EVALS, Request
-from medsample._modes.laplace import polish
+from medsample._med.request import MAX_BLIND_EVALS, Request
+from medsample._modes.laplace import newton_refine
 from medsample._modes.locate import no_support_error
 from medsample._modes.optimiser import Peaks
 from medsample.doe import maxpro
@@ -116,7 +116,7 @@ class Region:
         starts = self.clip(np.vstack([np.full(dim, 0.5), self.hints[: int(budget // 4)], design]))
         values = self.log_density(starts)
         while values.max() == -np.inf:
-            size = int(min(4 * len(starts), request.remaining, MOST_BLIND_EVALS - len(starts)))
+            size = int(min(4 * len(starts), request.remaining, MAX_BLIND_EVALS - len(starts)))
             if size <= 0:
                 raise no_support_error(len(starts))
             more = self.clip(sobol_levels(request.rng, size, dim))
@@ -156,7 +156,7 @@ class Region:
         best = [values.argmax()]
         start = Peaks.at(self.to_unit(points[best]), values[best], 0.1 * np.eye(self.dim))
         try:
-            peak = polish(rationed, start, iterations=4)
+            peak = newton_refine(rationed, start, iterations=4)
         except _RationSpent:
             return None
         # No spread in the box exceeds a uniform density's, however flat the peak is.

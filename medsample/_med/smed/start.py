@@ -15,7 +15,7 @@ from medsample._target.parameters import Parameters
 from medsample._target.space import default_space
 from medsample.doe import maximin_lhd
 
-_MOST_EVALS = 2000
+_MAX_EVALS = 2000
 _FARTHEST_START = 30.0  # heavy-tailed and vague priors have quantiles that overflow functions
 _GUESS_ERROR = 0.3  # the share by which a rough `x0` is taken to be wrong
 
@@ -66,9 +66,9 @@ def start_region(parameters: Parameters, rng: np.random.Generator) -> StartRegio
 
 def initial_size(n_initial: int | None, budget: int, d: int, default: int) -> int:
     """The number of space-filling runs, checked against the budget."""
-    if budget > _MOST_EVALS:
+    if budget > _MAX_EVALS:
         raise ValueError(
-            f"`max_evals` is {budget:,}, but sequential MED takes at most {_MOST_EVALS:,}, since "
+            f"`max_evals` is {budget:,}, but sequential MED takes at most {_MAX_EVALS:,}, since "
             "kriging takes cubic time. With so many evaluations, use `ms.med`'s default method."
         )
     size = max(default, d + 2) if n_initial is None else check_count("n_initial", n_initial, 2)

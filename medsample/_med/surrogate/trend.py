@@ -12,14 +12,14 @@ from scipy.linalg import lapack
 from medsample._core.types import Array
 from medsample._med.surrogate.frame import Frame
 
-_MOST_CROSSED = 30  # dimensions in which the quadratic has all its cross products
-_MOST_BUMPS = 8
+_MAX_CROSSED = 30  # dimensions in which the quadratic has all its cross products
+_MAX_BUMPS = 8
 
 
 def quadratic_terms(v: Array) -> Array:
     """The monomials of whitened points, (..., d), each scaled by its plausible coefficient."""
     d = v.shape[-1]
-    first, second = np.triu_indices(d) if d <= _MOST_CROSSED else np.diag_indices(d)
+    first, second = np.triu_indices(d) if d <= _MAX_CROSSED else np.diag_indices(d)
     # In a whitened frame all the squares have much the same coefficient, so they share a term.
     shared = np.square(v).sum(axis=-1, keepdims=True)
     constant = np.full_like(shared, 30.0)
@@ -99,10 +99,10 @@ class BumpSearch:
         """The best sums of 1, 2, ... `most` bumps, from the last ones and from their neighbours."""
         n, d = self.points.shape
         terms = (d + 1) * (d + 2) // 2
-        if n < terms + d + 2 or d > _MOST_CROSSED:
+        if n < terms + d + 2 or d > _MAX_CROSSED:
             return []
         # A second bump can point to a mode long before there are points enough to pin it down.
-        most = min(most, _MOST_BUMPS, max(2, int(0.7 * n / terms)))
+        most = min(most, _MAX_BUMPS, max(2, int(0.7 * n / terms)))
         first = ladder[0] if ladder else self._bump_at(self.values.argmax(), 1.0)
         found = [self._fit(first)]
         for k in range(2, most + 1):

@@ -1,4 +1,4 @@
-"""Fit a bend to weighted points: which coordinates depend on which, how, and their tails."""
+"""Fit a transport to weighted points: which coordinates depend on which, how, and their tails."""
 
 from dataclasses import replace
 
@@ -7,46 +7,48 @@ from scipy.special import ndtr
 
 from medsample._core.types import Array, Indices
 from medsample._core.weights import effective_size, resample
-from medsample._mixture.bend import (
+from medsample._mixture.transport import (
     CURVED,
     LINEAR,
     LOW_END,
-    MOST_TERMS,
+    MAX_TERMS,
     SQUARE,
     STRAIGHT_ENDED,
-    Bend,
-    Link,
+    Conditional,
     Tails,
+    TriangularMap,
     features_of,
     openness,
     terms_of,
 )
 
-_MOST_SUSPECTS = 10
-_MOST_POINTS = 2400
+_MAX_SUSPECTS = 10
+_MAX_POINTS = 2400
 _PULL_ITERATIONS = 8
 
 
-def fit_bend(points: Array, weights: Array, rng: np.random.Generator) -> Bend | None:
+def fit_transport(points: Array, weights: Array, rng: np.random.Generator) -> TriangularMap | None:
     """The map that brings weighted points nearest to normal, or None if none clearly helps."""
     if (linked := _fit_links(points, weights, rng, pull=True)) is None:
         return None
-    bend, x, count = linked
+    transport, x, count = linked
     tails = _fit_tails(x, count)
-    return replace(bend, tails=tails) if bend.links or len(tails.columns) else None
+    return replace(transport, tails=tails) if transport.conditionals or len(tails.columns) else None
 
 
-def fit_links(points: Array, weights: Array, rng: np.random.Generator) -> Bend | None:
-    """Like `fit_bend`, but with no pull in the links, and the tails left as they are."""
+def fit_conditionals(
+    points: Array, weights: Array, rng: np.random.Generator
+) -> TriangularMap | None:
+    """The triangular map that best straightens the weighted points, or None if none gains."""
     linked = _fit_links(points, weights, rng, pull=False)
-    return linked[0] if linked is not None and linked[0].links else None
+    return linked[0] if linked is not None and linked[0].conditionals else None
 
 
 def _fit_links(
     points: Array, weights: Array, rng: np.random.Generator, pull: bool
-) -> tuple[Bend, Array, float] | None:
-    """The links, the images of a resample under them, and how many draws that is worth."""
-    count = min(effective_size(weights), _MOST_POINTS / 2)
+) -> tuple[TriangularMap, Array, float] | None:
+    """The conditionals, the images of a resample under them, and how many draws that is worth."""
+    count = min(effective_size(weights), _MAX_POINTS / 2)
     if count < 100 + 10 * points.shape[1]:
         return None
     points = points[resample(weights, int(2 * count), rng)]
@@ -58,21 +60,23 @@ def _fit_links(
     low, high = np.clip(1.5 * np.quantile(x, [0.002, 0.998], axis=0), -10, 10)
     features = features_of(x, low, high)
     order, dependence = _causes_first(features, x.shape[1])
-    links = []
+    conditionals = []
     for place, column in enumerate(order[1:], 1):
         earlier = order[:place]
-        suspects = earlier[np.argsort(-dependence[earlier, column])[:_MOST_SUSPECTS]]
-        # With many coordinates, fitting every link in full would take longer than sampling.
-        if len(order) > _MOST_SUSPECTS and dependence[suspects[0], column] < 12 / count:
+        suspects = earlier[np.argsort(-dependence[earlier, column])[:_MAX_SUSPECTS]]
+        # With many coordinates, fitting every conditional in full would take longer than sampling.
+        if len(order) > _MAX_SUSPECTS and dependence[suspects[0], column] < 12 / count:
             continue
-        link = _fit_link(column, earlier, suspects, x[:, column], features, count)
-        if link is not None:
-            if pull and len(link.spread) > 1:
-                link = _with_pull(link, np.clip(x[:, column], -30, 30), features, count)
-            trend, log_spread = link.at(features)
+        conditional = _fit_link(column, earlier, suspects, x[:, column], features, count)
+        if conditional is not None:
+            if pull and len(conditional.spread) > 1:
+                conditional = _with_pull(
+                    conditional, np.clip(x[:, column], -30, 30), features, count
+                )
+            trend, log_spread = conditional.at(features)
             x[:, column] = (x[:, column] - trend) * np.exp(-log_spread)
-            links.append(link)
-    return Bend(centre, scale, low, high, order, tuple(links)), x, count
+            conditionals.append(conditional)
+    return TriangularMap(centre, scale, low, high, order, tuple(conditionals)), x, count
 
 
 def _standardised(columns: Array) -> Array:
@@ -85,7 +89,7 @@ def _log_size(residuals: Array) -> Array:
 
 
 def _causes_first(features: Array, dim: int) -> tuple[Indices, Array]:
-    """Order coordinates so that those which bend or scale others come before them.
+    """Order coordinates so that those which transport or scale others come before them.
 
     Also returns how strongly each does so to each other, shape (d, d).
     """
@@ -114,7 +118,7 @@ def _select_terms(
     sizes = np.diagonal(gram).copy()
     chosen: list[int] = []
     pivots = list(range(len(given)))
-    while len(chosen) < MOST_TERMS:
+    while len(chosen) < MAX_TERMS:
         for pivot in pivots:
             if gram[pivot, pivot] > 1e-12 * sizes[pivot]:
                 gram -= gram[pivot, :, None] * (gram[pivot] / gram[pivot, pivot])
@@ -130,7 +134,7 @@ def _select_terms(
 
 def _fit_link(
     column: int, earlier: Indices, suspects: Indices, x: Array, features: Array, count: float
-) -> Link | None:
+) -> Conditional | None:
     dim = features.shape[1] // CURVED.stop
     constant = np.zeros(1, dtype=np.intp)
     x = np.clip(x, -30, 30)
@@ -157,17 +161,20 @@ def _fit_link(
         log_spread = np.clip(features[:, spread_terms] @ spread, -30, 30)
         if np.std(log_spread - before) < 0.05:
             break
-    return Link(int(column), trend_terms, trend, spread_terms, spread)
+    return Conditional(int(column), trend_terms, trend, spread_terms, spread)
 
 
-def _with_pull(link: Link, x: Array, features: Array, count: float) -> Link:
-    """The link with a trend that changes as its spread opens, if that fits clearly better.
+def _with_pull(conditional: Conditional, x: Array, features: Array, count: float) -> Conditional:
+    """The conditional with a trend that changes as its spread opens, if that fits clearly better.
 
     In the neck of a hierarchical model an effect follows its group's mean, and in the mouth its
     own data. One trend for both would miss the neck.
     """
-    terms, spread_terms = features[:, link.trend_terms], features[:, link.spread_terms]
-    size, (trend, log_spread) = terms.shape[1], link.at(features)
+    terms, spread_terms = (
+        features[:, conditional.trend_terms],
+        features[:, conditional.spread_terms],
+    )
+    size, (trend, log_spread) = terms.shape[1], conditional.at(features)
     half_open = float(np.quantile(log_spread, 0.8))
     unpulled = np.mean(np.square((x - trend) * np.exp(-log_spread)))
     for iteration in range(_PULL_ITERATIONS):
@@ -176,12 +183,14 @@ def _with_pull(link: Link, x: Array, features: Array, count: float) -> Link:
         found = _least_squares(both * precision[:, None], x * precision)
         residuals = (x - both @ found) * precision
         if not iteration and np.mean(residuals**2) > unpulled * np.exp(-(2 * size + 6) / count):
-            return link
+            return conditional
         spread = _least_squares(spread_terms, _log_size(residuals) + log_spread)
         log_spread = np.clip(spread_terms @ spread, -30, 30)
         if np.abs(log_spread - before).max() < 0.03:
             break
-    return replace(link, trend=found[:size], spread=spread, pull=found[size:], half_open=half_open)
+    return replace(
+        conditional, trend=found[:size], spread=spread, pull=found[size:], half_open=half_open
+    )
 
 
 def _least_squares(columns: Array, target: Array) -> Array:

@@ -1,19 +1,19 @@
-"""The nonlinear map: its fit to draws and to values, and the scouts that look beyond it."""
+"""The transport map under a proposal: it is invertible, and its fit straightens the target."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
+from medsample._isep.tail_components import edge_scouts, neck_scouts
 from scipy import stats
 
 from medsample._isep.leap import bent_normal
 from medsample._isep.rounds import Round
-from medsample._isep.scouts import edge_scouts, neck_scouts
-from medsample._mixture.bend_fit import fit_bend
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
-from medsample._mixture.warp import Warp
+from medsample._mixture.transform import Transform
+from medsample._mixture.transport_fit import fit_transport
 
 UNBOUNDED = np.zeros(4, dtype=bool)
 
@@ -37,7 +37,7 @@ def test_values_in_the_mouth_of_a_funnel_give_its_neck():
     drawn = round_from(funnel_points(rng.normal(1.5, 0.5, 3000), rng), log_funnel, rng)
     found = bent_normal(drawn, UNBOUNDED, rng)
     exact = funnel_points(rng.standard_normal(2000), rng)
-    plain = replace(found, tail_weight=0.0, defence_weight=0.0)
+    plain = replace(found, tail_weight=0.0, defensive_weight=0.0)
     np.testing.assert_allclose(plain.log_pdf(exact), log_funnel(exact), atol=0.05)
 
 
@@ -55,8 +55,8 @@ def test_no_leap_to_one_of_two_funnels():
 def test_a_tail_that_the_draws_have_not_reached_is_not_made_light():
     rng = np.random.default_rng(0)
     cut = stats.truncnorm(-np.inf, 0.5).rvs((4000, 1), random_state=rng)
-    bend = fit_bend(cut, np.ones(4000), rng)
-    images = Warp(bend=bend).forward(np.array([[10.0], [20.0], [40.0]]))[0][:, 0]
+    transport = fit_transport(cut, np.ones(4000), rng)
+    images = Transform(transport=transport).forward(np.array([[10.0], [20.0], [40.0]]))[0][:, 0]
     assert images[2] - images[1] <= 2.001 * (images[1] - images[0])
 
 
@@ -68,27 +68,27 @@ def hierarchy():
     pull = 1 / (1 + np.exp(-2 * log_sd))
     effects = rng.normal(mean + pull * ([3, -2] - mean), np.sqrt(pull))
     points = np.hstack([log_sd, mean, effects])
-    return points, Warp(bend=fit_bend(points, np.ones(6000), rng))
+    return points, Transform(transport=fit_transport(points, np.ones(6000), rng))
 
 
 def test_effects_follow_their_group_in_the_neck_and_their_data_in_the_mouth(hierarchy):
-    points, warp = hierarchy
-    images = warp.forward(points)[0]
-    np.testing.assert_allclose(warp.inverse(images), points, atol=1e-8)
-    last = images[:, warp.bend.order[-1]] / images[:, warp.bend.order[-1]].std()
+    points, transform = hierarchy
+    images = transform.forward(points)[0]
+    np.testing.assert_allclose(transform.inverse(images), points, atol=1e-8)
+    last = images[:, transform.transport.order[-1]] / images[:, transform.transport.order[-1]].std()
     for part in points[:, 0] < -2, points[:, 0] > 2:
         assert abs(last[part].mean()) < 0.2 and last[part].std() == pytest.approx(1, abs=0.2)
 
 
 def test_the_neck_scout_goes_to_the_narrow_end(hierarchy):
-    points, warp = hierarchy
-    fitted = Proposal(Mixture.from_moments(warp.forward(points)[0], np.ones(6000)), warp)
-    [place] = warp.inverse(neck_scouts(fitted).means)
+    points, transform = hierarchy
+    fitted = Proposal(Mixture.from_moments(transform.forward(points)[0], np.ones(6000)), transform)
+    [place] = transform.inverse(neck_scouts(fitted).means)
     assert place[0] == pytest.approx(-2.5 * 1.5, abs=0.5)
 
 
 def test_edge_scouts_cover_a_long_tail_along_one_axis():
     plain = Proposal(Mixture(np.ones(1), np.zeros((1, 8)), np.eye(8)[None]))
-    scouted = replace(plain, scouts=edge_scouts(plain, np.arange(8) == 2))
+    scouted = replace(plain, tail_components=edge_scouts(plain, np.arange(8) == 2))
     far = np.random.default_rng(0).standard_normal((100, 8)) - 10 * np.eye(8)[2]
     assert np.median(scouted.log_pdf(far) - plain.log_pdf(far)) > np.log(50)

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import erf, erfinv
 
 from medsample._core.types import Array
-from medsample._mixture.bend import Bend
 from medsample._mixture.mixture import Mixture, lower_root
+from medsample._mixture.transport import TriangularMap
 
 _BLOCK = 8192
 _KNEE = 3.0
@@ -17,21 +17,21 @@ _KNEE_SLOPE = np.exp(-(_KNEE**2) / 2)
 
 
 def _blocks(points: Array) -> list[Array]:
-    """A bend works on several features for each coordinate, so it takes rows a few at a time."""
+    """A transport map expands each coordinate into features, so it takes a few rows at a time."""
     return [points[start : start + _BLOCK] for start in range(0, max(len(points), 1), _BLOCK)]
 
 
 @dataclass(frozen=True)
-class Warp:
+class Transform:
     """A one-to-one map of R^d; by default the identity.
 
     The internal space reaches an interval through the normal CDF, which curves what the user
-    wrote as straight. The `straight` columns undo that, except very near the bounds. `bend`
+    wrote as straight. The `straight` columns undo that, except very near the bounds. `transport`
     then acts on all columns.
     """
 
     straight: tuple[int, ...] = ()
-    bend: Bend | None = None
+    transport: TriangularMap | None = None
 
     def forward(self, points: Array) -> tuple[Array, Array]:
         """The images of `points` (n, d), and the log of the Jacobian there."""
@@ -41,15 +41,15 @@ class Warp:
             inner = np.clip(z, -_KNEE, _KNEE)
             points[:, columns] = _ROOT_HALF_PI * erf(inner / np.sqrt(2)) + _KNEE_SLOPE * (z - inner)
             log_jacobian -= np.square(inner).sum(axis=1) / 2
-        if self.bend is None:
+        if self.transport is None:
             return points, log_jacobian
-        images, log_slopes = zip(*map(self.bend.forward, _blocks(points)), strict=True)
+        images, log_slopes = zip(*map(self.transport.forward, _blocks(points)), strict=True)
         return np.concatenate(images), log_jacobian + np.concatenate(log_slopes)
 
     def inverse(self, images: Array) -> Array:
         points = images
-        if self.bend is not None:
-            points = np.concatenate([self.bend.inverse(block) for block in _blocks(images)])
+        if self.transport is not None:
+            points = np.concatenate([self.transport.inverse(block) for block in _blocks(images)])
         if columns := list(self.straight):
             points, y = points.copy(), points[:, columns]
             inner = np.clip(y, -_KNEE_IMAGE, _KNEE_IMAGE)
@@ -58,7 +58,7 @@ class Warp:
             )
         return points
 
-    def carry(self, mixture: Mixture, source: "Warp") -> Mixture:
+    def carry(self, mixture: Mixture, source: "Transform") -> Mixture:
         """Move a mixture on the images of `source` to this map's, linearising at each mean."""
         if source is self:
             return mixture
@@ -67,10 +67,10 @@ class Warp:
         def move(points: Array) -> Array:
             return self.forward(source.inverse(points.reshape(-1, dim)))[0]
 
-        steps = 0.01 * mixture.roots.transpose(0, 2, 1)
+        steps = 0.01 * mixture.cholesky.transpose(0, 2, 1)
         change = move(mixture.means[:, None] + steps) - move(mixture.means[:, None] - steps)
         factors = change.reshape(size, dim, dim).transpose(0, 2, 1) / 0.02
         # Rounding can flatten a component that is far narrower than its distance from zero.
         usable = np.isfinite(np.linalg.slogdet(factors)[1])[:, None, None]
-        roots = lower_root(np.where(usable, factors, mixture.roots))
-        return Mixture(mixture.weights, move(mixture.means), roots)
+        cholesky = lower_root(np.where(usable, factors, mixture.cholesky))
+        return Mixture(mixture.weights, move(mixture.means), cholesky)

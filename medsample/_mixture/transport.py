@@ -14,7 +14,7 @@ from medsample._core.types import Array, Indices
 # The kinds of feature, in order: x, three rounded hinges, the square and the cube.
 LINEAR, STRAIGHT_ENDED, SQUARE, CURVED = range(1), range(4), range(4, 5), range(1, 6)
 LOW_END = range(2)
-MOST_TERMS = 4
+MAX_TERMS = 4
 
 
 def features_of(points: Array, low: Array, high: Array) -> Array:
@@ -43,7 +43,7 @@ def terms_of(kinds: range, columns: Indices, dim: int) -> Indices:
 
 
 @dataclass(frozen=True)
-class Link:
+class Conditional:
     """How one coordinate depends on earlier ones, through columns of `features_of`."""
 
     column: int
@@ -57,7 +57,7 @@ class Link:
     @property
     def n_parameters(self) -> int:
         """Straight terms of the trend are left out: a normal would have them anyway."""
-        return len(self.spread) + MOST_TERMS + (0 if self.pull is None else len(self.pull))
+        return len(self.spread) + MAX_TERMS + (0 if self.pull is None else len(self.pull))
 
     def at(self, features: Array) -> tuple[Array, Array]:
         log_spread = np.clip(features[:, self.spread_terms] @ self.spread, -30, 30)
@@ -99,27 +99,29 @@ class Tails:
 
 
 @dataclass(frozen=True)
-class Bend:
+class TriangularMap:
     """A one-to-one map of R^d."""
 
     centre: Array
     scale: Array
     low: Array
     high: Array
-    order: Indices  # a link depends only on coordinates that come before its own
-    links: tuple[Link, ...]
+    order: Indices  # a conditional depends only on coordinates that come before its own
+    conditionals: tuple[Conditional, ...]
     tails: Tails = Tails(np.empty(0, dtype=np.intp), *np.empty((5, 0)))
 
     @property
     def n_parameters(self) -> int:
-        terms = sum(link.n_parameters for link in self.links)
+        terms = sum(conditional.n_parameters for conditional in self.conditionals)
         return terms + 2 * len(self.tails.columns)
 
     def necks(self) -> list[tuple[int, int]]:
         """Each coordinate that narrows the others much, and the sign of the side where it does."""
         dim = len(self.centre)
         features = features_of(2 * np.vstack([np.eye(dim), -np.eye(dim)]), self.low, self.high)
-        log_volumes = sum((link.at(features)[1] for link in self.links), np.zeros(2 * dim))
+        log_volumes = sum(
+            (conditional.at(features)[1] for conditional in self.conditionals), np.zeros(2 * dim)
+        )
         slopes = (log_volumes[:dim] - log_volumes[dim:]) / 4
         return [(j, -int(np.sign(slope))) for j, slope in enumerate(slopes) if abs(slope) > 1]
 
@@ -127,10 +129,10 @@ class Bend:
         """The images of `points` (n, d), and the log of the Jacobian there."""
         y = np.asfortranarray((points - self.centre) / self.scale)
         log_jacobian = np.full(len(y), -np.log(self.scale).sum())
-        features = features_of(y, self.low, self.high) if self.links else y
-        for link in self.links:
-            trend, log_spread = link.at(features)
-            y[:, link.column] = (y[:, link.column] - trend) * np.exp(-log_spread)
+        features = features_of(y, self.low, self.high) if self.conditionals else y
+        for conditional in self.conditionals:
+            trend, log_spread = conditional.at(features)
+            y[:, conditional.column] = (y[:, conditional.column] - trend) * np.exp(-log_spread)
             log_jacobian -= log_spread
         y[:, self.tails.columns], log_slopes = self.tails.forward(y[:, self.tails.columns])
         return np.ascontiguousarray(y), log_jacobian + log_slopes
@@ -138,10 +140,10 @@ class Bend:
     def inverse(self, images: Array) -> Array:
         x = images.copy(order="F")
         x[:, self.tails.columns] = self.tails.inverse(x[:, self.tails.columns])
-        features = features_of(x, self.low, self.high) if self.links else x
-        for link in self.links:
-            trend, log_spread = link.at(features)
-            j = link.column
+        features = features_of(x, self.low, self.high) if self.conditionals else x
+        for conditional in self.conditionals:
+            trend, log_spread = conditional.at(features)
+            j = conditional.column
             x[:, j] = x[:, j] * np.exp(log_spread) + trend
             _fill_features(x[:, j], self.low[j], self.high[j], features.T[1 + j :: x.shape[1]])
         return np.ascontiguousarray(self.centre + self.scale * x)
