@@ -39,7 +39,7 @@ def fit_transport(points: Array, weights: Array, rng: np.random.Generator) -> Tr
 def fit_conditionals(
     points: Array, weights: Array, rng: np.random.Generator
 ) -> TriangularMap | None:
-    """The triangular map that best straightens the weighted points, or None if none gains."""
+    """Like `fit_transport`, but with no pull in the conditionals, and no change of tails."""
     linked = _fit_links(points, weights, rng, pull=False)
     return linked[0] if linked is not None and linked[0].conditionals else None
 

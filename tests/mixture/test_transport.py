@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from medsample._isep.tail_components import edge_scouts, neck_scouts
 from scipy import stats
 
 from medsample._isep.leap import bent_normal
 from medsample._isep.rounds import Round
+from medsample._isep.tail_components import edge_scouts, neck_scouts
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
