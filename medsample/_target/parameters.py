@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from medsample._core.types import Array
 from medsample._target.priors import Marginal, Prior
+from medsample._target.wording import PLAIN_WORDING, PRIOR_WORDING, Wording
 
 _RESERVED_NAMES = ("chain", "draw")
 
@@ -34,6 +35,7 @@ class Parameters:
     # Where to start searching, when the function already holds its own prior (a PyMC model).
     # It need not be normalised.
     reference: Distribution | None = None
+    wording: Wording = PLAIN_WORDING
 
     def __len__(self) -> int:
         return len(self.low)
@@ -47,6 +49,10 @@ class Parameters:
     def labels(self) -> tuple[str, ...]:
         """What to call each parameter in messages and plots."""
         return self.names or tuple(f"x[{i}]" for i in range(len(self)))
+
+    def show(self, point: Array) -> str:
+        """A point of shape (p,) for a message: by name, and in the user's units."""
+        return self.wording.show(point, self.names)
 
     def contains(self, x: Array) -> NDArray[np.bool_]:
         """Which rows of `x` are finite and within the bounds."""
@@ -92,7 +98,9 @@ def describe_parameters(
         raise ValueError("`bounds` fix every parameter. Give at least one of them a range.")
     if start is not None:
         start = _fit_x0(start, low, high)
-    return Parameters(low, high, _parse_periodic(periodic, names, low, high), names, start, joint)
+    is_periodic = _parse_periodic(periodic, names, low, high)
+    wording = PLAIN_WORDING if joint is None else PRIOR_WORDING
+    return Parameters(low, high, is_periodic, names, start, joint, wording=wording)
 
 
 def parse_bounds(bounds: Any, size: int | None = None) -> tuple[Array, Array]:

@@ -10,6 +10,7 @@ from medsample._target.parameters import Parameters
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 _TINY = 1e-300
 _MIN_GAP = 1e-150
+LINEAR_EDGE = 1 - 2.0**-52  # the farthest from 0 that a linear coordinate of an interval lies
 
 
 class Space:
@@ -93,6 +94,23 @@ class Space:
         """What the maps onto intervals take from `log_jacobian` at rows of `z`."""
         with np.errstate(over="ignore"):
             return np.square(z[:, self._interval]).sum(axis=1) / 2
+
+    def to_linear(self, z: Array) -> Array:
+        """Undo the intervals' probit: there the result is linear in the user's, on (-1, 1).
+
+        A normal in a box is normal in these coordinates. Other columns of `z` are unchanged.
+        """
+        u = np.clip(erf(z / np.sqrt(2)), -LINEAR_EDGE, LINEAR_EDGE)
+        return np.where(self.is_interval, u, z)
+
+    def from_linear(self, u: Array) -> Array:
+        """The inverse of `to_linear`. Points beyond an interval's ends are moved just inside."""
+        z = np.sqrt(2) * erfinv(np.clip(u, -LINEAR_EDGE, LINEAR_EDGE))
+        return np.where(self.is_interval, z, u)
+
+    def linear_log_jacobian(self, z: Array) -> Array:
+        """log |du/dz| at rows of `z`. Subtract it from a log-density of z for that of u."""
+        return len(self._interval) * np.log(2 / np.pi) / 2 - self.interval_drop(z)
 
     def touches_bound(self, x: Array) -> NDArray[np.bool_]:
         """Which rows of `x`, shape (n, p), are within rounding of a bound."""

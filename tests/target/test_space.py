@@ -113,3 +113,14 @@ def test_climb_and_polish_recover_a_normal(seed, dim):
     for bases in (peaks.bases, measure(log_density, peaks)):
         white = np.linalg.solve(root, bases)
         np.testing.assert_allclose(white @ white.mT, np.tile(np.eye(dim), (3, 1, 1)), atol=1e-3)
+
+
+def test_linear_coordinates_undo_the_probit_of_intervals_only():
+    space = default_space(describe_parameters(bounds=[(2, 6), (0, None), (None, None)]))
+    z = np.random.default_rng(0).normal(size=(20, 3))
+    u = space.to_linear(z)
+    assert np.allclose(4 + 2 * u[:, 0], space.to_user(z)[:, 0])
+    assert np.array_equal(u[:, 1:], z[:, 1:])
+    assert np.allclose(space.from_linear(u), z)
+    slope = (space.to_linear(z + 1e-6) - space.to_linear(z - 1e-6)).prod(axis=1) / 2e-6**3
+    assert np.allclose(space.linear_log_jacobian(z), np.log(slope), atol=1e-6)
