@@ -8,21 +8,24 @@ from typing import Any, Generic, Self, TypeVar
 import numpy as np
 
 from medsample._core.checks import seed_to_int
+from medsample._core.clock import use_clock
 from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.types import Array
 from medsample._execution.blobs import BlobStore
 from medsample._execution.calling import Caller, Outcome
 from medsample._execution.dispatch import make_runner
 from medsample._execution.domain import Domain
-from medsample._execution.evaluations import SENTINEL, Blobs, Evaluations
+from medsample._execution.evaluations import SENTINEL, Blobs, Evaluations, join
 from medsample._execution.failures import Failures
 from medsample._execution.journal import Journal
 from medsample._execution.outside import Outside
 from medsample._execution.probes import check_same_function
 from medsample._execution.progress import Progress
 from medsample._execution.settings import Execution
+from medsample._version import __version__
 
 _Parameters = TypeVar("_Parameters", bound=Domain)
+_LOW_POINTS_KEPT = 256  # more than any search starts from
 
 
 class Evaluator(Generic[_Parameters]):
@@ -55,7 +58,9 @@ class Evaluator(Generic[_Parameters]):
         self.n_rounds = 0
         self._response = response
         self._known: dict[bytes, float] = {}
+        self._low = Evaluations.none(len(parameters))
         self._blobs = BlobStore()
+        self._context = ExitStack()
         self._failures = Failures()
         self._has_called = self._timed_out = False
         caller = Caller.of(function, execution, response)
@@ -63,9 +68,11 @@ class Evaluator(Generic[_Parameters]):
         self._journal = self._open_journal()
 
     def __enter__(self) -> Self:
+        self._context.enter_context(use_clock(self.check_time))
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self._context.close()
         self._close()
         for message in self._failures.messages(self._response):
             if error is None or isinstance(error, BudgetExhausted):
@@ -80,7 +87,22 @@ class Evaluator(Generic[_Parameters]):
             return 0
         return np.inf if self.max_evals is None else self.max_evals - self.n_evals
 
-    def __call__(self, x: Array, *, remember: bool = True) -> Array:
+    def check_time(self) -> None:
+        """Raise `BudgetExhausted` once `max_seconds` have passed, and leave nothing `remaining`."""
+        if self._out_of_time():
+            self._timed_out = True
+            raise self.exhausted()
+
+    def exhausted(self) -> BudgetExhausted:
+        """The exception for a run that can go no further. Its words name the limit at fault."""
+        if not self._timed_out:
+            return BudgetExhausted(f"max_evals={self.max_evals} was reached")
+        reached = f"max_seconds={self._execution.max_seconds:g} was reached"
+        if self._journal is None:
+            return BudgetExhausted(reached)
+        return BudgetExhausted(f"{reached} (repeat the call to resume from `checkpoint`)")
+
+    def __call__(self, x: Array, *, remember: bool = True, raw: bool = False) -> Array:
         """The function's values, shape (n,), at the rows of `x`, shape (n, p).
 
         Rows outside the bounds cost nothing and give -inf (NaN for a response). Repeated and
@@ -88,24 +110,53 @@ class Evaluator(Generic[_Parameters]):
         cannot repeat, to save time and memory. Raises `BudgetExhausted`, having spent
         nothing, when the batch does not fit in `remaining`. It also does so when `max_seconds`
         have passed; the rows that finished are then counted, journalled and remembered.
+
+        A log-density at or below `SENTINEL` comes back as -inf, unless `raw` is true.
         """
         x = np.ascontiguousarray(x, dtype=float)
         values = np.full(len(x), np.nan if self._response else -np.inf)
         inside = np.flatnonzero(self.parameters.contains(x))
         x = x[inside]
-        if not remember:
+        if remember:
+            keys = _keys(x)
+            new = {key: row for row, key in enumerate(keys) if key not in self._known}
+            self._pay_for(x if len(new) == len(x) else x[list(new.values())], list(new))
+            values[inside] = [self._known[key] for key in keys]
+        else:
             values[inside] = self._pay_for(x, None)
-            return values
-        keys = _keys(x)
-        new = {key: row for row, key in enumerate(keys) if key not in self._known}
-        self._pay_for(x if len(new) == len(x) else x[list(new.values())], list(new))
-        values[inside] = [self._known[key] for key in keys]
-        return values
+        return self._read(values, raw)
 
     def remembered(self) -> tuple[Array, Array]:
         """Every remembered point, shape (n, p), and its value, in order of evaluation."""
         points = np.frombuffer(b"".join(self._known)).reshape(-1, len(self.parameters))
-        return points.copy(), np.array(list(self._known.values()))
+        return points.copy(), self._read(np.array(list(self._known.values())))
+
+    def below_sentinel(self) -> tuple[Array, Array]:
+        """Points, shape (k, p), whose log-density was finite but too low to count, and its value.
+
+        They are the highest, best first, with one point a value: a constant stand-in has one row.
+        """
+        return self._low.points.copy(), self._low.values.copy()
+
+    def recall_journal(self, call: str = "", spare: int = 0) -> int:
+        """Remember what other runs left in the journal, and return how many evaluations that is.
+
+        Use it once, before evaluating. They count toward `max_evals`, but leave at least `spare`
+        of it. What this same run evaluated before it was interrupted is not recalled but
+        replayed, so it takes the same decisions again. A run is the same if its seed, budget,
+        release and `call` are; put in `call` whatever else steers its points.
+        """
+        if self._journal is None:
+            return 0
+        earlier = self._journal.recall(f"{__version__} {self.seed} {self.max_evals} {call}")
+        if self._retries:
+            earlier = earlier[~earlier.raised]
+        self._blobs.check(earlier)
+        self._blobs.add(earlier)
+        self._account_for(earlier, _keys(earlier.points))
+        if self.max_evals is not None:
+            self.n_evals = min(self.n_evals, max(self.max_evals - spare, 0))
+        return len(earlier)
 
     def preload(self, x: Array, values: Array, blobs: Blobs | None = None) -> None:
         """Remember evaluations that an earlier run paid for. They count toward no budget."""
@@ -121,6 +172,16 @@ class Evaluator(Generic[_Parameters]):
         They are NaN, or empty text, where the function's value was not finite.
         """
         return self._blobs.at(np.asarray(x, dtype=float))
+
+    @property
+    def _retries(self) -> bool:
+        """Without `catch`, a point that once raised must be tried again."""
+        return not self._execution.catch and not isinstance(self._execution.pool, Outside)
+
+    def _read(self, values: Array, raw: bool = False) -> Array:
+        if self._response:
+            return values
+        return np.where(values > (-np.inf if raw else SENTINEL), values, -np.inf)
 
     def _open_journal(self) -> Journal | None:
         execution = self._execution
@@ -159,7 +220,7 @@ class Evaluator(Generic[_Parameters]):
         if not len(x):
             return np.empty(0)
         if len(x) > self.remaining:
-            raise self._exhausted()
+            raise self.exhausted()
         self.n_rounds += 1
         batch = Evaluations.of(x, np.empty(len(x)))
         finished = np.zeros(len(x), dtype=bool)
@@ -172,7 +233,7 @@ class Evaluator(Generic[_Parameters]):
             values = self._account_for(batch, keys)
         if not complete:
             self._timed_out = True
-            raise self._exhausted()
+            raise self.exhausted()
         return values
 
     def _fill(self, batch: Evaluations, finished: np.ndarray) -> None:
@@ -196,9 +257,7 @@ class Evaluator(Generic[_Parameters]):
             accept(rows if missing is None else missing[rows], part)
 
         if self._journal is not None:
-            # Without `catch`, a point that once raised must be tried again.
-            retry = not self._execution.catch and not isinstance(self._execution.pool, Outside)
-            found, replayed = self._journal.replay(x, skip_raised=retry)
+            found, replayed = self._journal.replay(x, skip_raised=self._retries)
             if len(found):
                 self._blobs.check(replayed)
                 accept(found, replayed)
@@ -210,8 +269,9 @@ class Evaluator(Generic[_Parameters]):
         self.n_evals += len(batch)
         self._failures.count(batch)
         values = batch.values
-        if not self._response:
-            values = np.where(values > SENTINEL, values, -np.inf)
+        if not self._response and (low := (values <= SENTINEL) & (values > -np.inf)).any():
+            seen = join([self._low, Evaluations.of(batch.points[low], values[low])])
+            self._low = seen[np.unique(-seen.values, return_index=True)[1][:_LOW_POINTS_KEPT]]
         if keys:
             self._known.update(zip(keys, values.tolist(), strict=True))
         return values
@@ -219,14 +279,6 @@ class Evaluator(Generic[_Parameters]):
     def _out_of_time(self) -> bool:
         # Every run evaluates something, or a slow replay would keep reruns from ever finishing.
         return self._has_called and time.monotonic() >= self._deadline
-
-    def _exhausted(self) -> BudgetExhausted:
-        if not self._timed_out:
-            return BudgetExhausted(f"max_evals={self.max_evals} was reached")
-        reached = f"max_seconds={self._execution.max_seconds:g} was reached"
-        if self._journal is None:
-            return BudgetExhausted(reached)
-        return BudgetExhausted(f"{reached} (repeat the call to resume from `checkpoint`)")
 
 
 def _keys(x: Array) -> list[bytes]:

@@ -39,14 +39,16 @@ class Journal:
             _check_same_bounds(self._file.settings["target"], parameters, path)
             self.seed: int = int(self._file.settings["target"]["random_seed"])
             stored = self._file.read_evaluations()
-            if stored.raised.any():  # so that a point that was tried again is found with its value
-                stored = stored[np.argsort(stored.raised, kind="stable")]
+            # So that a point that was tried again is found with its value.
+            self._file_rows = np.argsort(stored.raised, kind="stable")
+            if stored.raised.any():
+                stored = stored[self._file_rows]
             self.stored = stored
             self._next_id = self._file.next_id()
             self._resources = stack.pop_all()
         self._replayed = np.zeros(len(stored), dtype=bool)
         self._cursor = 0  # how many evaluations were replayed
-        self._has_missed = False
+        self._has_missed = self._has_recalled = False
         self._unsaved: list[tuple[Evaluations, float]] = []
         self._committed_at = -np.inf
         self._committing = threading.Lock()
@@ -58,6 +60,17 @@ class Journal:
         self._watcher = threading.Thread(target=self._watch, args=(peek,), daemon=True)
         self._watcher.start()
 
+    def recall(self, run: str) -> Evaluations:
+        """The distinct evaluations that were here when the run so named first began."""
+        start = self._file.settings.get("recall")
+        if not start or start["run"] != run:
+            start = {"run": run, "count": len(self.stored)}
+            self._file.write_setting("recall", start)
+        rows = np.flatnonzero(self._file_rows < start["count"])
+        self._replayed[rows], self._cursor, self._has_recalled = True, len(rows), True
+        earlier = self.stored[rows]
+        return earlier[PointIndex(earlier.points).find(earlier.points) == np.arange(len(rows))]
+
     def replay(self, x: Array, skip_raised: bool) -> tuple[Indices, Evaluations]:
         """The rows of `x` that earlier runs evaluated, and what they found."""
         at = self._find(x)
@@ -67,6 +80,10 @@ class Journal:
         if len(found) < len(x) and not self._has_missed:
             self._has_missed = True
             self._warn_of_drift(x[at.argmin()])
+            # This is not the run that last recalled, so the next to do so must take everything.
+            is_same_run = self._has_recalled and self._replayed[~self.stored.raised].all()
+            if self._file.settings.get("recall") and not is_same_run:
+                self._file.write_setting("recall", None)
         if skip_raised:
             found = found[~self.stored.raised[at[found]]]
         return found, self.stored[at[found]]

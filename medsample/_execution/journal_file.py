@@ -112,6 +112,11 @@ class JournalFile:
             connection.executemany("INSERT OR REPLACE INTO evaluations VALUES (?, ?, ?, ?)", rows)
         return first_id + len(rows)
 
+    def write_setting(self, name: str, value: Any) -> None:
+        with self._transaction() as connection:
+            _write_setting(connection, name, value)
+        self.settings[name] = value
+
     def write_question(self, call: Any, points: Array) -> None:
         """Commit the call that `AskTell` drives, and the points that it now waits for."""
         data = points.astype("<f8").tobytes()
