@@ -3,10 +3,10 @@ from functools import partial
 
 import numpy as np
 import pytest
-from doe_functions import BRANIN_BOUNDS, branin
 from scipy import integrate, optimize, stats
 from scipy.spatial.distance import cdist
 
+from benchmarks.doe.functions import BRANIN_BOUNDS, branin
 from medsample import doe
 from medsample._core.errors import MedsampleWarning
 from medsample.doe._augment import CRITERIA

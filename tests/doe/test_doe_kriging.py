@@ -3,12 +3,12 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from doe_functions import FUNCTIONS, branin, franke, franke_squared
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, special
 from scipy.stats import qmc
 
+from benchmarks.doe.functions import FUNCTIONS, branin, franke, franke_squared
 from medsample import doe
 from medsample._core.errors import MedsampleWarning
 from medsample.doe._correlation import KINDS, correlate

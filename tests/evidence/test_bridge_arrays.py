@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from bridge_chains import autoregressive_normals
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import optimize, stats
 
+from benchmarks.evidence.chains import autoregressive_normals
 from medsample._evidence.bridge import bridge_evidence
 from medsample._evidence.bridge_chains import restore_chains
 from medsample._evidence.diagnostics import bulk_ess

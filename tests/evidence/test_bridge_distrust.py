@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from bridge_chains import autoregressive_normals
 from evidence_tools import bridge, normal_draws, standard_normal
 from scipy import stats
 
 import medsample as ms
+from benchmarks.evidence.chains import autoregressive_normals
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

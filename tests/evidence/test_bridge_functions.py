@@ -5,12 +5,13 @@ import emcee
 import numpy as np
 import pandas as pd
 import pytest
-from bridge_chains import autoregressive_normals
 from evidence_tools import assert_close, bridge, normal_draws, standard_normal
-from problems import PROBLEMS, ar1
 from scipy import special, stats
 
 import medsample as ms
+from benchmarks.evidence.chains import autoregressive_normals
+from benchmarks.problems import PROBLEMS
+from benchmarks.problems.densities import ar1
 from medsample._interop.arviz import build_container
 
 pytestmark = pytest.mark.filterwarnings(
@@ -24,7 +25,7 @@ def test_the_mixture_follows_modes_better_than_one_normal(name):
     problem = PROBLEMS[name]
     draws = problem.draw(np.random.default_rng(0), 10_000)
     mixture, normal = (
-        bridge(draws, problem.log_likelihood, prior=problem.prior, method=method)
+        bridge(draws, problem.function, prior=problem.prior, method=method)
         for method in ("mixture", "normal")
     )
     assert_close(mixture, problem.log_z, 0.02)

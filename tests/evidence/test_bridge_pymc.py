@@ -1,12 +1,17 @@
 import numpy as np
 import pymc as pm
 import pytest
-from bridge_models import dirichlet_multinomial, gamma_poisson, regression, regression_100
-from bridge_nuts import nuts
 from evidence_tools import assert_close, bridge, normal_draws
 from scipy import special, stats
 
 import medsample as ms
+from benchmarks.evidence.models import (
+    dirichlet_multinomial,
+    gamma_poisson,
+    regression,
+    regression_100,
+)
+from benchmarks.evidence.nuts import nuts
 from medsample._interop.arviz import build_container
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")

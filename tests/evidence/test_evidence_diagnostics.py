@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
-from bridge_chains import autoregressive_normals
 
+from benchmarks.evidence.chains import autoregressive_normals
 from medsample._evidence.diagnostics import bulk_ess, mean_ess, pareto_k, r_hat
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -5,10 +5,10 @@ import arviz as az
 import emcee
 import numpy as np
 import pytest
-from emcee_move import our_move, worst_weight_error
 from scipy import stats
 
 import medsample as ms
+from benchmarks.interop.emcee_move import our_move, worst_weight_error
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
 

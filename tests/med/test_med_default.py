@@ -2,17 +2,17 @@
 
 import numpy as np
 import pytest
-from med_targets import MARKS, TARGETS
 from scipy import stats
 
 import medsample as ms
+from benchmarks.designs.targets import MARKS, TARGETS
 from medsample._med.anneal.spline import Shape, Spline, SplineData
 
 
 def run(name, n, **keywords):
     target = TARGETS[name]
     keywords |= {"vectorized": True, "progressbar": False, **target.keywords}
-    design = ms.med(target.log_density, n, **keywords)
+    design = ms.med(target.function, n, **keywords)
     return design, target.energy_ratio(design.points)
 
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from med_targets import TARGETS
 from scipy import stats
 from scipy.spatial.distance import pdist
 from scipy.stats import qmc
 
 import medsample as ms
+from benchmarks.designs.targets import TARGETS
 from medsample import doe
 from medsample._med.classic.candidates import CandidateList
 from medsample._med.classic.mesa import fit_local_quadratic
@@ -33,9 +33,7 @@ def as_set(points):
 def design_of(name, n, method, **options):
     target = TARGETS[name]
     keywords = {"vectorized": True, "progressbar": False, **target.keywords}
-    return ms.med(
-        target.log_density, n, method=method, options=ms.MEDOptions(**options), **keywords
-    )
+    return ms.med(target.function, n, method=method, options=ms.MEDOptions(**options), **keywords)
 
 
 def test_greedy_from_sobol_candidates_matches_the_paper():

@@ -10,10 +10,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from med_targets import TARGETS
 from scipy.spatial.distance import cdist
 
 import medsample as ms
+from benchmarks.designs.targets import TARGETS
 from medsample._interop.arviz import build_container, import_arviz
 from medsample._med.distances import mean_distances
 from medsample._med.energy import choose_closest

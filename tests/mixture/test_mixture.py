@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import PROBLEMS
 from scipy import special, stats
 
+from benchmarks.problems import PROBLEMS
 from medsample._core.weights import effective_size
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.em import Claims, expect
@@ -128,7 +128,7 @@ def test_fit_makes_an_efficient_proposal(name):
     problem, rng = PROBLEMS[name], np.random.default_rng(0)
     proposal = fit_proposal(problem.draw(rng, 5000), rng)
     points = proposal.draw(rng, 10_000)
-    weights = np.exp(problem.log_likelihood(points) - proposal.log_pdf(points))
+    weights = np.exp(problem.function(points) - proposal.log_pdf(points))
     assert effective_size(weights) > 8000
 
 

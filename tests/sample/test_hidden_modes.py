@@ -4,13 +4,12 @@ import warnings
 
 import numpy as np
 import pytest
-import random_problems
 from hypothesis import given
 from hypothesis import strategies as st
-from problems import PROBLEMS
 from scipy import stats
 
 import medsample as ms
+from benchmarks.problems import PROBLEMS, family
 from medsample._isep.envelope import Envelope
 from medsample._isep.modes import Modes
 from medsample._modes.laplace import newton_refine
@@ -23,26 +22,26 @@ QUIET = {"vectorized": True, "progressbar": False}
 
 
 @pytest.mark.parametrize(
-    ("family", "seed"),
+    ("name", "seed"),
     [("any_normals", 1), ("any_normals", 4), ("any_students", 11)],
 )
-def test_modes_that_no_climb_of_the_hunt_reaches(family, seed):
-    posterior = random_problems.make(family, seed)
-    result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.description)
+def test_modes_that_no_climb_of_the_hunt_reaches(name, seed):
+    posterior = family(name, seed)
+    result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.keywords)
     found = ms.evidence(result)
     # Each lost mode cost at least 0.1; 0.002 allows for the reference's own error.
     assert found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.002)
 
 
 @pytest.mark.parametrize(
-    ("family", "seed"), [("any_orbit", 1150), ("any_line", 1198), ("any_orbit", 1078)]
+    ("name", "seed"), [("any_orbit", 1150), ("any_line", 1198), ("any_orbit", 1078)]
 )
-def test_the_heaviest_peak_is_a_needle_among_many(family, seed):
+def test_the_heaviest_peak_is_a_needle_among_many(name, seed):
     """An alias, a narrow line, and the part of a mode beyond the bound of an undeclared angle."""
-    posterior = random_problems.make(family, seed)
+    posterior = family(name, seed)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The search was still finding new modes")
-        result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.description)
+        result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.keywords)
     found = ms.evidence(result)
     assert found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.005)
 
@@ -84,6 +83,6 @@ def test_envelope_explains_the_tails_of_a_known_mode_on_intervals(seed, dim, df)
 def test_a_tight_budget_is_left_for_the_chains():
     problem = PROBLEMS["hidden_mode"]
     result = ms.sample(
-        problem.log_likelihood, prior=problem.prior, max_evals=22_000, random_seed=1, **QUIET
+        problem.function, prior=problem.prior, max_evals=22_000, random_seed=1, **QUIET
     )
     assert result["posterior"]["x"].shape == (4, 2500, 10)

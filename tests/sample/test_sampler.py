@@ -2,14 +2,12 @@
 
 import itertools
 
-import field_problems
 import numpy as np
 import pytest
-import trust_problems
-from problems import PROBLEMS
 from scipy import special, stats
 
 import medsample as ms
+from benchmarks.problems import PROBLEMS
 from medsample._evidence.diagnostics import bulk_ess
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
@@ -31,7 +29,7 @@ class Recorded:
 def run(name, function=None, **keywords):
     problem = PROBLEMS[name]
     keywords = {"vectorized": True, "random_seed": 3, "progressbar": False, **keywords}
-    return ms.sample(function or problem.log_likelihood, prior=problem.prior, **keywords)
+    return ms.sample(function or problem.function, prior=problem.prior, **keywords)
 
 
 def assert_matches(result, exact, log_z, slack=0.002):
@@ -55,20 +53,20 @@ def test_posteriors_with_exact_draws(name):
     "name", ["orbit", "change_point", "raw_regression", "spike_and_slab", "centred_schools"]
 )
 def test_posteriors_as_users_write_them(name):
-    posterior = trust_problems.make(name)
+    posterior = PROBLEMS[name]
     result = ms.sample(
         posterior.function, vectorized=True, random_seed=3, progressbar=False,
-        **posterior.description,
+        **posterior.keywords,
     )  # fmt: skip
     assert_matches(result, posterior.exact, posterior.log_z)
 
 
 @pytest.mark.parametrize(("name", "seed"), [("spectral_lines", 1009), ("eccentric_orbit", 1015)])
 def test_modes_that_few_climbs_reach_are_not_lost(name, seed):
-    posterior = field_problems.make(name)
+    posterior = PROBLEMS[name]
     result = ms.sample(
         posterior.function, vectorized=True, random_seed=seed, progressbar=False,
-        **posterior.description,
+        **posterior.keywords,
     )  # fmt: skip
     assert_matches(result, posterior.exact, posterior.log_z)
 
@@ -135,7 +133,7 @@ def test_weighted_sample_is_right_and_worth_more_than_the_chains():
 
 
 def test_no_point_is_paid_for_twice_or_lies_outside():
-    function = Recorded(PROBLEMS["banana"].log_likelihood)
+    function = Recorded(PROBLEMS["banana"].function)
     result = run("banana", function)
     points, (low, high) = function.points, PROBLEMS["banana"].bounds.T
     assert len(np.unique(points, axis=0)) == len(points) == result.attrs["n_evals"]
@@ -160,7 +158,7 @@ def test_recorded_seed_repeats_the_run_and_more_draws_continue_it():
 @pytest.mark.parametrize("budget", [1, 7, 60, 400, 1500, 3000, 8000])
 @pytest.mark.parametrize("where", [{"bounds": [(-40, 40), (-50, 10)]}, {"x0": [1, 1]}])
 def test_exhausted_budget_returns_what_it_has(budget, where):
-    function = Recorded(PROBLEMS["banana"].log_likelihood)
+    function = Recorded(PROBLEMS["banana"].function)
     with pytest.warns(ms.MedsampleWarning, match=f"max_evals={budget} was reached"):
         result = ms.sample(
             function, vectorized=True, max_evals=budget, random_seed=0, progressbar=False, **where

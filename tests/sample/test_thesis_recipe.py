@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from problems import PROBLEMS
 
 import medsample as ms
+from benchmarks.problems import PROBLEMS
 from medsample._isep.thesis import local_variances, scaled_mixture
 from medsample._mixture.mixture import Mixture
 
@@ -28,7 +28,7 @@ def test_least_squares_recovers_the_scale():
 def test_section_1_5_1():
     problem = PROBLEMS["three_normals"]
     result = ms.sample(
-        problem.log_likelihood, prior=problem.prior, vectorized=True, random_seed=0,
+        problem.function, prior=problem.prior, vectorized=True, random_seed=0,
         progressbar=False, options=ms.SampleOptions(recipe="thesis", temperatures=[1]),
     )  # fmt: skip
     assert result["exploration"]["n_components"].values.tolist() == [50]

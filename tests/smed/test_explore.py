@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from doe_functions import BRANIN_BOUNDS, branin
 from scipy.spatial.distance import pdist
-from smed_franke import compare
 
 import medsample as ms
+from benchmarks.doe.functions import BRANIN_BOUNDS, branin
+from benchmarks.surrogate.franke import compare
 from medsample import doe
 
 pytestmark = pytest.mark.filterwarnings(

@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from problems import PROBLEMS
 from scipy import stats
-from smed_problems import FURTHER
 
 import medsample as ms
+from benchmarks.problems import PROBLEMS
+from benchmarks.surrogate.posteriors import FURTHER
 from medsample import doe
 
 pytestmark = pytest.mark.filterwarnings(
@@ -32,14 +32,14 @@ def smed(function, n, **keywords):
 
 
 def solve(problem, budget):
-    return smed(problem.log_likelihood, 30, prior=problem.prior, vectorized=True, max_evals=budget)
+    return smed(problem.function, 30, prior=problem.prior, vectorized=True, max_evals=budget)
 
 
 def log_ratios(design, problem):
     """The surrogate less the true log posterior, at exact draws."""
     x = problem.draw(np.random.default_rng(0), 2000)
     log_prior = sum(d.logpdf(column) for d, column in zip(problem.prior, x.T, strict=True))
-    return design.surrogate(x) - problem.log_likelihood(x) - log_prior
+    return design.surrogate(x) - problem.function(x) - log_prior
 
 
 @pytest.fixture(scope="module")
@@ -88,7 +88,7 @@ def test_values_spanning_thousands_and_mass_at_bounds(name):
     assert np.abs(log_ratios(design, problem)).mean() < 0.06
     # No mass is invented: wherever the prior reaches, a negligible density stays negligible.
     x = np.column_stack([d.rvs(20_000, random_state=i) for i, d in enumerate(problem.prior)])
-    truth = problem.log_likelihood(x) + sum(d.logpdf(x[:, i]) for i, d in enumerate(problem.prior))
+    truth = problem.function(x) + sum(d.logpdf(x[:, i]) for i, d in enumerate(problem.prior))
     top = design.evaluated_log_density.max()
     assert design.surrogate(x[truth < top - 30]).max() < top - 8
 

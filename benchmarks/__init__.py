@@ -1,0 +1,1 @@
+"""Benchmarks of medsample. See README.md."""

@@ -1,0 +1,1 @@
+"""Benchmarks of `ms.med` and `ms.thin`."""

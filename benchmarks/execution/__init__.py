@@ -1,0 +1,1 @@
+"""Benchmarks of pools and the journal."""

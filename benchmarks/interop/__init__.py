@@ -1,0 +1,1 @@
+"""Benchmarks of the PyMC step and the emcee move."""

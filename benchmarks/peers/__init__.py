@@ -1,0 +1,1 @@
+"""Other samplers beside medsample."""

@@ -1,0 +1,58 @@
+"""Count the runs that are wrong without a warning, on posteriors written as users write them.
+
+Wrong means a gap above 0.05, or a log Z error above both 0.1 and four standard errors.
+"""
+
+import argparse
+
+import numpy as np
+from scipy import stats
+
+import medsample as ms
+from benchmarks.problems import APPLIED, FAMILIES, PROBLEMS, family
+from benchmarks.sampler.tools import print_header, print_row, quiet_sample
+
+
+def one_run(posterior, seed):
+    result, warned = quiet_sample(posterior.function, seed, **posterior.keywords)
+    draws = result["posterior"]["x"].values.reshape(-1, posterior.exact.shape[1])
+    gap = stats.ks_2samp(draws, posterior.exact, method="asymp").statistic.max()
+    found = ms.evidence(result)
+    error = abs(found.log_z - posterior.log_z)
+    wrong = gap > 0.05 or error > max(0.1, 4 * found.se)
+    return wrong, warned, gap, error, error <= 2 * found.se, result.attrs["n_evals"], draws.shape[1]
+
+
+def runs_of(name, seeds):
+    return [one_run(family(name, s) if name in FAMILIES else PROBLEMS[name], s) for s in seeds]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    choices = [*APPLIED, *FAMILIES]
+    parser.add_argument("--only", nargs="+", choices=choices, default=list(APPLIED))
+    parser.add_argument("--families", action="store_true", help="run the random families instead")
+    parser.add_argument("--seeds", type=int, default=16)
+    parser.add_argument("--first-seed", type=int, default=1000)
+    parser.add_argument("--quick", action="store_true")
+    args = parser.parse_args()
+    names = list(FAMILIES) if args.families else args.only
+    names, count = (["cauchy", "any_normals"], 1) if args.quick else (names, args.seeds)
+
+    print_header(
+        "Posterior", "Parameters", "Wrong", "Wrong and silent", "Warned", "Worst gap",
+        "Worst log Z error", "Covered", "Evaluations",
+    )  # fmt: skip
+    for name in names:
+        runs = runs_of(name, range(args.first_seed, args.first_seed + count))
+        wrong, warned, gaps, errors, covered, evals, dims = map(np.array, zip(*runs, strict=True))
+        size = "–".join(map(str, sorted({dims.min(), dims.max()})))
+        print_row(
+            f"`{name}`", size, wrong.sum(), (wrong & ~warned).sum(),
+            warned.sum(), f"{gaps.max():.3f}", f"{errors.max():.3f}", f"{covered.sum()}/{count}",
+            f"{np.median(evals):,.0f}",
+        )  # fmt: skip
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""Benchmarks of sequential MED and its surrogate."""
