@@ -4,16 +4,22 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import NDArray
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Indices, Mask
 
 LogDensity = Callable[[Array], Array]
+Gradient = Callable[[Array], Array]  # from points (n, d) to the log-density's gradients (n, d)
 
 _DIFFERENCE = 1e-4  # in units of the basis; large enough to see past an ODE solver's noise
-_TOLERANCE = 0.01
+_TOLERANCE = 0.01  # in the log-density: about a seventh of a standard deviation from a summit
+_MAX_GROWTH = 3.0  # of a stride or a basis in one iteration, to keep away from absurd points
 LINE_TRIALS = 6  # the most evaluations that one iteration takes, beside its gradient
-_STRAGGLING = 4  # iterations
+# A parabola sets the next trial of a line search, within these multiples of the last. One that
+# asks for between 0.6 and 2 times a trial says that it was close enough.
+_TRIAL_LIMITS, _CLOSE_ENOUGH = (0.1, 5.0), (0.6, 2.0)
+# The last few climbs cost a sequential round each, and Newton's method can finish them.
+_STRAGGLING_SHARE, _STRAGGLING_ITERATIONS = 1 / 8, 4
+_FLAT_LOG_VOLUME = -25.0  # of unit basis vectors; below it, solving with them loses all digits
 
 
 @dataclass
@@ -23,7 +29,7 @@ class Peaks:
     points: Array  # (k, d)
     values: Array  # (k,)
     bases: Array  # (k, d, d)
-    converged: NDArray[np.bool_]  # (k,)
+    converged: Mask  # (k,)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -66,7 +72,7 @@ def evaluate_grid(log_density: LogDensity, points: Array) -> Array:
 def invertible(bases: Array) -> Array:
     """Repair bases that a cusp or a jump in the target has flattened to within rounding."""
     lengths = np.maximum(np.linalg.norm(bases, axis=2, keepdims=True), 1e-100)
-    flat = ~(np.linalg.slogdet(bases / lengths)[1] > -25)
+    flat = ~(np.linalg.slogdet(bases / lengths)[1] > _FLAT_LOG_VOLUME)
     if flat.any():
         left, values, right = np.linalg.svd((bases / lengths)[flat])
         bases = bases.copy()
@@ -78,47 +84,64 @@ def maximise(
     log_density: LogDensity,
     starts: Peaks,
     iterations: int,
-    arrived: Callable[[Array, Array], NDArray[np.bool_]] | None = None,
+    arrived: Callable[[Array, Array], Mask] | None = None,
+    *,
+    gradient: Gradient | None = None,
+    steer: Callable[[Indices, Peaks, Array], tuple[Mask, Mask, Array]] | None = None,
 ) -> Peaks:
-    """Maximise from each start. `arrived(points, values)` ends climbs that need not go on.
+    """Climb from each start. `arrived(points, values)` ends climbs that need not go on.
 
-    The inverse Hessian is kept as a square root, and differences are taken along its columns,
-    so their size follows the target's own scales.
+    The inverse Hessian is kept as a square root. Without a `gradient`, differences are taken along
+    its columns, so their size follows the target's own scales. `steer(rows, peaks, gradients)`
+    says which climbs to end, which to give new bases, and those bases.
     """
     peaks = starts[np.arange(len(starts))]
     active = np.arange(len(peaks))
-    gradient = _gradient(log_density, peaks)
+    slopes = _slopes(log_density, gradient, peaks)
     longest = np.linalg.norm(peaks.bases, axis=1).max(axis=1) / 2
     straggling = 0
     for iteration in range(iterations):
+        if steer is not None:
+            here = peaks[active]
+            gradients = np.linalg.solve(here.bases.mT, slopes[:, :, None])[:, :, 0]
+            ended, turned, bases = steer(active, here, gradients)
+            peaks.bases[active[turned]] = bases
+            slopes[turned] = np.einsum("kij,ki->kj", bases, gradients[turned])
+            longest[active[turned]] = np.inf
+            peaks.converged[active[ended]] = True
+            active, slopes = active[~ended], slopes[~ended]
         here = peaks[active]
-        step, values = _line_search(log_density, here, gradient, longest[active])
+        step, values = _line_search(log_density, here, slopes, longest[active])
         move = np.einsum("kij,kj->ki", here.bases, step)
         gain = values - here.values
         peaks.points[active] += move
         peaks.values[active] = values
-        # A climb may lengthen its stride only gradually, to keep away from absurd points.
-        longest[active] = np.maximum(longest[active], 3 * np.linalg.norm(move, axis=1))
-        finished = (gain < _TOLERANCE) & (np.square(gradient).sum(axis=1) < 10 * _TOLERANCE)
+        longest[active] = np.maximum(
+            np.nan_to_num(longest[active], posinf=0), _MAX_GROWTH * np.linalg.norm(move, axis=1)
+        )
+        finished = (gain < _TOLERANCE) & (np.square(slopes).sum(axis=1) < 10 * _TOLERANCE)
         if arrived is not None:
             finished |= arrived(peaks.points[active], values)
         peaks.converged[active] = finished
         going = ~finished & (gain > 1e-3 * _TOLERANCE)
-        active, step, previous = active[going], step[going], gradient[going]
-        # The last few climbs would cost a sequential round each, and polishing can finish them.
-        straggling += len(active) <= len(peaks) // 8
-        if not len(active) or iteration == iterations - 1 or straggling > _STRAGGLING:
+        active, step, previous = active[going], step[going], slopes[going]
+        straggling += len(active) <= int(_STRAGGLING_SHARE * len(peaks))
+        if not len(active) or iteration == iterations - 1 or straggling > _STRAGGLING_ITERATIONS:
             break
-        gradient = _gradient(log_density, peaks[active])
-        update = _bfgs_factor(step, previous - gradient, first=iteration == 0)
+        slopes = _slopes(log_density, gradient, peaks[active])
+        update = _bfgs_factor(step, previous - slopes, first=iteration == 0)
         peaks.bases[active] = invertible(peaks.bases[active] @ update)
-        gradient = np.einsum("kij,ki->kj", update, gradient)
+        slopes = np.einsum("kij,ki->kj", update, slopes)
     return peaks
 
 
-def _gradient(log_density: LogDensity, peaks: Peaks) -> Array:
-    probes = peaks.points[:, None] + _DIFFERENCE * peaks.bases.transpose(0, 2, 1)
-    slopes = (evaluate_grid(log_density, probes) - peaks.values[:, None]) / _DIFFERENCE
+def _slopes(log_density: LogDensity, gradient: Gradient | None, peaks: Peaks) -> Array:
+    """The gradient along each column of the bases."""
+    if gradient is not None:
+        slopes = np.einsum("kij,ki->kj", peaks.bases, gradient(peaks.points))
+    else:
+        probes = peaks.points[:, None] + _DIFFERENCE * peaks.bases.mT
+        slopes = (evaluate_grid(log_density, probes) - peaks.values[:, None]) / _DIFFERENCE
     return np.where(np.isfinite(slopes), slopes, 0.0)
 
 
@@ -143,10 +166,10 @@ def _line_search(
         # Where the parabola through the slope and this value peaks, as a multiple of the trial.
         expected = slope[rows] * trial
         shortfall = np.maximum(expected - (values - peaks.values[rows]), 1e-3 * expected)
-        factor = np.clip(expected / np.maximum(2 * shortfall, 1e-300), 0.1, 5)
+        factor = np.clip(expected / np.maximum(2 * shortfall, 1e-300), *_TRIAL_LIMITS)
         length[rows] = np.minimum(trial * factor, limit[rows])
-        extend = better & (length[rows] > 2 * trial)
-        shorten = ~had_gain & (factor < 0.6)
+        extend = better & (length[rows] > _CLOSE_ENOUGH[1] * trial)
+        shorten = ~had_gain & (factor < _CLOSE_ENOUGH[0])
         rows = rows[extend | shorten]
         if (best[rows] > 0).all() and len(rows) < len(peaks) / 4:  # not worth a round
             break
@@ -161,7 +184,7 @@ def _bfgs_factor(step: Array, change: Array, first: bool) -> Array:
     factor = np.tile(np.eye(step.shape[1]), (len(step), 1, 1))
     step, change, curvature = step[usable], change[usable], curvature[usable, None]
     stretch = np.sqrt(curvature) / lengths[1][usable, None]
-    stretch = np.minimum(stretch, 3.0) if first else np.clip(stretch, 1.0, 3.0)
+    stretch = np.minimum(stretch, _MAX_GROWTH) if first else np.clip(stretch, 1.0, _MAX_GROWTH)
     row = step / (np.sqrt(curvature) * lengths[0][usable, None]) - stretch * change / curvature
     factor[usable] = factor[usable] * stretch[:, :, None] + step[:, :, None] * row[:, None]
     return factor

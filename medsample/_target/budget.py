@@ -1,0 +1,64 @@
+"""A density with a limit on its evaluations, which hands out shares of that limit."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from medsample._core.errors import BudgetExhausted
+from medsample._core.types import Array
+from medsample._target.density import Density
+
+_SAME_VALUE = 1e-6  # relative; a prior and a Jacobian move a stand-in of -1e9 by less
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Call it like its density. A batch that would pass `limit` raises `BudgetExhausted`.
+
+    Until then nothing depends on `max_evals`, so a rerun with a larger one repeats these points.
+    """
+
+    density: Density
+    limit: float  # on the evaluator's count, so what a share spends is spent from the whole
+    stand_in: float | None = None  # a huge negative value that the function gives for zero
+
+    @classmethod
+    def of(cls, density: Density, share: float = 1.0) -> "Budget":
+        """The given `share` of `max_evals`."""
+        return cls(density, np.ceil(share * (density.evaluator.max_evals or np.inf)))
+
+    @property
+    def dim(self) -> int:
+        return self.density.dim
+
+    @property
+    def spent(self) -> int:
+        return self.density.evaluator.n_evals
+
+    @property
+    def remaining(self) -> float:
+        return min(self.limit - self.spent, self.density.evaluator.remaining)
+
+    def share(self, fraction: float = 1.0, at_most: float = np.inf) -> "Budget":
+        """A `fraction` of what remains, up to `at_most` evaluations."""
+        return replace(self, limit=self.spent + min(fraction * self.remaining, at_most))
+
+    def announce(self, stage: str, expected_evals: int | None = None) -> None:
+        self.density.evaluator.progress.stage(stage, expected_evals)
+
+    def __call__(self, z: Array) -> Array:
+        self._reserve(len(z))
+        return self._zeroed(self.density(z))
+
+    def at_draws(self, z: Array) -> Array:
+        self._reserve(len(z))
+        return self._zeroed(self.density.at_draws(z))
+
+    def _reserve(self, n: int) -> None:
+        if n > self.remaining:
+            raise BudgetExhausted(str(self.density.evaluator.exhausted()))
+
+    def _zeroed(self, values: Array) -> Array:
+        if self.stand_in is None:
+            return values
+        return np.where(np.isclose(values, self.stand_in, rtol=_SAME_VALUE), -np.inf, values)
