@@ -7,7 +7,8 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Mask
+from medsample._target.coding import Coding
 from medsample._target.priors import Marginal, Prior
 from medsample._target.wording import PLAIN_WORDING, PRIOR_WORDING, Wording
 
@@ -36,6 +37,7 @@ class Parameters:
     # It need not be normalised.
     reference: Distribution | None = None
     wording: Wording = PLAIN_WORDING
+    coding: Coding | None = None  # from these parameters to the function's, where they differ
 
     def __len__(self) -> int:
         return len(self.low)
@@ -49,6 +51,19 @@ class Parameters:
     def labels(self) -> tuple[str, ...]:
         """What to call each parameter in messages and plots."""
         return self.names or tuple(f"x[{i}]" for i in range(len(self)))
+
+    @property
+    def integers(self) -> Mask:
+        """Which parameters are rounded, so that the density is a staircase along them."""
+        return np.zeros(len(self), dtype=bool) if self.coding is None else self.coding.integers
+
+    def from_values(self, values: Array) -> Array:
+        """Points (n, p) from rows as the user's function takes them; NaN where there are none."""
+        return values if self.coding is None else self.coding.encode(values)
+
+    def log_density_shift(self, x: Array) -> Array:
+        """What to add to the log posterior at rows of `x` before showing it to the user."""
+        return np.zeros(len(x)) if self.coding is None else self.coding.log_density_shift(x)
 
     def show(self, point: Array) -> str:
         """A point of shape (p,) for a message: by name, and in the user's units."""
@@ -70,20 +85,22 @@ def describe_parameters(
     prior: Any = None,
     names: Any = None,
     periodic: Any = None,
+    may_fix_all: bool = False,
 ) -> Parameters:
     """Check the user's description of the parameters. Nothing is evaluated."""
     if bounds is None and x0 is None and prior is None:
         raise ValueError(
-            "Say where the parameters live: pass `bounds`, `x0` (a rough point), or `prior`."
+            "Say where the parameters live: pass `bounds`, `x0` (a rough point), `prior` or "
+            "`prior_transform`."
         )
     if bounds is not None and prior is not None:
         raise ValueError(
             "Pass `prior` or `bounds`, not both. To limit a prior, use a truncated distribution "
             "such as scipy.stats.truncnorm."
         )
-    names = _parse_names(names, {"prior": prior, "bounds": bounds, "x0": x0})
+    names = parse_names(names, {"prior": prior, "bounds": bounds, "x0": x0})
     start = None if x0 is None else _parse_x0(_in_order(x0, names))
-    joint = None if prior is None else _parse_prior(_in_order(prior, names), names)
+    joint = None if prior is None else _parse_prior(prior, names)
     if joint is not None:
         low, high = np.array([(m.low, m.high) for m in joint.marginals]).T
     elif bounds is not None:
@@ -94,7 +111,7 @@ def describe_parameters(
         low, high = np.full(start.shape[1], -np.inf), np.full(start.shape[1], np.inf)
     if names is not None and len(names) != len(low):
         raise ValueError(f"`names` has {len(names)} entries for {len(low)} parameters. Name each.")
-    if not (low < high).any():
+    if not (may_fix_all or (low < high).any()):
         raise ValueError("`bounds` fix every parameter. Give at least one of them a range.")
     if start is not None:
         start = _fit_x0(start, low, high)
@@ -134,7 +151,8 @@ def parse_bounds(bounds: Any, size: int | None = None) -> tuple[Array, Array]:
     return low, high
 
 
-def _parse_names(names: Any, arguments: dict[str, Any]) -> tuple[str, ...] | None:
+def parse_names(names: Any, arguments: dict[str, Any]) -> tuple[str, ...] | None:
+    """The checked `names`, or else the keys of the first of `arguments` that is a dict."""
     keyed = {argument: value for argument, value in arguments.items() if isinstance(value, Mapping)}
     source = "names"
     if names is None:
@@ -175,12 +193,36 @@ class _ByParameter(list):
     """The values of a dict: one entry a parameter, where a plain `x0` has one row a point."""
 
 
-def _parse_prior(prior: Any, names: tuple[str, ...] | None) -> Prior:
-    listed = list(prior) if isinstance(prior, Iterable) else [prior]
+def prior_entries(prior: Any, names: tuple[str, ...] | None) -> dict[str, Any]:
+    """The entries of `prior` in order, each under the words that an error names it by."""
+    listed = list(_in_order(prior, names)) if isinstance(prior, Iterable) else [prior]
     if not listed:
         raise ValueError("`prior` is empty. Give one SciPy distribution a parameter.")
     keys: Any = names if names and len(names) == len(listed) else range(len(listed))
-    return Prior([Marginal(d, f"`prior[{key!r}]`") for key, d in zip(keys, listed, strict=True)])
+    return {f"`prior[{key!r}]`": entry for key, entry in zip(keys, listed, strict=True)}
+
+
+def _parse_prior(prior: Any, names: tuple[str, ...] | None) -> Prior:
+    entries = prior_entries(prior, names).items()
+    return Prior([d if isinstance(d, Marginal) else Marginal(d, label) for label, d in entries])
+
+
+def encode_x0(coding: Coding, values: Parameters, source: str) -> Array | None:
+    """The coordinates of the starting points of `values`."""
+    if values.x0 is None:
+        return None
+    x0 = coding.encode(values.x0)
+    for row in np.flatnonzero(~np.isfinite(x0).all(axis=1))[:1]:
+        raise ValueError(
+            f"`x0` has the point {values.x0[row].tolist()}, which {source} cannot give. Choose "
+            "one that it can, in the parameters' own units."
+        )
+    return x0
+
+
+def row_keys(x: Array) -> list[bytes]:
+    """The bytes of each row, to look it up by."""
+    return np.ascontiguousarray(x + 0.0).view(f"V{8 * x.shape[1]}")[:, 0].tolist()
 
 
 def _parse_x0(x0: Any) -> Array:

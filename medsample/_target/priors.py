@@ -1,38 +1,91 @@
 """Independent SciPy priors, of the frozen kind or the newer one, behind one interface."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+from scipy import stats
 
 from medsample._core.types import Array
 
 _EXAMPLE = "such as scipy.stats.norm(0, 10)"
+_MULTIVARIATE_FAMILY = type(stats.dirichlet).__base__
+
+
+class Univariate(Protocol):
+    """The prior of one coordinate. Those with equal keys are the same distribution."""
+
+    low: float
+    high: float
+    key: Any
+
+    def log_pdf(self, x: Array, /) -> Array: ...
+
+    def quantile(self, levels: Array, /) -> Array: ...
 
 
 class Marginal:
-    """The prior of one parameter."""
+    """The continuous prior of one parameter."""
 
     def __init__(self, distribution: Any, label: str) -> None:
-        family = getattr(distribution, "dist", None)
-        self.quantile: Callable[[Array], Array] = _quantile_function(distribution, label)
-        ends = np.asarray(distribution.support(), dtype=float)
-        if ends.size != 2:
-            raise ValueError(f"{label} has array parameters. Give one scalar prior a parameter.")
-        if np.isnan(ends).any() or not ends.flat[0] < ends.flat[1]:
-            raise ValueError(f"{label} has invalid parameters. Check that its scale is positive.")
-        self.low, self.high = ends.ravel()
+        if is_discrete(distribution):
+            raise ValueError(f"{label} is discrete, but only continuous priors can be used here.")
+        self.quantile: Callable[[Array], Array] = quantile_function(distribution, label)
+        self.low, self.high = read_support(distribution, label)
+        if self.low == self.high:
+            raise _invalid_error(label)
         self.log_pdf = _quickest_log_pdf(distribution)
         self.key: Any = id(distribution)
-        name = getattr(family, "name", None)
-        if name == "vonmises":  # SciPy repeats this density along the whole line
+        family = getattr(distribution, "dist", None)
+        if getattr(family, "name", None) == "vonmises":  # SciPy repeats it along the whole line
             centre, scale = _parameters_of(distribution)[1:]
             self.low, self.high = centre - np.pi * scale, centre + np.pi * scale
-        if type(family).__module__.startswith("scipy.") and name != "Distribution":
-            numbers = [*distribution.args, *distribution.kwds.values()]
-            self.key = (type(family), tuple(distribution.kwds), *np.ravel(numbers).tolist())
-            if hasattr(family, "_histogram"):  # its shape is in the object, not in the arguments
-                self.key = id(family), self.key
+        if is_plain(distribution):
+            numbers = np.hstack([0, *distribution.args, *distribution.kwds.values()])
+            self.key = (type(family), tuple(distribution.kwds), *numbers.tolist())
+
+
+def is_discrete(distribution: Any) -> bool:
+    """Whether it is a discrete SciPy distribution, of any generation."""
+    kinds = {kind.__name__ for kind in type(distribution).__mro__}
+    return bool(kinds & {"rv_discrete", "rv_discrete_frozen", "DiscreteDistribution"})
+
+
+def is_plain(frozen: Any) -> bool:
+    """Whether `getattr(stats, name)(*args, **kwds)` would make this same distribution.
+
+    Not so for a histogram, a subclass, or one with a setting such as `parameterization`.
+    """
+    family = getattr(frozen, "dist", None)
+    stock = getattr(stats, str(getattr(family, "name", "")), None)
+    if stock is None or type(stock) is not type(family):
+        return False
+    fresh = stock(*frozen.args, **frozen.kwds)
+    if type(fresh) is not type(frozen) or vars(fresh).keys() != vars(frozen).keys():
+        return False
+    # The class holds the defaults that another process has; `fresh` has this process's.
+    return vars(family).keys() == vars(fresh.dist).keys() and all(
+        repr(value) == repr(getattr(fresh.dist, name)) == repr(getattr(type(stock), name, value))
+        for name, value in vars(family).items()
+        if not (name.startswith("_") or callable(value))
+    )
+
+
+def read_support(distribution: Any, label: str) -> tuple[float, float]:
+    """The least and the greatest value of a distribution with valid scalar parameters."""
+    _check_complete(distribution, label)
+    ends = np.asarray(distribution.support(), dtype=float)
+    if ends.size != 2:
+        raise ValueError(f"{label} has array parameters. Give one scalar prior a parameter.")
+    if not ends.flat[0] <= ends.flat[1]:
+        raise _invalid_error(label)
+    return float(ends.flat[0]), float(ends.flat[1])
+
+
+def _invalid_error(label: str) -> ValueError:
+    return ValueError(
+        f"{label} has invalid parameters. Check their ranges, and that its scale is positive."
+    )
 
 
 def _parameters_of(frozen: Any) -> tuple[list[Array], float, float]:
@@ -74,20 +127,25 @@ def _quickest_log_pdf(distribution: Any) -> Callable[[Array], Array]:
     return distribution.logpdf
 
 
-def _quantile_function(distribution: Any, label: str) -> Callable[[Array], Array]:
-    if isinstance(distribution, type) or hasattr(distribution, "freeze"):
+def _check_complete(distribution: Any, label: str) -> None:
+    """A histogram, or a user's subclass with no shapes, needs no call. SciPy's families do."""
+    is_family = hasattr(distribution, "freeze") and (
+        distribution.numargs or distribution is getattr(stats, str(distribution.name), None)
+    )
+    if isinstance(distribution, type | _MULTIVARIATE_FAMILY) or is_family:
         raise TypeError(f"{label} is a family of distributions. Give its parameters, {_EXAMPLE}.")
-    kinds = {kind.__name__ for kind in type(distribution).__mro__}
-    if kinds & {"rv_discrete_frozen", "DiscreteDistribution"}:
-        raise ValueError(
-            f"{label} is discrete, and medsample takes continuous parameters. Sum over its values "
-            "in the likelihood, or use PyMC with `ms.ISEP` beside a discrete step."
-        )
+
+
+def quantile_function(distribution: Any, label: str) -> Callable[[Array], Array]:
+    """Its inverse CDF, or an error if it is no univariate distribution."""
+    _check_complete(distribution, label)
     quantile = getattr(distribution, "ppf", None) or getattr(distribution, "icdf", None)
-    if quantile is None or not all(hasattr(distribution, name) for name in ("logpdf", "support")):
+    has_density = hasattr(distribution, "logpdf") or hasattr(distribution, "logpmf")
+    if quantile is None or not has_density or not hasattr(distribution, "support"):
         raise TypeError(
             f"{label} must be a univariate SciPy distribution, {_EXAMPLE}, not {distribution!r}. "
-            "Add a joint prior to the function itself, and pass `bounds` or `x0`."
+            "`sample`, `med` and `bridge_sampling` also take a number, a pair (low, high), and a "
+            "multivariate normal, Student-t or Dirichlet. Write any other as a `prior_transform`."
         )
     return quantile
 
@@ -95,7 +153,7 @@ def _quantile_function(distribution: Any, label: str) -> Callable[[Array], Array
 class Prior:
     """A product of marginals. Equal marginals are evaluated in one call."""
 
-    def __init__(self, marginals: Sequence[Marginal]) -> None:
+    def __init__(self, marginals: Sequence[Univariate]) -> None:
         self.marginals = tuple(marginals)
         columns: dict[Any, list[int]] = {}
         for column, marginal in enumerate(marginals):

@@ -24,6 +24,8 @@ class Wording:
     # From points (n, p) as the function gets them to the user's variables, each (n, ...).
     # It must pickle. None if the two are the same.
     variables: Callable[[Array], Mapping[str, Any]] | None = None
+    # How to keep mass that lies too near a bound for floats.
+    singular: str = "give that parameter a less extreme prior, or work with its logarithm or logit"
 
     def show(self, point: Array, names: tuple[str, ...] | None) -> str:
         """A point of shape (p,), with enough digits to call the function there again."""
@@ -38,7 +40,9 @@ class Wording:
         return "(" + ", ".join(f"{name}={_digits(value)}" for name, value in named.items()) + ")"
 
 
-PLAIN_WORDING = Wording()
+PLAIN_WORDING = Wording(
+    singular="take its prior out of the function and pass it as `prior`, which counts that mass"
+)
 PRIOR_WORDING = Wording(limit="narrow or truncate the `prior`")
 
 

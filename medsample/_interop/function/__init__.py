@@ -1,0 +1,1 @@
+"""A plain function as a target, with any way of describing its parameters."""

@@ -1,0 +1,116 @@
+"""A problem that algorithms see in other coordinates than its function does."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any, cast
+
+import numpy as np
+
+from medsample._core.types import Array, Mask
+from medsample._execution.evaluator import Evaluator
+from medsample._interop.arviz import Variables
+from medsample._interop.problem import Layout, Problem
+from medsample._target.coded_evaluator import CodedEvaluator
+from medsample._target.coding import Coding, Rounding, check_integer_count
+from medsample._target.parameters import Distribution, Parameters
+
+_JITTER_SEED = 18_2015  # fixed, so that a replay gives the same points, and unlike any user's
+
+
+@dataclass(frozen=True)
+class CodedLayout:
+    """Shows coordinates as `inner` shows their values."""
+
+    coding: Coding
+    inner: Layout
+
+    def free_variables(self, points: Array) -> dict[str, np.ndarray]:
+        return self.inner.free_variables(self._decode(points))
+
+    def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
+        if "lp" in (stats := groups.get("sample_stats", {})):
+            shift = self.coding.log_density_shift(points.reshape(-1, points.shape[-1]))
+            lp = stats["lp"] + shift.reshape(points.shape[:-1])
+            groups = {**groups, "sample_stats": {**stats, "lp": lp}}
+        return self.inner.to_arviz(self._decode(points), groups)
+
+    def _decode(self, points: Array) -> Array:
+        values = self.coding.decode(points.reshape(-1, points.shape[-1]))
+        return values.reshape(*points.shape[:-1], values.shape[-1])
+
+
+@dataclass(frozen=True, kw_only=True)
+class CodedProblem(Problem):
+    """`parameters` and `layout` are the coordinates', and `function` takes their values."""
+
+    values: Parameters
+    layout: CodedLayout
+
+    @property
+    def uncoded(self) -> Problem:
+        """The problem as the user knows it."""
+        own = {"parameters": self.values, "layout": self.layout.inner}
+        return Problem(**_fields_of(self) | own)
+
+    def open(self, *args: Any, **kwargs: Any) -> Evaluator:
+        inner = self.uncoded.open(*args, **kwargs)
+        return cast(Evaluator, CodedEvaluator(inner, self.parameters))
+
+    def encode_draws(self, values: Array) -> Array:
+        """Posterior draws of the coordinates, from those of the values, (chain, draw, q)."""
+        rows = values.reshape(-1, values.shape[-1])
+        x = self.layout.coding.encode(rows, np.random.default_rng(_JITTER_SEED))
+        if len(lost := np.flatnonzero(~np.isfinite(x).all(axis=1))):
+            raise ValueError(
+                f"`draws` has {len(lost)} points that the prior cannot give, such as "
+                f"{self.values.show(rows[lost[0]])}. Pass the prior that was sampled, with the "
+                "parameters in the same order, and whole numbers for discrete ones."
+            )
+        return x.reshape(*values.shape[:-1], -1)
+
+
+def in_coordinates(problem: Problem, coordinates: Parameters) -> CodedProblem:
+    """`problem`, reached through the coding of `coordinates`."""
+    assert coordinates.coding is not None
+    layout = CodedLayout(coordinates.coding, problem.layout)
+    wording = replace(coordinates.wording, variables=layout.free_variables)
+    own = {"parameters": replace(coordinates, wording=wording), "layout": layout}
+    return CodedProblem(**_fields_of(problem) | own, values=problem.parameters)
+
+
+def with_integers(problem: Problem, integers: Mask, remedy: str = "") -> Problem:
+    """An adapter's problem, whose function, layout and reference take some whole numbers.
+
+    The bounds of those columns are their least and greatest values, and may be infinite.
+    `remedy` says what to do with more of them than the limit.
+    """
+    if not integers.any():
+        return problem
+    check_integer_count(int(integers.sum()), "The model", remedy)
+    values, coding = problem.parameters, Rounding(integers)
+    coordinates = replace(
+        values,
+        low=values.low - integers / 2,
+        high=values.high + integers / 2,
+        reference=values.reference and _Spread(values.reference, coding),
+        coding=coding,
+    )
+    return in_coordinates(problem, coordinates)
+
+
+@dataclass(frozen=True)
+class _Spread:
+    """A distribution with the mass of each integer spread over its cell."""
+
+    distribution: Distribution
+    coding: Rounding
+
+    def draw(self, rng: np.random.Generator, n: int) -> Array:
+        return self.coding.encode(self.distribution.draw(rng, n), rng)
+
+    def log_pdf(self, points: Array) -> Array:
+        return self.distribution.log_pdf(self.coding.decode(points))
+
+
+def _fields_of(problem: Problem) -> dict[str, Any]:
+    return {field.name: getattr(problem, field.name) for field in fields(Problem)}

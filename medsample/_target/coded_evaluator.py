@@ -1,0 +1,86 @@
+"""An evaluator of coordinates, in front of the one that calls, saves and asks for values."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from medsample._core.types import Array
+from medsample._execution.evaluations import Blobs
+from medsample._execution.evaluator import Evaluator
+from medsample._target.parameters import Parameters, row_keys
+
+
+class CodedEvaluator:
+    """It has `Evaluator`'s interface. Whatever involves no points is the inner one's own.
+
+    So the journal, ask and tell, and errors all show the user's values, and coordinates that
+    share a value are paid for once.
+    """
+
+    def __init__(self, inner: Evaluator, parameters: Parameters) -> None:
+        assert parameters.coding is not None
+        self.inner, self.parameters, self._coding = inner, parameters, parameters.coding
+        self.reserved = 0  # evaluations that `remaining` keeps back
+        self._sources: dict[bytes, bytes] = {}  # the first coordinates of each remembered value
+        self._exact: dict[bytes, bytes] = {}  # values that their coordinates give only nearly
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.inner, name)
+
+    def __enter__(self) -> Self:
+        self.inner.__enter__()
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        self.inner.__exit__(*details)
+
+    @property
+    def remaining(self) -> float:
+        return max(self.inner.remaining - self.reserved, 0)
+
+    def __call__(self, x: Array, *, remember: bool = True, **options: Any) -> Array:
+        x = np.asarray(x, dtype=float)
+        result, inside = np.full(len(x), -np.inf), self.parameters.contains(x)
+        values = self._decode(x[inside])
+        if remember := remember or self._coding.can_repeat:
+            self._note(values, x[inside])
+        result[inside] = self.inner(values, remember=remember, **options)
+        return result
+
+    def remembered(self) -> tuple[Array, Array]:
+        return self._in_coordinates(*self.inner.remembered())
+
+    def below_sentinel(self) -> tuple[Array, Array]:
+        return self._in_coordinates(*self.inner.below_sentinel())
+
+    def preload(self, x: Array, values: Array, blobs: Blobs | None = None) -> None:
+        decoded = self._decode(x)
+        self._note(decoded, x)
+        self.inner.preload(decoded, values, blobs)
+
+    def blobs_at(self, x: Array) -> Blobs:
+        return self.inner.blobs_at(self._decode(x))
+
+    def _decode(self, x: Array) -> Array:
+        values = self._coding.decode(np.asarray(x, dtype=float))
+        if self._exact:
+            for row, key in enumerate(row_keys(x)):
+                if key in self._exact:
+                    values[row] = np.frombuffer(self._exact[key])
+        return values
+
+    def _note(self, values: Array, x: Array) -> None:
+        for value, source in zip(row_keys(values), row_keys(x), strict=True):
+            self._sources.setdefault(value, source)
+
+    def _in_coordinates(self, values: Array, results: Array) -> tuple[Array, Array]:
+        """The rows that this prior can give. Those of another run's journal are encoded."""
+        keys = row_keys(values)
+        if unknown := [row for row, key in enumerate(keys) if key not in self._sources]:
+            x = self._coding.encode(values[unknown])
+            self._note(values[unknown], x)
+            self._exact.update(zip(row_keys(x), row_keys(values[unknown]), strict=True))
+        x = np.frombuffer(b"".join(self._sources[key] for key in keys))
+        x = x.reshape(len(keys), len(self.parameters))
+        inside = self.parameters.contains(x)
+        return x[inside], results[inside]
