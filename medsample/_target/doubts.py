@@ -87,7 +87,8 @@ def _rounded_tails(parameters: Parameters, x: Array) -> Iterator[tuple[int, Arra
     """The columns whose draws reach the end of the floats, each with its draws' log depths."""
     # With a prior, only ordinary marginals are left as they are. A model transforms its own.
     is_model = parameters.prior is None and parameters.wording.variables is not None
-    for column in np.flatnonzero(parameters.free & ~parameters.periodic & ~parameters.integers):
+    smooth = parameters.free & ~parameters.periodic & ~parameters.integers
+    for column in np.flatnonzero(smooth).tolist():
         low, high = parameters.low[column], parameters.high[column]
         for sign, bound in ((-1, low), (1, high)):
             outward = sign * x[:, column]
@@ -137,7 +138,7 @@ def _varies_in_tail(inner: Evaluator, tail: Tail, values: Array, weights: Array)
     pair[:, tail.column] = tail.edge, tail.inside
     where = (
         f"{share:.1%} of the posterior of {inner.parameters.labels[tail.column]} lies beyond "
-        f"{tail.edge!r}, too far out for floats, and is counted as if the likelihood were level there"
+        f"{tail.edge!r}, where floats end, and is counted as if the likelihood were level there"
     )
     with suppress(BudgetExhausted):
         at_edge, inside = inner(pair).tolist()

@@ -57,7 +57,7 @@ def is_plain(frozen: Any) -> bool:
     Not so for a histogram, a subclass, or one with a setting such as `parameterization`.
     """
     family = getattr(frozen, "dist", None)
-    stock = getattr(stats, str(getattr(family, "name", "")), None)
+    stock: Any = getattr(stats, str(getattr(family, "name", "")), None)
     if stock is None or type(stock) is not type(family):
         return False
     fresh = stock(*frozen.args, **frozen.kwds)

@@ -49,7 +49,7 @@ class Variables:
         """The variables in `values` of shape (..., q), each with its own shape after the dots."""
         variables = {}
         for entry, at in zip(self.entries, self._columns, strict=True):
-            value = values[..., at].reshape(values.shape[:-1] + entry.shape)
+            value: Any = values[..., at].reshape(values.shape[:-1] + entry.shape)
             if entry.is_integer:
                 with np.errstate(invalid="ignore"):  # a point of zero density may be NaN
                     value = value.astype(np.int64)

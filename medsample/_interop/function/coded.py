@@ -49,7 +49,7 @@ class CodedProblem(Problem):
     @property
     def uncoded(self) -> Problem:
         """The problem as the user knows it."""
-        own = {"parameters": self.values, "layout": self.layout.inner}
+        own: dict[str, Any] = {"parameters": self.values, "layout": self.layout.inner}
         return Problem(**_fields_of(self) | own)
 
     def open(self, *args: Any, **kwargs: Any) -> Evaluator:
@@ -74,7 +74,7 @@ def in_coordinates(problem: Problem, coordinates: Parameters) -> CodedProblem:
     assert coordinates.coding is not None
     layout = CodedLayout(coordinates.coding, problem.layout)
     wording = replace(coordinates.wording, variables=layout.free_variables)
-    own = {"parameters": replace(coordinates, wording=wording), "layout": layout}
+    own: dict[str, Any] = {"parameters": replace(coordinates, wording=wording), "layout": layout}
     return CodedProblem(**_fields_of(problem) | own, values=problem.parameters)
 
 
