@@ -9,7 +9,7 @@ import numpy as np
 from medsample._core.types import Array, Mask
 from medsample._execution.evaluator import Evaluator
 from medsample._interop.arviz import Variables
-from medsample._interop.problem import Layout, Problem
+from medsample._interop.problem import Problem
 from medsample._target.coded_evaluator import CodedEvaluator
 from medsample._target.coding import Coding, Rounding, check_integer_count
 from medsample._target.parameters import Distribution, Parameters
@@ -22,7 +22,8 @@ class CodedLayout:
     """Shows coordinates as `inner` shows their values."""
 
     coding: Coding
-    inner: Layout
+    inner: Any  # a `Layout`
+    values: Parameters
 
     def free_variables(self, points: Array) -> dict[str, np.ndarray]:
         return self.inner.free_variables(self._decode(points))
@@ -34,6 +35,24 @@ class CodedLayout:
             groups = {**groups, "sample_stats": {**stats, "lp": lp}}
         return self.inner.to_arviz(self._decode(points), groups)
 
+    def read_points(self, draws: Any, parameters: Parameters, var_names: Any) -> Any:
+        matched = self.inner.read_points(draws, self.values, var_names)
+        rows = matched.points.reshape(-1, len(self.values))
+        possible = self.values.contains(rows)
+        if possible.all():
+            x = self.coding.encode(rows, np.random.default_rng(_JITTER_SEED))
+            possible = np.isfinite(x).all(axis=1)
+        if not possible.all():
+            raise ValueError(
+                f"`draws` has {(~possible).sum()} points that the prior cannot give, such as "
+                f"{rows[possible.argmin()].tolist()}. Pass the prior that was sampled, with the "
+                "parameters in the same order, and whole numbers for discrete ones."
+            )
+        return matched._replace(points=x.reshape(*matched.points.shape[:-1], -1))
+
+    def observed_data(self) -> Variables | None:
+        return self.inner.observed_data()
+
     def _decode(self, points: Array) -> Array:
         values = self.coding.decode(points.reshape(-1, points.shape[-1]))
         return values.reshape(*points.shape[:-1], values.shape[-1])
@@ -43,39 +62,26 @@ class CodedLayout:
 class CodedProblem(Problem):
     """`parameters` and `layout` are the coordinates', and `function` takes their values."""
 
-    values: Parameters
     layout: CodedLayout
 
     @property
     def uncoded(self) -> Problem:
         """The problem as the user knows it."""
-        own: dict[str, Any] = {"parameters": self.values, "layout": self.layout.inner}
+        own: dict[str, Any] = {"parameters": self.layout.values, "layout": self.layout.inner}
         return Problem(**_fields_of(self) | own)
 
     def open(self, *args: Any, **kwargs: Any) -> Evaluator:
         inner = self.uncoded.open(*args, **kwargs)
         return cast(Evaluator, CodedEvaluator(inner, self.parameters))
 
-    def encode_draws(self, values: Array) -> Array:
-        """Posterior draws of the coordinates, from those of the values, (chain, draw, q)."""
-        rows = values.reshape(-1, values.shape[-1])
-        x = self.layout.coding.encode(rows, np.random.default_rng(_JITTER_SEED))
-        if len(lost := np.flatnonzero(~np.isfinite(x).all(axis=1))):
-            raise ValueError(
-                f"`draws` has {len(lost)} points that the prior cannot give, such as "
-                f"{self.values.show(rows[lost[0]])}. Pass the prior that was sampled, with the "
-                "parameters in the same order, and whole numbers for discrete ones."
-            )
-        return x.reshape(*values.shape[:-1], -1)
-
 
 def in_coordinates(problem: Problem, coordinates: Parameters) -> CodedProblem:
     """`problem`, reached through the coding of `coordinates`."""
     assert coordinates.coding is not None
-    layout = CodedLayout(coordinates.coding, problem.layout)
+    layout = CodedLayout(coordinates.coding, problem.layout, problem.parameters)
     wording = replace(coordinates.wording, variables=layout.free_variables)
     own: dict[str, Any] = {"parameters": replace(coordinates, wording=wording), "layout": layout}
-    return CodedProblem(**_fields_of(problem) | own, values=problem.parameters)
+    return CodedProblem(**_fields_of(problem) | own)
 
 
 def with_integers(problem: Problem, integers: Mask, remedy: str = "") -> Problem:
