@@ -74,4 +74,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("medsample.doe")
     if name not in _HOMES:
         raise AttributeError(f"module 'medsample' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"medsample.{_HOMES[name]}"), name)
+    from medsample._core.float_errors import shield_export, shielded
+
+    home = shielded(importlib.import_module)(f"medsample.{_HOMES[name]}")
+    globals()[name] = public = shield_export(getattr(home, name))
+    return public

@@ -7,6 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from medsample._api.stored_call import Call
@@ -14,11 +15,24 @@ from medsample._core.errors import MedsampleWarning, warn
 from medsample._core.types import Array
 from medsample._execution.blobs import BlobStore
 from medsample._execution.evaluations import Evaluations, PointIndex, join
+from medsample._execution.journal import read_bounds
 from medsample._execution.journal_file import JournalFile, is_blank
 from medsample._execution.outside import ValuesNeeded
 from medsample._execution.settings import check_path
-from medsample._execution.told_points import read_told, restore_points
+from medsample._execution.sheet import own_columns, read_sheet
+from medsample._execution.told_points import (
+    agrees_with_digits,
+    number_points,
+    points_of,
+    read_told,
+    restore_points,
+)
 from medsample._execution.writer_lock import WriterLock
+from medsample._target.parameters import Parameters
+
+_NOT_GIVEN: Any = ...  # None is a value: a failed run
+_SAME_VALUE = 1e-5  # relative: one value, told twice with six digits or more
+_TEXT_ROUNDING = 1e-14  # relative: a value that has only been through a spreadsheet's 15 digits
 
 
 class AskTell:
@@ -90,8 +104,29 @@ class AskTell:
                 return waiting
         return self._advance()
 
+    def ask_table(self) -> pd.DataFrame:
+        """The points of `ask` as a table to fill in, which ``to_csv`` saves for a spreadsheet.
+
+        Its index is each point's ``id``, which never changes. It has a column for each parameter,
+        and an empty one called ``value``.
+        """
+        points = self.ask()
+        with self._open() as file:
+            ids = PointIndex(number_points(file.read_asked())).find(points) + 1
+            labels = _parameters(file).labels
+        id_name, value_name = own_columns(labels)
+        table = pd.DataFrame(points, pd.Index(ids, name=id_name), list(labels))
+        table[value_name] = np.nan
+        return table
+
     def tell(
-        self, points: ArrayLike, values: ArrayLike, *, blobs: Mapping[str, Any] | None = None
+        self,
+        points: ArrayLike | None = None,
+        values: Any = _NOT_GIVEN,
+        *,
+        ids: ArrayLike | None = None,
+        blobs: Mapping[str, Any] | None = None,
+        replace: bool = False,
     ) -> None:
         """Store the function's values at some or all of the asked points, in any order.
 
@@ -100,29 +135,66 @@ class AskTell:
         points : array, shape (k, p) or (p,)
             Points from `ask`. They may have been rounded a little, as by a text file.
         values : array, shape (k,), or a number
-            The function's values. NaN marks a failed run.
+            The function's values. None or NaN marks a failed run.
+        ids : array of int, shape (k,), or an int
+            Ids from `ask_table`, in place of `points`.
         blobs : dict of arrays, each of shape (k, ...), optional
             Named extra values. With one point of shape (p,), they have no first axis.
+        replace : bool
+            Whether these values correct ones told before. If the run had built on those, it may
+            now ask for other points.
         """
+        if values is _NOT_GIVEN or (points is None) == (ids is None):
+            raise TypeError("Write `tell(points, values)` or `tell(ids=ids, values=values)`.")
         with self._open(to_write=True) as file:
-            told = read_told(points, values, blobs or {}, file.settings["target"])
-            stored = file.read_evaluations()
-            told.points = restore_points(told.points, stored.points, np.vstack(file.read_asked()))
-            kinds = BlobStore()
-            kinds.check(stored)
-            kinds.check(told)
-            # The first value stands, since the run may already have built on it.
-            everything = join([Evaluations.of(e.points, e.values) for e in (stored, told)])
-            standing = PointIndex(everything.points).find(told.points)
-            is_new = standing == len(stored) + np.arange(len(told))
-            file.write_evaluations(told[is_new], file.next_id())
-        earlier = everything.values[standing]
-        differs = ~np.isclose(told.values, earlier, rtol=1e-5, atol=0, equal_nan=True)
-        if differs.any():
+            parameters, batches = _parameters(file), file.read_asked()
+            numbered, stored = number_points(batches), file.read_evaluations()
+            if ids is not None:
+                points = points_of(ids, numbered)
+                if np.size(ids) != (count := np.array(values, dtype=object).size):
+                    raise ValueError(f"There are {np.size(ids)} `ids` but {count} `values`.")
+            assert points is not None
+            response = file.settings["target"]["kind"] == "response"
+            told = read_told(points, values, blobs or {}, parameters, response)
+            told.points = restore_points(told.points, stored.points, numbered)
+            ignored = _store(file, told, stored, batches[-1], replace)
+        if len(ignored):
             warn(
-                f"{differs.sum()} points, such as {told.points[differs][0].tolist()}, had already "
-                "been told with other values. The first values were kept."
+                f"{len(ignored)} points, such as {parameters.show(ignored[0])}, had already been "
+                "told with other values. The first values were kept. To correct them, tell each "
+                "once with `replace=True`."
             )
+
+    def tell_table(
+        self, table: pd.DataFrame | str | os.PathLike[str], *, replace: bool = False
+    ) -> None:
+        """Store the values in a table from `ask_table`.
+
+        Parameters
+        ----------
+        table : DataFrame or path
+            With the columns ``id`` and ``value``; a file may be CSV or a workbook. The word
+            ``failed`` marks a failed run. An empty value, or NaN in a DataFrame, leaves its point
+            open. Any parameters' columns must match the ids, to the digits that they have.
+        replace : bool
+            As in `tell`.
+        """
+        with self._open() as file:
+            labels, numbered = _parameters(file).labels, number_points(file.read_asked())
+        if not (rows := read_sheet(table, labels)):
+            raise ValueError(
+                "`table` has no values. Fill some in; write 'failed' for a failed run."
+            )
+        ids = [row.id for row in rows]
+        for row, point in zip(rows, points_of(ids, numbered), strict=True):
+            for i, written in row.coordinates.items():
+                if not agrees_with_digits(written, point[i]):
+                    raise ValueError(
+                        f"In `table`, {row.place} has {labels[i]} = {written}, but the point with "
+                        f"id {row.id} has {point[i]}, so nothing was stored. Check that the table "
+                        "is this journal's, and that its columns were sorted together."
+                    )
+        self.tell(ids=ids, values=[row.value for row in rows], replace=replace)
 
     def result(self) -> Any:
         """What `run` returns, with its warnings. Every point must have been told."""
@@ -174,3 +246,36 @@ class AskTell:
             if to_write:
                 stack.callback(WriterLock(self._path, patient=True).close)
             yield stack.enter_context(contextlib.closing(JournalFile(self._path)))
+
+
+def _parameters(file: JournalFile) -> Parameters:
+    target = file.settings["target"]
+    low, high = read_bounds(target).T
+    return Parameters(low, high, np.zeros(len(low), bool), tuple(target["names"] or ()) or None)
+
+
+def _store(
+    file: JournalFile, told: Evaluations, stored: Evaluations, batch: Array, replace: bool
+) -> Array:
+    """Write what is new or corrected, and return the points whose other value was kept."""
+    earlier = PointIndex(stored.points).find(told.points)
+    is_corrected = np.zeros(len(told), dtype=bool)
+    if replace:
+        is_corrected = earlier >= 0
+        if not told.blobs:  # a sheet is told whole, and its unchanged rows keep their blobs
+            old, new = stored.values[earlier[is_corrected]], told.values[is_corrected]
+            is_corrected[earlier >= 0] = ~np.isclose(new, old, _TEXT_ROUNDING, 0, equal_nan=True)
+    is_first = PointIndex(told.points).find(told.points) == np.arange(len(told))
+    written = told[is_first & (is_corrected | (earlier < 0))]
+    standing = stored[PointIndex(written.points).find(stored.points) < 0]
+    kinds = BlobStore(_parameters(file))
+    kinds.check(standing)
+    kinds.check(written)
+    if is_corrected.any():
+        is_built_on = PointIndex(batch).find(told.points[is_corrected]) < 0
+        file.replace_evaluations(written, changes_course=bool(is_built_on.any()))
+    else:
+        file.write_evaluations(written, file.next_id())
+    now = join([Evaluations.of(part.points, part.values) for part in (standing, written)])
+    kept = now.values[PointIndex(now.points).find(told.points)]
+    return told.points[~np.isclose(told.values, kept, _SAME_VALUE, 0, equal_nan=True)]

@@ -3,23 +3,28 @@
 import dataclasses
 import inspect
 import math
+import pkgutil
 from collections.abc import Mapping
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
-from scipy import optimize, stats
+from scipy import optimize
 
-import medsample
 from medsample._api.bridge_input import read_after_warm_up
+from medsample._api.stored_distribution import build_distribution, describe_distribution, is_family
 from medsample._core.checks import seed_to_int
 from medsample._execution.outside import Outside
 
-# Each function that can be driven, and the position of the argument that we stand in for.
-_DRIVEN = {"sample": 0, "med": 0, "explore": 0, "doe.sequential_design": 0, "bridge_sampling": 1}
+# Each function that can be driven: its module, and the position of the argument we stand in for.
+_DRIVEN = {
+    "sample": ("medsample._api.sample", 0),
+    "med": ("medsample._api.med", 0),
+    "explore": ("medsample._api.explore", 0),
+    "doe.sequential_design": ("medsample.doe", 0),
+    "bridge_sampling": ("medsample._api.bridge", 1),
+}
 _NOT_FOR_OUTSIDE = ("pool", "checkpoint", "vectorized", "args", "kwargs", "catch", "max_seconds")
-_OPTIONS = ("SampleOptions", "MEDOptions")
-_NEWER_DISTRIBUTIONS = {"Normal": ("mu", "sigma"), "Uniform": ("a", "b")}
+_OPTIONS = {"SampleOptions": "medsample._isep.options", "MEDOptions": "medsample._med.options"}
 
 
 class NotStorable(Exception):
@@ -39,12 +44,12 @@ class Call:
         """Check what the user gave. If it can be stored, it is used as it will be read back."""
         short_name = getattr(run, "__name__", None)
         name = next((name for name in _DRIVEN if name.split(".")[-1] == short_name), None)
-        if name is None or run is not attrgetter(name)(medsample):
+        if name is None or inspect.unwrap(run) is not _driven(name):
             listed = ", ".join(f"ms.{name}" for name in _DRIVEN)
             raise TypeError(f"`run` must be one of {listed}, but got {run!r}.")
         signature = inspect.signature(run)
         parameters = list(signature.parameters.values())
-        del parameters[_DRIVEN[name]]
+        del parameters[_DRIVEN[name][1]]
         try:
             if any(callable(argument) for argument in args):
                 raise TypeError("got a function")
@@ -84,8 +89,8 @@ class Call:
 
     def replay(self, path: str) -> Any:
         """The call's result from the journal at `path`, or `ValuesNeeded` where that ends."""
-        run, outside = attrgetter(self.name)(medsample), Outside()
-        function = list(inspect.signature(run).parameters)[_DRIVEN[self.name]]
+        run, outside = _driven(self.name), Outside()
+        function = list(inspect.signature(run).parameters)[_DRIVEN[self.name][1]]
         arguments = {"progressbar": False, **self.arguments, function: outside.map}
         return run(**arguments, pool=outside, checkpoint=path)
 
@@ -109,10 +114,13 @@ def encode(value: Any) -> Any:
     if isinstance(value, optimize.Bounds):
         return {"bounds": encode([value.lb, value.ub])}
     name = type(value).__name__
-    if name in _OPTIONS and type(value) is getattr(medsample, name):
+    if name in _OPTIONS and type(value).__module__ == _OPTIONS[name]:
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
         return {"options": [name, encode(fields)]}
-    return {"distribution": _encode_distribution(value)}
+    if described := describe_distribution(value):
+        family, *details = described
+        return {"distribution": [family, *map(encode, details)]}
+    raise NotStorable
 
 
 def decode(stored: Any) -> Any:
@@ -134,9 +142,9 @@ def decode(stored: Any) -> Any:
         case "bounds", [low, high]:
             return optimize.Bounds(low, high)
         case "options", [name, fields] if name in _OPTIONS:
-            return getattr(medsample, name)(**fields)
-        case "distribution", [name, args, keywords] if _is_family(name):
-            return getattr(stats, name)(*args, **keywords)
+            return pkgutil.resolve_name(f"{_OPTIONS[name]}:{name}")(**fields)
+        case "distribution", [name, *details] if is_family(name):
+            return build_distribution(name, *details)
     raise ValueError(
         f"The journal's call holds a {kind!r} that this release cannot read. Upgrade medsample, "
         "or give `AskTell` the whole call again."
@@ -149,17 +157,5 @@ def _plain_draws(source: Any, discard: int | None) -> Any:
     return draws.variables if draws.named else draws.variables["x"]
 
 
-def _is_family(name: str) -> bool:
-    return name in _NEWER_DISTRIBUTIONS or isinstance(getattr(stats, name, 0), stats.rv_continuous)
-
-
-def _encode_distribution(value: Any) -> list[Any]:
-    family = getattr(value, "dist", None)
-    name = str(getattr(family, "name", ""))
-    if isinstance(family, stats.rv_continuous) and type(family) is type(getattr(stats, name, None)):
-        return [name, encode(list(value.args)), encode(value.kwds)]
-    for name, fields in _NEWER_DISTRIBUTIONS.items():
-        if isinstance(value, getattr(stats, name)):
-            standard = type(value).__name__ == "StandardNormal"
-            return [name, [], encode({} if standard else {f: getattr(value, f) for f in fields})]
-    raise NotStorable
+def _driven(name: str) -> Any:
+    return inspect.unwrap(pkgutil.resolve_name(f"{_DRIVEN[name][0]}:{name.split('.')[-1]}"))

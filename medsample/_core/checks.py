@@ -11,6 +11,8 @@ import numpy as np
 
 from medsample._core.types import Seed
 
+_ASSUMED_MEMORY_BYTES = 64 * 10**9  # a large workstation's, so that no fair request is refused
+
 
 def check_count(name: str, value: Any, minimum: int = 1) -> int:
     """Return `value` as an int. Whole floats, such as 1e5, are accepted."""
@@ -33,7 +35,7 @@ def check_memory(n_bytes: float, request: str) -> None:
     try:
         limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     except (AttributeError, ValueError):  # Windows does not say
-        limit = 64 * 10**9
+        limit = _ASSUMED_MEMORY_BYTES
     if n_bytes > limit:
         raise ValueError(
             f"{request} need about {n_bytes / 1e9:,.0f} GB of memory, and the limit on this "

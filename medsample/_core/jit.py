@@ -1,6 +1,9 @@
 """The one way in which medsample compiles a kernel."""
 
+import contextlib
+import os
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
@@ -16,8 +19,23 @@ def _compile(function: _Function, **options: Any) -> _Function:
     try:
         compiled = numba.njit(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:  # a read-only install with no writable cache folder
-        compiled = numba.njit(error_model="numpy", **options)(function)
+        return cast(_Function, numba.njit(error_model="numpy", **options)(function))
+    # Numba touches the disk at the first call, and lets a full disk or a torn file stop it.
+    cache = getattr(compiled, "_cache", None)
+    for name in ("load_overload", "save_overload"):
+        if hasattr(cache, name):
+            setattr(cache, name, partial(_try_cache, cache, getattr(cache, name)))
     return cast(_Function, compiled)
+
+
+def _try_cache(cache: Any, method: Callable[..., Any], *arguments: Any) -> Any:
+    try:
+        return method(*arguments)
+    except Exception:
+        # The index may now point to code that was never written, or to an older version's.
+        with contextlib.suppress(OSError, AttributeError):
+            os.remove(cache._cache_file._index_path)
+        return None
 
 
 def kernel(function: _Function) -> _Function:

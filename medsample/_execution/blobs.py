@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from medsample._core.types import Array
+from medsample._execution.domain import Domain, PointError
 from medsample._execution.evaluations import Blobs, Evaluations, PointIndex, join
 
 Signature = dict[str, str]
@@ -48,11 +49,13 @@ def signature(blobs: Blobs) -> Signature:
     }
 
 
-def misfit_error(found: Signature, expected: Signature, point: Array) -> ValueError:
+def misfit_error(found: Signature, expected: Signature, point: Array) -> PointError:
     """The error for blobs that cannot be stacked with the earlier ones."""
-    return ValueError(
-        f"The blobs at {point.tolist()} are {found or 'absent'}, but earlier ones were "
-        f"{expected or 'absent'}. Return the same names and shapes wherever the value is finite."
+    return PointError(
+        ValueError,
+        f"The blobs at {{point}} are {found or 'absent'}, but earlier ones were "
+        f"{expected or 'absent'}. Return the same names and shapes wherever the value is finite.",
+        point,
     )
 
 
@@ -70,7 +73,8 @@ def blank(blobs: Blobs, missing: NDArray[np.bool_]) -> Blobs:
 class BlobStore:
     """Keeps the blobs of a run, so that algorithms need not carry them."""
 
-    def __init__(self) -> None:
+    def __init__(self, domain: Domain) -> None:
+        self._domain = domain
         self._signature: Signature | None = None
         self._parts: list[Evaluations] = []
 
@@ -84,7 +88,8 @@ class BlobStore:
             if self._signature is None:
                 self._signature = found
             if found != self._signature:
-                raise misfit_error(found, self._signature, part.points[finite.argmax()])
+                point = part.points[finite.argmax()]
+                raise misfit_error(found, self._signature, point).worded(self._domain)
 
     def add(self, part: Evaluations) -> None:
         if part.blobs:

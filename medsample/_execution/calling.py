@@ -3,20 +3,28 @@
 import math
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from medsample._core.float_errors import modes_for_workers
 from medsample._core.types import Array
 from medsample._execution.blobs import read_blobs
+from medsample._execution.domain import PointError
 from medsample._execution.evaluations import Evaluations, join
-from medsample._execution.returns import read_values, split_blobs
+from medsample._execution.returns import (
+    drop_unnamed_batch_blobs,
+    drop_unnamed_blobs,
+    read_values,
+    split_blobs,
+)
 from medsample._execution.settings import Execution
 from medsample._execution.tally import Tally
 
 _BLAME_SECONDS = 2.0  # spent at most on finding which row of a batch raises
-_RETRY_PIECES = 32
+_RETRY_PIECES = 32  # of a batch that raised: two rounds then reach single rows of the largest
+_MESSAGE_CHARACTERS = 200  # of a caught exception, whose message may hold whole arrays
 
 
 @dataclass(slots=True)
@@ -27,6 +35,7 @@ class Outcome:
     seconds: float = 0.0
     error: BaseException | None = None
     caught: str = ""  # the first exception named in `catch`, in words
+    suspects: Array | None = None  # the rows at which the function itself may have raised `error`
 
 
 @dataclass(frozen=True)
@@ -39,12 +48,14 @@ class Caller:
     vectorized: bool
     catch: tuple[type[Exception], ...]
     response: bool
+    for_emcee: bool
+    float_modes: Mapping[str, Any]  # for `np.errstate` in workers
 
     @classmethod
     def of(cls, function: Callable[..., Any], checked: Execution, response: bool) -> "Caller":
         catch = checked.catch if isinstance(checked.catch, tuple) else (checked.catch,)
-        kwargs = checked.kwargs or {}
-        return cls(function, checked.args, kwargs, bool(checked.vectorized), catch, response)
+        how = bool(checked.vectorized), catch, response, checked.for_emcee, modes_for_workers()
+        return cls(function, checked.args, checked.kwargs or {}, *how)
 
     def evaluate(self, x: Array, seconds: float, tally: Tally | None = None) -> Outcome:
         """Evaluate rows of `x` in order, at least one, until `seconds` have passed.
@@ -63,7 +74,7 @@ class Caller:
     def _in_turn(self, tally: Tally, until: float) -> Outcome:
         function, args, kwargs, clock = self.function, self.args, self.kwargs, time.perf_counter
         values = tally.values
-        error, caught = None, ""
+        error, caught, suspects = None, "", None
         try:
             for point in tally.x:
                 try:
@@ -71,10 +82,12 @@ class Caller:
                 except self.catch as exception:
                     tally.raised.append(len(values))
                     value, caught = math.nan, caught or _in_words(exception)
-                except (Exception, SystemExit) as exception:
-                    exception.add_note(_blame(point) + self._advice(exception))
+                except (Exception, SystemExit):
+                    suspects = point[None]
                     raise
                 if not isinstance(value, float):
+                    if not self.response:
+                        value = drop_unnamed_blobs(value, self.for_emcee)
                     value = tally.read(value, point)
                 if value == math.inf and not self.response:
                     raise _infinite_error(point)
@@ -84,25 +97,26 @@ class Caller:
         except BaseException as exception:
             error = exception
         done, misfit = tally.so_far()
-        return Outcome(done, error=misfit if error is None else error, caught=caught)
+        return Outcome(done, 0.0, misfit if error is None else error, caught, suspects)
 
     def _together(self, x: Array) -> Outcome:
-        started = time.perf_counter()
+        started, suspects = time.perf_counter(), None
         try:
             try:
                 returned = self.function(x.copy(), *self.args, **self.kwargs)
             except self.catch as exception:
                 return self._in_pieces(x, exception)
             except (Exception, SystemExit) as exception:
-                note = self._find_culprit(x, type(exception), time.perf_counter() - started)
-                exception.add_note(note + self._advice(exception))
+                suspects = self._find_suspects(x, type(exception), time.perf_counter() - started)
                 raise
+            if not self.response:
+                returned = drop_unnamed_batch_blobs(returned, len(x), self.for_emcee)
             result, extras = split_blobs(returned)
             done = Evaluations.of(x, read_values(result, x))
             if extras and np.isfinite(done.values).any():
                 done.blobs = read_blobs(extras, len(x))
         except BaseException as exception:
-            return Outcome(Evaluations.none(x.shape[1]), error=exception)
+            return Outcome(Evaluations.none(x.shape[1]), error=exception, suspects=suspects)
         if not self.response and (infinite := done.values == np.inf).any():
             first = infinite.argmax()
             return Outcome(done[:first], error=_infinite_error(x[first]))
@@ -120,9 +134,9 @@ class Caller:
             caught = caught or outcome.caught
             if outcome.error is not None:
                 break
-        return Outcome(join(parts), error=outcome.error, caught=caught)
+        return replace(outcome, done=join(parts), caught=caught)
 
-    def _find_culprit(self, x: Array, kind: type[BaseException], seconds: float) -> str:
+    def _find_suspects(self, x: Array, kind: type[BaseException], seconds: float) -> Array:
         """Halve a batch that raised until one row is left, as long as that is quick."""
         suspects, until = x, time.perf_counter() + _BLAME_SECONDS - seconds
         while len(suspects) > 1 and time.perf_counter() < until:
@@ -131,10 +145,7 @@ class Caller:
             if guilty is None:
                 break
             suspects = guilty
-        if len(suspects) == 1:
-            return _blame(suspects[0])
-        shown = np.array2string(suspects, separator=", ", threshold=60, floatmode="unique")
-        return f"The function raised this on a batch of {len(suspects)} points:\n{shown}\n"
+        return suspects
 
     def _raises(self, x: Array, kind: type[BaseException]) -> bool:
         try:
@@ -143,29 +154,15 @@ class Caller:
             return type(exception) is kind
         return False
 
-    def _advice(self, exception: BaseException) -> str:
-        advice = ""
-        if isinstance(exception, IndexError | TypeError | ValueError):
-            given = "a batch of shape (k, p)" if self.vectorized else "one point of shape (p,)"
-            advice = (
-                f"With `vectorized={self.vectorized}` it gets {given}, then `args` and `kwargs`. "
-            )
-        if isinstance(exception, Exception):
-            meaning = "failed runs" if self.response else "zero density"
-            advice += f"To take such points as {meaning}, pass `catch={type(exception).__name__}`."
-        return advice
-
-
-def _blame(point: Array) -> str:
-    return f"The function raised this at the point {point.tolist()}.\n"
-
 
 def _in_words(exception: BaseException) -> str:
-    return f"{type(exception).__name__}: {str(exception)[:200]}"
+    return f"{type(exception).__name__}: {str(exception)[:_MESSAGE_CHARACTERS]}"
 
 
-def _infinite_error(point: Array) -> ValueError:
-    return ValueError(
-        f"The function returned +inf at {point.tolist()}. A log-density must be finite, or -inf "
-        "for zero density. Check its sign, or move `bounds` away from the singularity."
+def _infinite_error(point: Array) -> PointError:
+    return PointError(
+        ValueError,
+        "The function returned +inf at {point}. A log-density must be finite, or -inf for zero "
+        "density. Check its sign, or {limit} to leave out the singularity.",
+        point,
     )

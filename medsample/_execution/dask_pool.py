@@ -11,6 +11,8 @@ from medsample._execution import worker
 from medsample._execution.pools import Pool
 from medsample._execution.worker import Reply, Task, run_task
 
+_RESIZE_SECONDS = 1.0  # between asking for the number of workers, which is a round trip
+
 
 class _Installer(WorkerPlugin):
     """Gives the function to every worker once, also to those that join or restart later."""
@@ -27,7 +29,7 @@ class _Installer(WorkerPlugin):
 
 
 class DaskPool(Pool):
-    may_grow = True
+    may_grow = starts_bare = True
 
     def start(self) -> None:
         self._check_running()
@@ -37,7 +39,7 @@ class DaskPool(Pool):
         self._size, self._sized_at = 1, -float("inf")
 
     def size(self) -> int:
-        if time.monotonic() - self._sized_at > 1:
+        if time.monotonic() - self._sized_at > _RESIZE_SECONDS:
             self._size = max(sum(self._pool.nthreads().values()), 1)
             self._sized_at = time.monotonic()
         return self._size

@@ -2,45 +2,74 @@
 
 import contextlib
 import math
+import multiprocessing
 import queue
+import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, Future
 from typing import Any
 
 import numpy as np
 
+from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._execution.calling import Caller
+from medsample._execution.domain import show_all
+from medsample._execution.failures import Failures
 from medsample._execution.outside import Outside, OutsideRunner
-from medsample._execution.pools import Pool, adapt
+from medsample._execution.pools import MapPool, MultiprocessingPool, OwnPool, Pool
 from medsample._execution.runner import CHUNK_SECONDS, MAX_ROWS, Deliver, Runner
 from medsample._execution.worker import Reply, Task
 
 _SHORTEST_CHUNK_SECONDS = 0.005  # below this, sending a chunk costs about as much as doing it
 _QUEUE_BELOW_SECONDS = 0.5  # slower evaluations gain nothing from waiting in the pool's queue
 _GRACE_SECONDS = 2.0  # for chunks in flight to come home after an error or Ctrl-C
-_POLL_SECONDS = 0.1
-_GUESSED_WORKERS = 16
+_POLL_SECONDS = 0.1  # between looks at the clock and at the workers' health
+_GUESSED_WORKERS = 16  # of a pool that does not say; too many costs only smaller chunks
+_CHUNKS_A_WAVE = 8  # for each worker, which keeps the wait for a wave's last chunk near a tenth
+_LATEST_COST_WEIGHT = 0.25  # follows a change of cost in a few chunks, but not one outlier
+_LEAST_COST_SECONDS = 1e-9  # as a coarse clock can read zero
+_OVERRUN = 1.5  # of `CHUNK_SECONDS`, so that a chunk sized for that is seldom cut short
 
 
-def make_runner(caller: Caller, pool: Any, journalled: bool) -> Runner:
+def make_runner(caller: Caller, failures: Failures, pool: Any, journalled: bool) -> Runner:
     """The runner for a checked `pool`. `journalled` makes part of a batch worth waiting for."""
+    if isinstance(pool, int) and multiprocessing.current_process().daemon:
+        warn(
+            f"`pool={pool}` was ignored: this process is itself a pool's worker, and may not start "
+            "others. The result is the same. Leave `pool` out here, or start the outer workers "
+            "with concurrent.futures.ProcessPoolExecutor."
+        )
+        pool = None
     if pool is None:
-        return Runner(caller)
+        return Runner(caller, failures)
     if isinstance(pool, Outside):
-        return OutsideRunner(caller)
-    return PoolRunner(caller, journalled, adapt(pool, caller))
+        return OutsideRunner(caller, failures)
+    return PoolRunner(caller, failures, journalled, _adapt(pool, caller))
+
+
+def _adapt(pool: Any, caller: Caller) -> Pool:
+    if isinstance(pool, int):
+        return OwnPool(pool, caller)
+    if "distributed" in sys.modules and isinstance(pool, sys.modules["distributed"].Client):
+        from medsample._execution.dask_pool import DaskPool
+
+        return DaskPool(pool, caller)
+    if hasattr(pool, "apply_async") and hasattr(pool, "_maxtasksperchild"):  # its forks too
+        return MultiprocessingPool(pool, caller)
+    is_executor = isinstance(pool, Executor) or not hasattr(pool, "map")
+    return Pool(pool, caller) if is_executor else MapPool(pool, caller)
 
 
 class PoolRunner(Runner):
     """Keeps every worker busy, and hands on each chunk as soon as it is back."""
 
-    def __init__(self, caller: Caller, journalled: bool, pool: Pool) -> None:
-        super().__init__(caller)
+    def __init__(self, caller: Caller, failures: Failures, journalled: bool, pool: Pool) -> None:
+        super().__init__(caller, failures)
         self._pool, self._journalled = pool, journalled
-        self._is_started = self._left_busy = False
+        self._is_started = self._left_busy = self._has_warned = False
         self._wave: Iterator[None] = iter(())
         self._cost: float | None = None  # seconds an evaluation
         self._workers_seen: set[tuple[int, int]] = set()
@@ -74,6 +103,7 @@ class PoolRunner(Runner):
 
     def _launch(self) -> None:
         n_workers = self._pool.size() or self._guess_size()
+        self.n_workers = self._pool.size() or len(self._workers_seen) or 1
         while self._waiting and len(self._flying) < self._window(n_workers):
             start, stop, with_payload = self._waiting.popleft()
             size = min(self._chunk_size(n_workers), stop - start)
@@ -82,7 +112,7 @@ class PoolRunner(Runner):
                 self._waiting.appendleft((end, stop, False))
             self._n_waiting -= end - start
             payload = self._pool.payload if with_payload else None
-            task = Task(self._pool.token, self._x[start:end], 1.5 * CHUNK_SECONDS, payload)
+            task = Task(self._pool.token, self._x[start:end], _OVERRUN * CHUNK_SECONDS, payload)
             future = self._pool.submit(task)
             self._flying[future] = start, end
             future.add_done_callback(self._landed.put)
@@ -96,7 +126,8 @@ class PoolRunner(Runner):
         """How many chunks may be out at once."""
         if self._pool.blocks:
             # A wave ends with its slowest chunk, so long waves waste less, but a kill loses more.
-            return n_workers if self._journalled or self._cost is None else 8 * n_workers
+            is_short = self._journalled or self._cost is None
+            return n_workers if is_short else _CHUNKS_A_WAVE * n_workers
         is_quick = self._cost is not None and self._cost < _QUEUE_BELOW_SECONDS
         return 2 * n_workers if is_quick or self._pool.may_grow else n_workers
 
@@ -139,15 +170,25 @@ class PoolRunner(Runner):
             self._deliver(start, outcome)
         del self._flying[future]
         if outcome is not None:
-            if outcome.error is not None:
-                raise outcome.error
+            self._warn_of_unused(reply.unused)
+            self._failures.raise_any(outcome)
             self._shape_proven = True
-            cost = max(outcome.seconds / len(outcome.done), 1e-9)
-            self._cost = cost if self._cost is None else 0.75 * self._cost + 0.25 * cost
+            cost = max(outcome.seconds / len(outcome.done), _LEAST_COST_SECONDS)
+            before = self._cost or cost
+            self._cost = before + _LATEST_COST_WEIGHT * (cost - before)
             start += len(outcome.done)
         if start < stop:  # the worker lacked the function, or the chunk was slower than expected
             self._waiting.appendleft((start, stop, outcome is None))
             self._n_waiting += stop - start
+
+    def _warn_of_unused(self, names: Sequence[str]) -> None:
+        if names and not self._has_warned:
+            self._has_warned = True
+            warn(
+                f"The workers of `pool` hold other values than this process for {list(names)}, "
+                "and this process's are used. If the workers' are meant, move the function and "
+                "those globals to a module that the script imports. If not, pass them in `args`."
+            )
 
     def _salvage(self) -> None:
         """Journal the chunks that are back or nearly so. The first error is the one to report."""
@@ -162,7 +203,7 @@ class PoolRunner(Runner):
                 self._flying.pop(future, None)
             if self._pool.blocks or time.monotonic() >= until:
                 break
-            time.sleep(0.005)
+            time.sleep(_SHORTEST_CHUNK_SECONDS)
 
     @contextlib.contextmanager
     def _naming_points_in_flight(self) -> Iterator[None]:
@@ -172,7 +213,7 @@ class PoolRunner(Runner):
         except Exception as error:
             if self._flying:
                 x = np.vstack([self._x[start:stop] for start, stop in self._flying.values()])
-                shown = np.array2string(x, separator=", ", threshold=200, floatmode="unique")
+                shown = show_all(self._failures.domain, x)
                 error.add_note(
                     f"`pool` failed with these points in flight:\n{shown}\nIf the function crashes "
                     "its process or runs out of memory, try them without `pool`."

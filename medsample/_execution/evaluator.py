@@ -52,29 +52,31 @@ class Evaluator(Generic[_Parameters]):
         self._deadline = time.monotonic() + (execution.max_seconds or np.inf)
         self.parameters = parameters
         self.seed = seed_to_int(execution.random_seed)
-        self.progress = Progress(execution.progressbar)
+        self.progress = Progress(execution)
         self.max_evals = execution.max_evals
         self.n_evals = 0
         self.n_rounds = 0
         self._response = response
         self._known: dict[bytes, float] = {}
         self._low = Evaluations.none(len(parameters))
-        self._blobs = BlobStore()
+        self._blobs = BlobStore(parameters)
         self._context = ExitStack()
-        self._failures = Failures()
+        self._failures = Failures(parameters, execution, response)
         self._has_called = self._timed_out = False
         caller = Caller.of(function, execution, response)
-        self._runner = make_runner(caller, execution.pool, execution.checkpoint is not None)
+        journalled = execution.checkpoint is not None
+        self._runner = make_runner(caller, self._failures, execution.pool, journalled)
         self._journal = self._open_journal()
 
     def __enter__(self) -> Self:
         self._context.enter_context(use_clock(self.check_time))
+        self.progress.advance(0)
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._context.close()
         self._close()
-        for message in self._failures.messages(self._response):
+        for message in self._failures.messages():
             if error is None or isinstance(error, BudgetExhausted):
                 warn(message)
             else:  # they may explain the error, which a warning turned error would hide
@@ -100,7 +102,8 @@ class Evaluator(Generic[_Parameters]):
         reached = f"max_seconds={self._execution.max_seconds:g} was reached"
         if self._journal is None:
             return BudgetExhausted(reached)
-        return BudgetExhausted(f"{reached} (repeat the call to resume from `checkpoint`)")
+        source = "" if "checkpoint" in self._execution.withheld else " from `checkpoint`"
+        return BudgetExhausted(f"{reached} (repeat the call to resume{source})")
 
     def __call__(self, x: Array, *, remember: bool = True, raw: bool = False) -> Array:
         """The function's values, shape (n,), at the rows of `x`, shape (n, p).
@@ -196,7 +199,7 @@ class Evaluator(Generic[_Parameters]):
         try:
             if not outside:
                 self.progress.stage("Checking the journal")
-                check_same_function(journal.stored, self._runner, journal.path)
+                check_same_function(journal.stored, self._runner, journal.path, self.parameters)
         except BaseException:
             self._close()
             raise
@@ -255,6 +258,7 @@ class Evaluator(Generic[_Parameters]):
             self._has_called = True
             rows = slice(start, start + len(part))
             accept(rows if missing is None else missing[rows], part)
+            self.progress.note_cost(len(part), outcome.seconds, self._runner.n_workers)
 
         if self._journal is not None:
             found, replayed = self._journal.replay(x, skip_raised=self._retries)

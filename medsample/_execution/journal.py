@@ -13,13 +13,14 @@ from medsample._core.errors import warn
 from medsample._core.types import Array, Indices
 from medsample._execution.domain import Domain
 from medsample._execution.evaluations import Evaluations, PointIndex, join
-from medsample._execution.journal_file import JournalFile, create, is_blank
+from medsample._execution.journal_file import START_AFRESH, JournalFile, create, is_blank
 from medsample._execution.writer_lock import WriterLock
 from medsample._version import __version__
 
 _COMMIT_SECONDS = 0.04  # between commits while results keep coming
 _OVERDUE_SECONDS = 0.06  # after which the watcher commits, as a long evaluation is under way
 _DURABLE_SECONDS = 0.5  # of work in one commit, which makes waiting for the disk cheap beside it
+_DRIFT = 1e-11  # relative: rounding after a chain of sums, and too close for two distinct points
 
 Peek = Callable[[], Evaluations | None]
 
@@ -147,7 +148,7 @@ class Journal:
         """Say so if the run left the journal's path only by rounding."""
         unused = self.stored.points[~self._replayed]
         for column, value in enumerate(point):
-            unused = unused[np.abs(unused[:, column] - value) <= 1e-11 * abs(value)]
+            unused = unused[np.abs(unused[:, column] - value) <= _DRIFT * abs(value)]
         if len(unused):
             warn(
                 f"The run no longer repeats the journal after {self._replayed.sum()} of its "
@@ -181,13 +182,14 @@ def _check_same_bounds(target: dict[str, Any], parameters: Domain, path: str) ->
         difference = f"dimension: it has {len(stored)} parameters, and this call has {len(given)}"
     elif (stored != given).any():
         i = (stored != given).any(axis=1).argmax()
+        limits = "`bounds`" if "`bounds`" in parameters.wording.limit else "ranges"
         difference = (
-            f"set of `bounds`: it has {tuple(stored[i].tolist())} for {parameters.labels[i]}, and "
+            f"set of {limits}: it has {tuple(stored[i].tolist())} for {parameters.labels[i]}, and "
             f"this call has {tuple(given[i].tolist())}"
         )
     else:
         return
     raise ValueError(
         f"The journal {path} was written for another {difference}. Repeat the original call, or "
-        "choose another `checkpoint`."
+        f"{START_AFRESH}."
     )

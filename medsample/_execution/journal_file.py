@@ -5,21 +5,24 @@ import errno
 import json
 import os
 import sqlite3
+import sys
 import threading
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from medsample._core.types import Array
-from medsample._execution.evaluations import Evaluations, join
+from medsample._execution.evaluations import Evaluations, PointIndex, join
 
 FORMAT_VERSION = 1
+# Open to those who name no `checkpoint` too, as with `AskTell`, bilby and cobaya.
+START_AFRESH = "start afresh: move that file away, or choose another path for it"
 _APPLICATION_ID = b"MEDS"
 _MAX_ROW_BYTES = 2**26  # SQLite refuses rows beyond a gigabyte
-_OPEN_WAIT_SECONDS = 5
+_OPEN_WAIT_SECONDS = 5  # for a commit under way
 _WRITE_WAIT_SECONDS = 120  # for readers to finish
 
 _SCHEMA = f"""
@@ -44,11 +47,9 @@ class JournalFile:
         self.path = path
         _check_header(path)
         with explained(path):
+            # Not by URI: SQLite refuses those of Windows shares.
             self._connection = sqlite3.connect(
-                f"{Path(path).as_uri()}?mode=rw",
-                uri=True,
-                timeout=_OPEN_WAIT_SECONDS,
-                check_same_thread=False,
+                path, timeout=_OPEN_WAIT_SECONDS, check_same_thread=False
             )
         try:
             self.settings = self._read_settings()
@@ -97,13 +98,7 @@ class JournalFile:
 
         Every commit survives a kill. A `durable` one also waits for the disk.
         """
-        fields, records = _encode(part)
-        step = max(_MAX_ROW_BYTES // records.itemsize, 1)
-        chunks = [records[start : start + step].tobytes() for start in range(0, len(part), step)]
-        rows = [
-            (first_id + i, fields, chunk, zlib.crc32(fields.encode() + chunk))
-            for i, chunk in enumerate(chunks)
-        ]
+        rows = _as_rows(part, first_id)
         # Not `_transaction`: Ctrl-C inside a generator could leave the lock held.
         with _handles, explained(self.path), self._connection as connection:
             if durable != self._is_durable:
@@ -111,6 +106,24 @@ class JournalFile:
                 self._is_durable = durable
             connection.executemany("INSERT OR REPLACE INTO evaluations VALUES (?, ?, ?, ?)", rows)
         return first_id + len(rows)
+
+    def replace_evaluations(self, part: Evaluations, changes_course: bool) -> None:
+        """Commit `part` in place of whatever is stored for its points.
+
+        If the run has built on those, it `changes_course`: what it has asked for is withdrawn.
+        """
+        index, rows = PointIndex(part.points), _as_rows(part, self.next_id())
+        with self._transaction() as connection:
+            stored = connection.execute("SELECT id, blob_fields, records FROM evaluations")
+            for row_id, fields, data in stored.fetchall():
+                old = _decode(data, fields, self.n_parameters)
+                if not (kept := index.find(old.points) < 0).all():
+                    connection.execute("DELETE FROM evaluations WHERE id = ?", (row_id,))
+                    rows += _as_rows(old[kept], row_id)
+            connection.executemany("INSERT INTO evaluations VALUES (?, ?, ?, ?)", rows)
+            if changes_course:
+                connection.execute("DELETE FROM settings WHERE name = 'recall'")
+                connection.execute("INSERT INTO asked VALUES (NULL, ?, ?)", (b"", zlib.crc32(b"")))
 
     def write_setting(self, name: str, value: Any) -> None:
         with self._transaction() as connection:
@@ -197,10 +210,31 @@ def explained(path: str) -> Iterator[None]:
         raise _damaged_error(path, error) from error
 
 
+def check_locks(file: IO[bytes], path: str) -> None:
+    """Refuse a file system without locks, which SQLite reports as a failing disk or a busy file."""
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    try:
+        fcntl.lockf(file, fcntl.LOCK_SH | fcntl.LOCK_NB, 1)  # SQLite locks other bytes
+    except (BlockingIOError, PermissionError):  # someone holds one, so locks work
+        return
+    except OSError as error:
+        raise OSError(
+            error.errno,
+            f"The journal {path} is on a file system without working file locks "
+            f"({error.strerror}), which it needs to stay whole. Keep it on a local disk and copy "
+            "it when the job ends, or have locks turned on: the `flock` mount option on Lustre, "
+            "and the lock service or `local_lock=all` on NFS.",
+        ) from None
+
+
 def _check_header(path: str) -> None:
     """Read the header ourselves, because SQLite may repair, and so change, a file that it opens."""
     with _handles, open(path, "rb") as file:
         header = file.read(100)
+        check_locks(file, path)
     if not header.startswith(b"SQLite format 3\0") or header[68:72] != _APPLICATION_ID:
         raise ValueError(
             f"{path} is not a medsample journal, or its start is damaged. It was left as it is. "
@@ -236,6 +270,16 @@ def _verify(data: bytes, checksum: int) -> bytes:
 def _record_type(fields: list[Any], n_parameters: int) -> np.dtype:
     blobs = [(f"blob {name}", kind, tuple(shape)) for name, kind, shape in fields]
     return np.dtype([("point", "<f8", (n_parameters,)), ("value", "<f8"), ("raised", "?"), *blobs])
+
+
+def _as_rows(part: Evaluations, first_id: int) -> list[tuple[int, str, bytes, int]]:
+    fields, records = _encode(part)
+    step = max(_MAX_ROW_BYTES // records.itemsize, 1)
+    chunks = [records[start : start + step].tobytes() for start in range(0, len(part), step)]
+    return [
+        (first_id + i, fields, chunk, zlib.crc32(fields.encode() + chunk))
+        for i, chunk in enumerate(chunks)
+    ]
 
 
 def _encode(part: Evaluations) -> tuple[str, np.ndarray]:

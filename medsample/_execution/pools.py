@@ -1,19 +1,18 @@
 """Bring each kind of `pool` to one form: something that takes a task and returns a future."""
 
-import multiprocessing.pool
 import os
-import sys
+import tempfile
 import uuid
 from collections.abc import Iterator
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from medsample._execution import worker
+from medsample._execution import script_globals, worker
 from medsample._execution.calling import Caller
-from medsample._execution.worker import Reply, Task, run_task
+from medsample._execution.worker import Reply, Task, run_marked_task, run_task
 
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -33,6 +32,7 @@ class Pool:
 
     blocks = False  # whether tasks wait for `flush`, which returns when they are all done
     may_grow = False
+    starts_bare = False  # whether its workers are known to set up none of the script's globals
 
     def __init__(self, pool: Any, caller: Caller) -> None:
         self.token = uuid.uuid4().hex
@@ -41,16 +41,24 @@ class Pool:
     @cached_property
     def payload(self) -> bytes:
         """The function and its data, pickled once for all workers."""
-        import cloudpickle
-
+        workers_own = self._workers_own()
         try:
-            return cloudpickle.dumps(self._caller)
+            return script_globals.dumps(self._caller, workers_own)
         except Exception as error:
             raise TypeError(
                 f"The function, `args` or `kwargs` cannot be sent to the workers of `pool` "
                 f"({error}). Open files, locks and connections inside the function, or use a "
                 "concurrent.futures.ThreadPoolExecutor."
             ) from error
+
+    def _workers_own(self) -> frozenset[str] | None:
+        """The script's globals that the workers set up, or None if the pool does not show."""
+        options = getattr(self._pool, "_options", None)  # where mpi4py keeps it
+        if isinstance(options, dict):
+            return script_globals.set_up_by(options.get("initializer"))
+        if hasattr(self._pool, "_initializer"):
+            return script_globals.set_up_by(self._pool._initializer)
+        return frozenset() if self.starts_bare else None
 
     def start(self) -> None:
         # Threads, and processes forked from now on, use the function itself and need no pickle.
@@ -83,6 +91,8 @@ class Pool:
 
 class OwnPool(Pool):
     """Worker processes that we start, and close, for a count."""
+
+    starts_bare = True
 
     def __init__(self, n_workers: int, caller: Caller) -> None:
         super().__init__(None, caller)
@@ -119,25 +129,38 @@ class MultiprocessingPool(Pool):
 
     def start(self) -> None:
         super().start()
-        self._processes: set[Any] = set()
+        self._processes = list(self._pool._pool)
+        # Workers that retire exit with code 0, as one that meets a Fortran STOP does.
+        retires = self._pool._maxtasksperchild is not None
+        self._busy = tempfile.TemporaryDirectory(ignore_cleanup_errors=True) if retires else None
+        self._missing: set[str] = set()
 
     def submit(self, task: Task) -> Future[Reply]:
-        self._processes.update(getattr(self._pool, "_pool", ()))
         future: Future[Reply] = Future()
         future.set_running_or_notify_cancel()
+        call = (run_marked_task, (task, self._busy.name)) if self._busy else (run_task, (task,))
         self._pool.apply_async(
-            run_task, (task,), callback=future.set_result, error_callback=future.set_exception
+            *call, callback=future.set_result, error_callback=future.set_exception
         )
         return future
 
     def check_health(self) -> None:
         # Such a pool replaces a dead worker and forgets its task.
-        self._processes.update(getattr(self._pool, "_pool", ()))
-        for process in list(self._processes):
-            if process.exitcode:
+        for process in self._processes:
+            if process.exitcode or (process.exitcode == 0 and not self._busy):
                 raise RuntimeError(f"A worker of `pool` died with exit code {process.exitcode}.")
-            if process.exitcode == 0:
-                self._processes.discard(process)
+        if self._busy:
+            self._processes = list(self._pool._pool)
+            alive = {str(process.pid) for process in self._processes}
+            missing = set(os.listdir(self._busy.name)) - alive
+            if missing & self._missing:  # seen once, it may be just starting or retiring
+                raise RuntimeError("A worker of `pool` died in the middle of an evaluation.")
+            self._missing = missing
+
+    def close(self, busy: bool) -> None:
+        super().close(busy)
+        if self._busy:
+            self._busy.cleanup()
 
 
 class MapPool(Pool):
@@ -164,17 +187,3 @@ class MapPool(Pool):
                 raise ValueError("`pool.map` must return results in the order of its inputs.")
             future.set_result(reply)
             yield
-
-
-def adapt(pool: Any, caller: Caller) -> Pool:
-    """Wrap a checked `pool` argument."""
-    if isinstance(pool, int):
-        return OwnPool(pool, caller)
-    if "distributed" in sys.modules and isinstance(pool, sys.modules["distributed"].Client):
-        from medsample._execution.dask_pool import DaskPool
-
-        return DaskPool(pool, caller)
-    if isinstance(pool, multiprocessing.pool.Pool):
-        return MultiprocessingPool(pool, caller)
-    is_executor = isinstance(pool, Executor) or not hasattr(pool, "map")
-    return Pool(pool, caller) if is_executor else MapPool(pool, caller)

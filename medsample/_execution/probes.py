@@ -5,16 +5,22 @@ import numpy as np
 from medsample._core.types import Array, Indices
 from medsample._execution.blobs import signature
 from medsample._execution.calling import Outcome
+from medsample._execution.domain import Domain, show
 from medsample._execution.evaluations import SENTINEL, Evaluations, join
+from medsample._execution.journal_file import START_AFRESH
 from medsample._execution.runner import Runner
 
-_REPEATS_TO_CALL_EXACT = 3
-_MAX_REPEATS = 6
+_REPEATS_TO_CALL_EXACT = 3  # two noisy values can agree by chance if the function counts
+_MAX_REPEATS = 6  # the range of more would measure the noise little better
 # In ranges of the repeats. Normal noise goes beyond it about once in 100,000 resumes.
 _NOISE_ALLOWANCE = 8.0
+_SOLVER_ERROR = 1e-6  # relative: the usual tolerance of an ODE solver or optimiser
+_HARMLESS_CHANGE = 1e-3  # in a log-density, far below any Monte Carlo error
+# Relative rounding of a long sum on another processor, in single and in double precision.
+_SINGLE_ROUNDING, _DOUBLE_ROUNDING = 2e-6, 2e-9
 
 
-def check_same_function(stored: Evaluations, runner: Runner, path: str) -> None:
+def check_same_function(stored: Evaluations, runner: Runner, path: str, domain: Domain) -> None:
     """Raise unless the function gives the stored values, up to rounding or its own noise.
 
     An unchanged, exact function costs two evaluations. Points that disagree are repeated, to
@@ -38,7 +44,7 @@ def check_same_function(stored: Evaluations, runner: Runner, path: str) -> None:
             if agrees:
                 doubtful.remove(i)
             elif agrees is not None:
-                point = probes.points[i].tolist()
+                point = show(domain, probes.points[i])
                 raise _changed_error(
                     path, f"at {point} it gave {probes.values[i]}, and now {value}"
                 )
@@ -85,12 +91,12 @@ def _rounding(value: float, unit: float) -> float:
     size = abs(value)
     with np.errstate(over="ignore"):
         is_single_precision = float(np.float32(value)) == value
-    relative = 2e-6 if is_single_precision else 2e-9
-    return min(1e-6 * max(size, unit), 1e-3) + relative * size
+    relative = _SINGLE_ROUNDING if is_single_precision else _DOUBLE_ROUNDING
+    return min(_SOLVER_ERROR * max(size, unit), _HARMLESS_CHANGE) + relative * size
 
 
 def _changed_error(path: str, evidence: str) -> ValueError:
     return ValueError(
         f"The function has changed since the journal {path} was written: {evidence}. Restore the "
-        "function and its data, or choose another `checkpoint`."
+        f"function and its data, or {START_AFRESH}."
     )

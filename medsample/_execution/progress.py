@@ -1,72 +1,62 @@
-"""A progress line with the stage, the evaluations so far and the time left in the stage."""
+"""The stage, the evaluations so far and the time left, and early word of a slow run."""
 
 import sys
 import time
-from typing import Any
 
-_QUIET_SECONDS = 0.3  # quick runs draw nothing
+from medsample._execution.displays import Log, Status, Terminal, clock_time, open_display
+from medsample._execution.forecast import Forecast
+from medsample._execution.settings import Execution
 
 
 class Progress:
-    """Shows itself on standard error once a run has lasted long enough to need it."""
+    """Shows itself once a run has lasted long enough to need it. It steers nothing."""
 
-    def __init__(self, enabled: bool) -> None:
-        self._enabled = enabled
+    def __init__(self, execution: Execution) -> None:
+        self._enabled = execution.progressbar
+        self._forecast = Forecast(execution)
         self._started = self._stage_started = time.monotonic()
-        self._display: Any = None
+        self._display: Log | Terminal | None = None
         self._name = "Starting"
-        self._expected: int | None = None
-        self._evals = self._evals_before_stage = 0
+        self._expected = self._evals = self._evals_before_stage = 0
+
+    def expect(self, n_evals: int, surrogate_evals: int | None = None) -> None:
+        """Say how many evaluations the whole run usually takes, and a surrogate would."""
+        self._forecast.usual_evals, self._forecast.surrogate_evals = n_evals, surrogate_evals
 
     def stage(self, name: str, expected_evals: int | None = None) -> None:
         """Begin a stage that should take about `expected_evals` evaluations."""
-        self._name, self._expected = name, expected_evals
+        self._name, self._expected = name, expected_evals or 0
         self._evals_before_stage, self._stage_started = self._evals, time.monotonic()
         self.advance(0)
 
     def advance(self, evals: int) -> None:
         """Count finished evaluations."""
         self._evals += evals
-        if self._enabled and time.monotonic() - self._started >= _QUIET_SECONDS:
-            self._draw()
+        if self._enabled:
+            self._display = self._display or open_display(self._status)
+            self._display.refresh()
+
+    def note_cost(self, evals: int, seconds: float, n_workers: int) -> None:
+        """Take in that one of `n_workers` spent `seconds` on `evals` evaluations."""
+        if self._display is not None and self._forecast.measure(evals, seconds):
+            planned = self._evals_before_stage + self._expected
+            if advice := self._forecast.advice(self._evals, planned, n_workers):
+                self._display.say(advice)
 
     def close(self) -> None:
         """Leave the last state on the screen."""
+        self._name, self._expected = "Done" if sys.exception() is None else "Stopped", 0
         if self._display is not None:
-            if sys.exception() is None:
-                self._display.update(0, description="Done", completed=1, total=1, left="")
-            self._display.stop()
-            self._display = None
+            self._display.close()
+        self._enabled, self._display = False, None
 
-    def _draw(self) -> None:
-        if self._display is None:
-            self._display = _open_display()
-        done = self._evals - self._evals_before_stage
-        total = max(self._expected or 0, done, 1)
-        left = ""
-        if self._expected and self._evals:
-            # A new stage has no pace of its own yet, so it borrows the run's.
-            since, count = (self._stage_started, done) if done else (self._started, self._evals)
-            seconds = round((total - done) * (time.monotonic() - since) / count)
-            left = f"{seconds // 3600}:{seconds // 60 % 60:02}:{seconds % 60:02} left in stage"
-        self._display.update(
-            0, description=self._name, completed=done, total=total, evals=self._evals, left=left
-        )
-
-
-def _open_display() -> Any:
-    from rich import progress
-    from rich.console import Console
-
-    display = progress.Progress(
-        progress.TextColumn("{task.description}"),
-        progress.BarColumn(bar_width=20),
-        progress.TextColumn("{task.fields[evals]:,} evaluations"),
-        progress.TextColumn("{task.fields[left]}"),
-        console=Console(stderr=True),
-        refresh_per_second=4,
-        redirect_stdout=False,
-    )
-    display.add_task("", evals=0, left="")
-    display.start()
-    return display
+    def _status(self) -> Status:
+        evals, expected = self._evals, self._expected
+        done, detail = evals - self._evals_before_stage, f"{evals:,} evaluations"
+        if not expected or not evals:
+            return Status(self._name, float(self._name == "Done"), detail)
+        # A new stage has no pace of its own yet, so it borrows the run's.
+        since, count = (self._stage_started, done) if done > 0 else (self._started, evals)
+        left = max(expected - done, 0) * (time.monotonic() - since) / count
+        detail += f", {clock_time(left)} left in stage"
+        return Status(self._name, min(done / expected, 1.0), detail)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from medsample._core.types import Array
+from medsample._execution.domain import PointError
 
 _NO_BLOBS: Mapping[str, Any] = {}
 
@@ -20,15 +21,53 @@ def split_blobs(returned: Any) -> tuple[Any, Mapping[str, Any]]:
     return returned, _NO_BLOBS
 
 
+def drop_unnamed_blobs(returned: Any, for_emcee: bool) -> Any:
+    """The value alone, if a function of one point returned it with blobs in emcee's way.
+
+    A list or array of numbers may as well be log terms that lack their sum, so it counts only for
+    a function that is known to be emcee's. Named blobs are dropped only then, too.
+    """
+    if isinstance(returned, np.ndarray | np.void) and returned.dtype.names:
+        return returned[returned.dtype.names[0]]
+    if not _has_rows(returned) or not len(returned):
+        return returned
+    if for_emcee:
+        return returned[0]
+    if split_blobs(returned)[0] is not returned:
+        return returned
+    return returned[0] if isinstance(returned, tuple) or as_floats(returned) is None else returned
+
+
+def drop_unnamed_batch_blobs(returned: Any, n_rows: int, for_emcee: bool) -> Any:
+    """The same for a vectorised function, which gives a row a point, or `values, *blobs`."""
+    if isinstance(returned, np.ndarray) and returned.dtype.kind != "O":
+        if returned.dtype.names:
+            return returned[returned.dtype.names[0]]
+        return returned[:, 0] if for_emcee and returned.ndim == 2 else returned
+    if not _has_rows(returned):
+        return returned
+    if (result := split_blobs(returned)[0]) is not returned:
+        return result if for_emcee else returned
+    if isinstance(returned, tuple) and returned and not isinstance(returned[0], tuple):
+        first = as_floats(returned[0])
+        if first is not None and first.size == n_rows:
+            return returned[0]
+    return [
+        row[0] if isinstance(row, tuple) else drop_unnamed_blobs(row, for_emcee) for row in returned
+    ]
+
+
 def read_value(returned: Any, point: Array) -> float:
     """The one number that a function of one point returned."""
     values = as_floats(returned)
     if values is None or values.size != 1:
-        raise (TypeError if values is None else ValueError)(
-            f"The function returned {_describe(returned, values)} at {point.tolist()}. With "
-            f"`vectorized=False` it gets one point of shape {point.shape} and must return one real "
-            "number, such as the sum of the log terms. If it takes a batch of points, pass "
-            f"`vectorized=True`.{_blob_remedy(returned)}"
+        raise PointError(
+            TypeError if values is None else ValueError,
+            f"The function returned {_describe(returned, values)} at {{point}}. With "
+            "`vectorized=False` it gets one point and must return one real number, such as the "
+            "sum of the log terms. If it takes a batch of points, pass `vectorized=True`."
+            f"{_blob_remedy(returned, values)}",
+            point,
         )
     return values.item()
 
@@ -38,12 +77,14 @@ def read_values(returned: Any, x: Array) -> Array:
     values = as_floats(returned)
     # SciPy's densities squeeze a batch of one down to a scalar.
     if values is None or values.size != len(x) or len(x) not in (1, *values.shape[:1]):
-        raise (TypeError if values is None else ValueError)(
+        raise PointError(
+            TypeError if values is None else ValueError,
             f"The function returned {_describe(returned, values)} for a batch of shape {x.shape} "
-            f"that starts with {x[0].tolist()}. With `vectorized=True` each row is a point, and it "
+            "that starts with {point}. With `vectorized=True` each row is a point, and it "
             f"must return one real number a row, shape ({len(x)},): index with x[:, i] and sum "
             "with axis=1. If it takes one point at a time, pass `vectorized=False`."
-            f"{_blob_remedy(returned)}"
+            f"{_blob_remedy(returned, values)}",
+            x[0],
         )
     return values.reshape(len(x))
 
@@ -73,7 +114,13 @@ def _describe(returned: Any, values: Array | None) -> str:
     return f"{reprlib.repr(returned)} ({getattr(returned, 'dtype', type(returned).__name__)})"
 
 
-def _blob_remedy(returned: Any) -> str:
-    if isinstance(returned, tuple | Mapping):
+def _blob_remedy(returned: Any, values: Array | None) -> str:
+    if isinstance(returned, tuple | Mapping) or (values is not None and values.size > 1):
         return " To return extra values, name them: `return value, {'name': extra}`."
     return ""
+
+
+def _has_rows(returned: Any) -> bool:
+    return isinstance(returned, tuple | list) or (
+        isinstance(returned, np.ndarray) and returned.ndim > 0
+    )

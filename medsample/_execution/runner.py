@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 
+from medsample._core.float_errors import users_modes
 from medsample._core.types import Array
 from medsample._execution.calling import Caller, Outcome
 from medsample._execution.evaluations import Evaluations
+from medsample._execution.failures import Failures
 from medsample._execution.tally import Tally
 
 # A chunk's results are safe only once it returns, so this bounds what a kill can lose.
@@ -18,8 +20,9 @@ Deliver = Callable[[int, Outcome], None]
 class Runner:
     """Evaluates serially."""
 
-    def __init__(self, caller: Caller) -> None:
-        self._caller = caller
+    def __init__(self, caller: Caller, failures: Failures) -> None:
+        self._caller, self._failures = caller, failures
+        self.n_workers = 1
         self._shape_proven = False
         self._tally: Tally | None = None
 
@@ -29,8 +32,7 @@ class Runner:
         while start < len(x) and not out_of_time():
             size = self._unambiguous(min(len(x) - start, MAX_ROWS), x.shape[1])
             outcome = self._run_chunk(x[start : start + size], start, deliver)
-            if outcome.error is not None:
-                raise outcome.error
+            self._failures.raise_any(outcome)
             start += len(outcome.done)
             self._shape_proven = True
 
@@ -46,7 +48,8 @@ class Runner:
         self._tally = tally = Tally(x)
         outcome = None
         try:
-            outcome = self._caller.evaluate(x, CHUNK_SECONDS, tally)
+            with users_modes():
+                outcome = self._caller.evaluate(x, CHUNK_SECONDS, tally)
             self._tally = None
             deliver(start, outcome)
         except KeyboardInterrupt:  # it struck our own code; a second delivery does no harm

@@ -14,7 +14,7 @@ from medsample._core.types import Seed
 
 @dataclass(frozen=True, kw_only=True)
 class Execution:
-    """How to call the function. The fields are the public keywords of the same names."""
+    """How to call the function. Most fields are the public keywords of the same names."""
 
     vectorized: bool = False
     args: Sequence[Any] = ()
@@ -26,6 +26,8 @@ class Execution:
     catch: type[Exception] | tuple[type[Exception], ...] = ()
     random_seed: Seed = None
     progressbar: bool = True
+    withheld: tuple[str, ...] = ()  # keywords that this user cannot pass, so no message offers them
+    for_emcee: bool = False  # emcee runs the function too: any sequence is a value, then blobs
 
     def checked(self) -> "Execution":
         """The same options in their plain forms, or an error that names the bad one."""

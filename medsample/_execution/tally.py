@@ -7,6 +7,7 @@ import numpy as np
 
 from medsample._core.types import Array
 from medsample._execution.blobs import misfit_error, read_blobs, signature
+from medsample._execution.domain import PointError
 from medsample._execution.evaluations import Blobs, Evaluations
 from medsample._execution.returns import read_value, split_blobs
 
@@ -28,7 +29,7 @@ class Tally:
             self._blobs[len(self.values)] = read_blobs(extras, None)
         return value
 
-    def so_far(self) -> tuple[Evaluations, ValueError | None]:
+    def so_far(self) -> tuple[Evaluations, PointError | None]:
         """The finished rows. They end, with an error, at any whose blobs do not fit the rest."""
         values = np.array(self.values[:])
         done = Evaluations.of(self.x[: len(values)], values)

@@ -10,21 +10,22 @@ from scipy.spatial import KDTree
 
 from medsample._core.types import Array, Indices
 from medsample._execution.blobs import read_blobs
+from medsample._execution.domain import Domain
 from medsample._execution.evaluations import Evaluations, PointIndex
 from medsample._execution.returns import as_floats
 
 _MAX_ROUNDING = 1e-4  # of a parameter's scale; beyond it the value belongs to another point
-_PARSER_ERROR = 1e-14
-_SINGLE_PRECISION = 1.2e-7
+_PARSER_ERROR = 1e-14  # relative: spreadsheets keep 15 digits, and quick parsers drop the last
+_SINGLE_PRECISION = 1.2e-7  # relative, for points that went through float32
 
 
 def read_told(
-    points: ArrayLike, values: ArrayLike, blobs: Mapping[str, Any], target: dict[str, Any]
+    points: ArrayLike, values: Any, blobs: Mapping[str, Any], domain: Domain, response: bool
 ) -> Evaluations:
-    """The checked arguments of `tell`. `target` is the journal's description of it."""
-    x, y, p = as_floats(points), as_floats(values), len(target["low"])
+    """The checked arguments of `tell`."""
+    x, y, p = as_floats(points), as_floats(_nan_for_none(values)), len(domain)
     if y is None or y.size not in (1, *y.shape[:1]):
-        raise ValueError("`values` must hold one real number a point. Use NaN for a failed run.")
+        raise ValueError("`values` must hold one real number a point, or None for a failed run.")
     n = y.size
     # Text readers drop an axis when there is one point, or one parameter.
     if x is None or x.size != n * p or (x.shape != (n, p) and (x.ndim > 1 or min(n, p) > 1)):
@@ -38,17 +39,40 @@ def read_told(
     told = Evaluations.of(x.reshape(n, p), y.ravel(), read_blobs(blobs, None if is_single else n))
     if not np.isfinite(y).any():
         told.blobs = {}
-    if target["kind"] == "log_density" and (y == np.inf).any():
-        point = told.points[told.values == np.inf][0].tolist()
+    if not response and (y == np.inf).any():
+        point = domain.show(told.points[told.values == np.inf][0])
         raise ValueError(f"`values` has +inf at {point}. A log-density must be finite or -inf.")
     return told
 
 
-def restore_points(told: Array, evaluated: Array, asked: Array) -> Array:
+def number_points(batches: list[Array]) -> Array:
+    """The distinct points asked for, in order. Row i has the id i + 1, for good."""
+    asked = np.vstack(batches)
+    return asked[PointIndex(asked).find(asked) == np.arange(len(asked))]
+
+
+def points_of(ids: ArrayLike, numbered: Array) -> Array:
+    """The points with these ids: shape (p,) for one id, and (k, p) for k of them."""
+    numbers = as_floats(ids)
+    if numbers is None or numbers.ndim > 1:
+        raise TypeError(f"`ids` must be whole numbers from `ask_table`, but got {ids!r}.")
+    if (unknown := ~np.isin(numbers, np.arange(1, len(numbered) + 1))).any():
+        raise ValueError(
+            f"No point has the id {numbers[unknown][0]:g}, so nothing was stored. This journal's "
+            f"ids run from 1 to {len(numbered)}; take them from `ask_table`."
+        )
+    return numbered[numbers.astype(int) - 1]
+
+
+def agrees_with_digits(written: Decimal, exact: float) -> bool:
+    """Whether rounding or cutting off `exact` could have given what was `written`."""
+    last_digit = 10.0 ** int(written.normalize().as_tuple().exponent)  # zeros may be padding
+    return abs(float(written) - exact) <= last_digit + _MAX_ROUNDING * abs(exact)
+
+
+def restore_points(told: Array, evaluated: Array, numbered: Array) -> Array:
     """The exact point, among those evaluated or asked for, that each told row stands for."""
-    _, first = np.unique(PointIndex(asked).find(asked), return_index=True)
-    unanswered = first[PointIndex(evaluated).find(asked[first]) < 0]
-    known = np.vstack([evaluated, asked[unanswered]])
+    known = np.vstack([evaluated, numbered[PointIndex(evaluated).find(numbered) < 0]])
     return known[match_points(told, known, np.arange(len(known)) >= len(evaluated))]
 
 
@@ -75,8 +99,8 @@ def match_points(told: Array, known: Array, waiting: NDArray[np.bool_]) -> Indic
         if not len(near):
             raise ValueError(
                 f"Row {i} of `points`, {point.tolist()}, is not a point that was asked for, so "
-                "nothing was stored. Tell the points that `ask` returned. In text files, write "
-                "them with 17 digits ('%.17g')."
+                "nothing was stored. Write the points that `ask` returned with 17 digits "
+                "('%.17g'), or tell by the ids that `ask_table` gives."
             )
         gaps = np.abs(known[near] - point)
         is_same = (gaps <= _PARSER_ERROR * np.abs(point)).all(axis=1)
@@ -84,6 +108,17 @@ def match_points(told: Array, known: Array, waiting: NDArray[np.bool_]) -> Indic
         rows[i] = near[ranking[0]]
         waiting[rows[i]] = False
     return rows
+
+
+def _nan_for_none(values: Any) -> Any:
+    if isinstance(values, np.ndarray) and values.dtype.kind != "O":
+        return values
+    entries = np.array(values, dtype=object)
+    listed = [np.nan if entry is None else entry for entry in entries.flat]
+    try:
+        return np.reshape(listed, entries.shape)
+    except ValueError:
+        return values
 
 
 def _slack(point: Array, unit: Array) -> Array:

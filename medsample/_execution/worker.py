@@ -1,19 +1,27 @@
 """What runs in a pool's workers. It imports little, so that they start quickly."""
 
+import contextlib
 import os
 import pickle
 import signal
 import threading
 import time
 import traceback
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
+import cloudpickle
+import numpy as np
+
 from medsample._core.types import Array
+from medsample._execution import script_globals
 from medsample._execution.calling import Caller, Outcome
+from medsample._execution.domain import PointError
 from medsample._execution.evaluations import Evaluations
 
 _MAX_RECEIVED = 2  # a pool that is not ours never learns that a run has ended
+_ORPHAN_SECONDS = 0.5  # between a worker's looks at whether its parent is alive
 
 # By each run's token: functions that live as long as their run, and those that came with a task.
 installed: dict[str, Caller | bytes] = {}
@@ -38,14 +46,15 @@ class Task:
 class Reply:
     worker: tuple[int, int]
     outcome: Outcome | None  # None asks for the payload
+    unused: tuple[str, ...] = ()  # the script's globals whose values in this worker differ
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Many exceptions do not survive pickling, which hangs or breaks most pools.
         outcome = self.outcome
         if outcome is None or outcome.error is None:
-            return Reply, (self.worker, outcome)
-        bare = Outcome(outcome.done, outcome.seconds, None, outcome.caught)
-        return _restore_reply, (self.worker, bare, *_pack(outcome.error))
+            return Reply, (self.worker, outcome, self.unused)
+        bare = replace(self, outcome=replace(outcome, error=None))
+        return _restore_reply, (bare, *_pack(outcome.error))
 
 
 def run_task(task: Task) -> Reply:
@@ -53,7 +62,7 @@ def run_task(task: Task) -> Reply:
     global _is_evaluating
     worker = os.getpid(), threading.get_ident()
     try:
-        caller = _find_caller(task)
+        caller, unused = _find_caller(task)
     except Exception as error:
         error.add_note(
             "A worker of `pool` could not load the function. Workers need the same Python and "
@@ -64,9 +73,21 @@ def run_task(task: Task) -> Reply:
         return Reply(worker, None)
     _is_evaluating = True
     try:
-        return Reply(worker, caller.evaluate(task.x, task.seconds))
+        with np.errstate(**caller.float_modes):
+            return Reply(worker, caller.evaluate(task.x, task.seconds), tuple(unused))
     finally:
         _is_evaluating = False
+
+
+def run_marked_task(task: Task, folder: str) -> Reply:
+    """The same, with a file in `folder` that stays only if the process dies meanwhile."""
+    mark = Path(folder, str(os.getpid()))
+    with contextlib.suppress(OSError):  # the run has ended, or the disk is full
+        mark.touch()
+    try:
+        return run_task(task)
+    finally:
+        mark.unlink(missing_ok=True)
 
 
 def start_worker(token: str, payload: bytes, parent: int) -> None:
@@ -86,26 +107,25 @@ def _interrupt_only_the_function(*_: object) -> None:
 def _follow_parent(parent: int) -> None:
     """A killed parent cannot close its pool, so each worker leaves on its own."""
     while os.getppid() == parent:
-        time.sleep(0.5)
+        time.sleep(_ORPHAN_SECONDS)
     os._exit(1)
 
 
-def _find_caller(task: Task) -> Caller | None:
+def _find_caller(task: Task) -> tuple[Caller | None, list[str]]:
     with _loading:
         home = installed if task.token in installed else _received
         found = home.get(task.token, task.payload)
         if not isinstance(found, bytes):
-            return found
-        home[task.token] = caller = pickle.loads(found)
+            return found, []
+        caller, unused = script_globals.loads(found)
+        home[task.token] = caller
         for token in list(_received)[:-_MAX_RECEIVED]:
             del _received[token]
-        return caller
+        return caller, unused
 
 
 def _pack(error: BaseException) -> tuple[list[bytes], str, list[str], str]:
     """The exception pickled whole and as its class alone, then its words, notes and traceback."""
-    import cloudpickle
-
     pickles = []
     for form in (error, type(error)):
         try:
@@ -117,17 +137,13 @@ def _pack(error: BaseException) -> tuple[list[bytes], str, list[str], str]:
 
 
 def _restore_reply(
-    worker: tuple[int, int],
-    outcome: Outcome,
-    pickles: list[bytes],
-    words: str,
-    notes: list[str],
-    trace: str,
+    reply: Reply, pickles: list[bytes], words: str, notes: list[str], trace: str
 ) -> Reply:
-    outcome.error = error = _unpack(pickles, words)
+    assert reply.outcome is not None
+    reply.outcome.error = error = _unpack(pickles, words)
     error.__notes__ = notes
     error.__cause__ = WorkerTraceback(f"\n{trace}")
-    return Reply(worker, outcome)
+    return reply
 
 
 def _unpack(pickles: list[bytes], words: str) -> BaseException:
@@ -137,7 +153,7 @@ def _unpack(pickles: list[bytes], words: str) -> BaseException:
             if not isinstance(error, BaseException):  # skip an __init__ that wants other arguments
                 error = error.__new__(error, words)
                 error.args = (words,)
-            if str(error) == words:
+            if str(error) == words or isinstance(error, PointError):
                 return error
         except Exception:
             continue

@@ -3,8 +3,9 @@
 import contextlib
 import os
 import sqlite3
+import tempfile
 
-from medsample._execution.journal_file import explained
+from medsample._execution.journal_file import check_locks, explained
 
 _PATIENT_SECONDS = 600  # many jobs may tell at once, and an ask may be replaying
 _BRIEF_SECONDS = 0.5  # a run that was just killed may not be quite gone
@@ -20,6 +21,7 @@ class WriterLock:
     def __init__(self, journal_path: str, patient: bool) -> None:
         self._path = f"{journal_path}-lock"
         seconds = _PATIENT_SECONDS if patient else _BRIEF_SECONDS
+        _check_folder(journal_path)
         with explained(journal_path):
             while not self._acquire(seconds):
                 self._connection.close()
@@ -46,3 +48,13 @@ class WriterLock:
         except FileNotFoundError:
             return None
         return status.st_ino, status.st_mtime_ns
+
+
+def _check_folder(journal_path: str) -> None:
+    # On a file of its own: closing a handle on the lock's file would drop another thread's lock.
+    try:
+        probe = tempfile.TemporaryFile(dir=os.path.dirname(journal_path))  # noqa: SIM115
+    except OSError:  # SQLite meets the same trouble, and that is explained
+        return
+    with probe:
+        check_locks(probe, journal_path)

@@ -142,7 +142,7 @@ def test_a_bad_tell_stores_nothing(run, path):
         (x.T, [0, 0, 0], "`points` must have shape"),
         (x, [0, 0], "`points` must have shape"),
         (x * np.nan, [0, 0, 0], "`points` must be finite"),
-        (x, [0, None, 0], "`values`"),
+        (x, [0, "1", 0], "`values`"),
         (x, [0, np.inf, 0], r"\+inf"),
     ]:
         with pytest.raises(ValueError, match=match):

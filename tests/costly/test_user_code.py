@@ -66,7 +66,6 @@ def test_vectorised_columns_lists_and_squeezed_results_are_accepted(n):
         lambda v: np.asarray(v).astype(str),
         lambda v: v + 0j,
         lambda v: np.stack([v, v], axis=-1),
-        lambda v: (v, 3.0),
         lambda v: {"value": v},
         lambda v: np.full(np.shape(v), None),
     ],

@@ -1,0 +1,223 @@
+"""The user's process and file system: error modes, pools that set up or die, locks and caches."""
+
+import errno
+import inspect
+import json
+import multiprocessing
+import os
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from costly_tools import BOUNDS, evaluate, gaussian, points, words
+from scipy import special, stats
+
+import medsample as ms
+from medsample._api.stored_call import NotStorable, decode, encode
+from medsample._core.jit import kernel
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.settings import Execution
+from medsample._target.parameters import describe_parameters
+
+SPAWN = multiprocessing.get_context("spawn")
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs fork or fcntl")
+
+
+def test_strict_error_modes_reach_the_function_and_spare_our_sums():
+    seen = set()
+
+    def two_modes(x):
+        seen.add((*np.geterr().values(), special.geterr()["underflow"]))
+        return -50 * (abs(x[:, 0]) - 2) ** 2
+
+    prior = [stats.norm(0, 3)]
+    with np.errstate(all="raise"), special.errstate(all="raise"):
+        result = ms.sample(two_modes, prior=prior, vectorized=True, draws=500, random_seed=1)
+        assert np.geterr()["under"] == "raise"
+    exact = np.log(0.2 * np.sqrt(2 * np.pi)) + stats.norm.logpdf(2, 0, np.sqrt(9.01))
+    assert abs(ms.evidence(result).log_z - exact) < 0.02
+    assert seen == {("raise",) * 5}
+
+
+def test_workers_get_the_users_error_modes():
+    with ThreadPoolExecutor(1) as pool, np.errstate(over="raise"), pytest.raises(ArithmeticError):
+        evaluate(lambda x: -np.exp(1e4 + x[0]), points(2), pool=pool)
+
+
+def test_every_public_name_is_shielded_and_still_pickles():
+    for name in set(ms.__all__) - {"doe", "MedsampleWarning"}:
+        public = getattr(ms, name)
+        assert (public.__init__ if inspect.isclass(public) else public)._is_shielded
+        assert pickle.loads(pickle.dumps(public)) is public
+
+
+SCRIPT = """
+import functools, multiprocessing, types, warnings
+from concurrent.futures import ProcessPoolExecutor
+import numpy as np
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.settings import Execution
+from medsample._target.parameters import Parameters
+
+REBOUND, EDITED, READ = 0, {"value": 0}, 0
+
+class Model:
+    held = 0
+    def __call__(self, x):
+        return self.held
+
+def edit(value):
+    EDITED["value"] = value
+
+def load(value):
+    global REBOUND
+    REBOUND, Model.held = value + 0 * READ, 100 * value
+    edit(10 * value)
+
+def show(function, pool):
+    parameters = Parameters(np.zeros(1), np.ones(1), np.zeros(1, bool))
+    with Evaluator(function, parameters, Execution(pool=pool)) as evaluator:
+        print(int(evaluator(np.ones((1, 1)))[0]))
+
+if __name__ == "__main__":
+    model = Model()
+    with multiprocessing.get_context("fork").Pool(1, load, (1,)) as classic:
+        READ, LATE = 1000, 10000  # after the fork, and under the guard
+        show(lambda x: REBOUND + EDITED["value"] + model(x) + READ + LATE, classic)
+        with warnings.catch_warnings(record=True) as caught:
+            show(lambda x: REBOUND, types.SimpleNamespace(map=classic.map))
+        assert "['REBOUND']" in str(caught[0].message)
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, functools.partial(load, 2)) as pool:
+        for _ in range(2):
+            show(lambda x: REBOUND + EDITED["value"] + Model.held + READ + LATE, pool)
+"""
+
+
+@posix_only
+def test_workers_keep_what_their_initializer_set_and_get_the_rest(tmp_path):
+    (script := tmp_path / "run.py").write_text(SCRIPT)
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
+    assert done.stdout.split() == ["11111", "0", "11222", "11222"], done.stderr
+
+
+@pytest.mark.parametrize("tasks_each", [None, 3])
+def test_a_worker_that_exits_with_zero_is_an_error_but_may_retire(tasks_each):
+    with SPAWN.Pool(1, maxtasksperchild=tasks_each) as pool:
+        for seed in range(2):
+            x = points(1, seed=seed)
+            assert evaluate(gaussian, x, pool=pool) == gaussian(x)
+        with pytest.raises(RuntimeError, match="A worker of `pool` died"):
+            evaluate(lambda x: os._exit(0), x, pool=pool)
+
+
+def test_a_pools_own_worker_runs_serially(monkeypatch):
+    monkeypatch.setitem(multiprocessing.current_process()._config, "daemon", True)
+    with pytest.warns(ms.MedsampleWarning, match="`pool=2` was ignored"):
+        assert evaluate(lambda x: os.getpid(), points(1), pool=2) == os.getpid()
+
+
+@posix_only
+@pytest.mark.parametrize("code", [errno.ENOSYS, errno.ENOLCK])
+def test_a_file_system_without_locks_is_named(code, tmp_path, monkeypatch):
+    def refuse(*arguments):
+        raise OSError(code, os.strerror(code))
+
+    evaluate(gaussian, points(2), checkpoint=tmp_path / "old")
+    monkeypatch.setattr("fcntl.lockf", refuse)
+    with pytest.raises(OSError, match="without working file locks"):
+        ms.read_journal(tmp_path / "old")
+    with pytest.raises(OSError, match="without working file locks"):
+        ms.AskTell(tmp_path / "new", ms.med, 5, bounds=BOUNDS)
+    assert os.listdir(tmp_path) == ["old"]
+
+
+@posix_only
+def test_a_journals_path_is_not_read_as_a_uri(tmp_path):
+    evaluate(gaussian, points(2), checkpoint=(path := tmp_path / "50%25 run?mode=ro#é"))
+    assert len(ms.read_journal(path)) == 2
+
+
+def test_a_cache_that_cannot_be_written_or_read_costs_only_time(tmp_path, monkeypatch):
+    def double(x):
+        return 2 * x
+
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    assert kernel(double)(1) == 2
+    next(tmp_path.rglob("*.nbi")).write_bytes(b"torn")
+    monkeypatch.setattr("numba.core.caching.IndexDataCacheFile._save_data", full)
+    assert kernel(double)(2) == 4
+    assert not list(tmp_path.rglob("*.nbi"))
+
+
+def test_a_stored_prior_is_the_very_same_distribution_or_is_refused():
+    stable = stats.levy_stable(1.2, 0.8)
+    stable.parameterization = "S0"
+    cov = [[2, 1], [1, 3]]
+    for prior, x in [
+        (stable, 0),
+        (stats.poisson(3, loc=1), 2),
+        (stats.multivariate_normal([1, 2], cov), [0, 1]),
+        (stats.multivariate_t([1, 2], cov, df=4), [0, 1]),
+        (stats.dirichlet([2, 3]), [0.4, 0.6]),
+    ]:
+        stored = decode(json.loads(json.dumps(encode(prior))))
+        method = "logpmf" if x == 2 else "logpdf"
+        assert getattr(stored, method)(x) == getattr(prior, method)(x)
+    stable.dist.pdf_default_method = "dni"
+    for prior in (stable, type(stats.norm)(a=0, name="norm")(), stats.Normal() + 1):
+        with pytest.raises(NotStorable):
+            encode(prior)
+
+
+@pytest.mark.parametrize("pool", [None, 1])
+def test_messages_show_points_by_name_and_remedies_that_apply(pool):
+    def run(function, **keywords):
+        parameters = describe_parameters(prior={"rate": stats.expon()})
+        with Evaluator(function, parameters, Execution(pool=pool, **keywords)) as evaluator:
+            evaluator(np.array([[0.5]]))
+
+    with pytest.raises(ValueError, match=r"\+inf at \(rate=0.5\).*truncate the `prior`"):
+        run(lambda x: np.inf)
+    with pytest.raises(KeyError) as error:
+        run(lambda x: {}[0], withheld=("catch",))
+    assert "(rate=0.5)" in words(error) and "catch" not in words(error)
+    with pytest.warns(ms.MedsampleWarning, match=r"\(rate=0.5\).*truncate the `prior`"):
+        run(lambda x: np.nan)
+
+
+RECORD = [("log_prob", float), ("label", "U1")]
+
+
+@pytest.mark.parametrize("n", [1, 2, 3])
+def test_emcees_positional_blobs_are_passed_over(n):
+    x = points(n, 4)
+    for one in (
+        lambda y: (gaussian(y), y[0]),
+        lambda y: (gaussian(y), y, None, {"any": object()}),
+        lambda y: [gaussian(y), "text"],
+        lambda y: np.array((gaussian(y), "a"), RECORD)[()],
+    ):
+        assert (evaluate(one, x) == gaussian(x)).all()
+        assert (evaluate(lambda y, f=one: list(map(f, y)), x, vectorized=True) == gaussian(x)).all()
+    assert (evaluate(lambda y: (gaussian(y), y), x, vectorized=True) == gaussian(x)).all()
+    assert (evaluate(lambda y: tuple(gaussian(y)), x, vectorized=True) == gaussian(x)).all()
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_an_array_is_a_value_with_blobs_only_for_emcee(vectorized):
+    def stacked(y):
+        return np.stack([gaussian(y), y[..., 0]], axis=-1)
+
+    x = points(5)
+    assert (evaluate(stacked, x, vectorized=vectorized, for_emcee=True) == gaussian(x)).all()
+    with pytest.raises(ValueError, match="name them"):
+        evaluate(stacked, x, vectorized=vectorized)
+    with pytest.raises(ValueError, match="one real number"):
+        evaluate(lambda y: (gaussian(y),) * 2, x, vectorized=vectorized, response=True)
