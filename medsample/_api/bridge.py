@@ -1,26 +1,29 @@
 """`bridge_sampling`: the marginal likelihood from any sampler's draws."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from medsample._api.bridge_input import match_draws, read_after_warm_up, space_around
-from medsample._api.targets import is_pymc_model, resolve_problem
+from medsample._api.bridge_input import read_after_warm_up, unbounded_like
+from medsample._api.targets import find_adapter, resolve_problem
 from medsample._core.checks import check_choice, check_count
 from medsample._core.errors import warn
-from medsample._core.types import Array, Seed
+from medsample._core.types import Seed
 from medsample._evidence.bridge import MAX_ITERATIONS
 from medsample._evidence.bridge_chains import restore_chains
+from medsample._evidence.bridge_draws import check_draws, space_around
 from medsample._evidence.bridge_halves import METHODS, Settings, estimate_by_bridge
 from medsample._evidence.compare import fingerprint, observed_data
 from medsample._evidence.record import Evidence
 from medsample._execution.settings import Execution
+from medsample._interop.arviz import Variables
 from medsample._interop.draws import Draws
-from medsample._interop.problem import PlainLayout, Problem, is_open_prior
+from medsample._interop.problem import Problem, is_open_prior
+from medsample._target.doubts import doubts_about, reserve_for_doubts
 
-_MIN_PROPOSED = 20
+_MIN_PROPOSED = 20  # ten for each half, to have a variance at all
 
 
 def bridge_sampling(
@@ -30,6 +33,9 @@ def bridge_sampling(
     bounds: Any = None,
     x0: Any = None,
     prior: Any = None,
+    prior_transform: Callable[..., Any] | None = None,
+    ndim: int | None = None,
+    as_dict: bool = False,
     names: Sequence[str] | None = None,
     periodic: Any = None,
     var_names: Sequence[str] | None = None,
@@ -58,14 +64,17 @@ def bridge_sampling(
     Parameters
     ----------
     draws
-        An ArviZ result of either generation, an emcee sampler, a dict or DataFrame by name, or an
-        array of shape (chain, draw, p), (draws, p) or (draws,), in the order of sampling.
+        An ArviZ result of either generation, an emcee sampler, a dict or table by name, or an
+        array of shape (chain, draw, p), (draws, p) or (draws,), in the order of sampling. A
+        table may have a `chain` column, text, statistics such as `lp__`, and entries such as
+        `w[1]` or `w.1`.
     target : callable or pymc.Model, optional
         The model that was sampled, which may be left out inside `with model:`. A function is a
-        log posterior with `bounds` or `x0`, and a log-likelihood with `prior`. Keep all its
+        log posterior, or a log-likelihood if `prior` is given. Keep all its
         constants: they are part of the answer.
-    bounds, x0, prior, names, periodic
-        The function's parameters, as in `sample`.
+    bounds, x0, prior, prior_transform, ndim, as_dict, names, periodic
+        The function's parameters, as in `sample`. With none of these, they are those of the
+        draws, and unbounded.
     var_names : list of str, optional
         The variables of `draws` that make up the function's argument, in order. By default they
         are found by the parameters' names, or else all are used.
@@ -100,11 +109,11 @@ def bridge_sampling(
     >>> import numpy as np
     >>> import medsample as ms
     >>> draws = np.random.default_rng(0).standard_normal((4, 1000, 2))
-    >>> result = ms.bridge_sampling(draws, lambda x: -x @ x / 2, x0=[0, 0], random_seed=0)
+    >>> result = ms.bridge_sampling(draws, lambda x: -x @ x / 2, random_seed=0)
     >>> result.reliable, round(result.log_z, 1)  # log(2π) is 1.84
     (True, 1.8)
     """
-    if is_pymc_model(draws) or (callable(draws) and not hasattr(draws, "groups")):
+    if find_adapter(draws) or (callable(draws) and not hasattr(draws, "groups")):
         raise TypeError("`draws` comes first: call bridge_sampling(draws, target).")
     check_choice("method", method, METHODS)
     if proposal_draws is not None:
@@ -119,7 +128,9 @@ def bridge_sampling(
         check_count(
             "max_evals", max_evals, 2 * _MIN_PROPOSED * settings.cost * settings.repetitions
         )
+    given = read_after_warm_up(draws, discard)
     execution = Execution(
+        for_emcee=given.from_emcee,
         vectorized=vectorized,
         args=args,
         kwargs=kwargs,
@@ -131,12 +142,26 @@ def bridge_sampling(
         random_seed=random_seed,
         progressbar=progressbar,
     )
-    given = read_after_warm_up(draws, discard)
+    is_bare = all(value is None for value in (bounds, x0, prior, prior_transform))
+    if is_bare and callable(target) and not find_adapter(target):
+        names, x0 = unbounded_like(given, var_names, names, as_dict)
     problem = resolve_problem(
-        target, execution, bounds=bounds, x0=x0, prior=prior, names=names, periodic=periodic
+        target,
+        execution,
+        bounds=bounds,
+        x0=x0,
+        prior=prior,
+        prior_transform=prior_transform,
+        ndim=ndim,
+        as_dict=as_dict,
+        names=names,
+        periodic=periodic,
     )
-    points = match_draws(given, problem, var_names)
+    points, doubt = problem.layout.read_points(given, problem.parameters, var_names)
+    check_draws(points.reshape(-1, points.shape[2]), problem.parameters)
+    observed = problem.layout.observed_data()
     with problem.open() as evaluator:
+        reserve_for_doubts(evaluator)
         # The user's draws may come from this same seed, and the proposal's must not echo them.
         rng = np.random.default_rng(evaluator.seed).spawn(1)[0].spawn(1)[0]
         points = restore_chains(points, rng)
@@ -146,20 +171,25 @@ def bridge_sampling(
         integral = estimate_by_bridge(
             evaluator, space, chains, settings, problem.log_prior_mass, rng
         )
-    evidence = _as_marginal_likelihood(integral, problem, given, points)
+        doubts = [doubt, *doubts_about(evaluator, space, chains.reshape(len(rows), -1))]
+    evidence = _as_marginal_likelihood(integral, problem, given, observed, doubts)
     if not evidence.reliable:
         warn(f"The evidence is unreliable. {evidence.reason}")
     return evidence
 
 
 def _as_marginal_likelihood(
-    integral: Evidence, problem: Problem, draws: Draws, points: Array
+    integral: Evidence,
+    problem: Problem,
+    draws: Draws,
+    observed: Variables | None,
+    doubts: list[str],
 ) -> Evidence:
     """Divide by the prior's mass, and note what `compare` must know about the model."""
-    doubts = [problem.evidence_doubt, integral.reason]
-    data = observed_data(draws.groups)
-    if not isinstance(problem.layout, PlainLayout):
-        sampled, data = data, observed_data(problem.layout.to_arviz(points[:1, :1], {}))
+    doubts = [problem.evidence_doubt, *doubts, integral.reason]
+    data: Variables = observed_data(draws.groups)
+    if observed is not None:
+        sampled, data = data, observed
         shared = sorted(set(sampled) & set(data))
         if changed := [k for k in shared if fingerprint([sampled[k]]) != fingerprint([data[k]])]:
             doubts.append(

@@ -37,8 +37,9 @@ def compare(
         The models' prior probabilities, by name or in order. They are scaled to sum to 1, and are
         equal by default.
     assume_proper : bool
-        A function given without `prior` on an unbounded range may hold an improper prior, which
-        cannot be checked, so it brings a warning. True vouches that its prior integrates to 1.
+        A function given without `prior` may hold a prior that is improper or lacks its constant:
+        `bounds` do not divide by their volume. That cannot be checked, so it brings a warning.
+        True vouches that each such prior integrates to 1.
 
     Returns
     -------
@@ -72,9 +73,9 @@ def compare(
     _check_data(evidences)
     if not assume_proper and (names := [k for k, v in evidences.items() if v._open_prior]):
         warn(
-            f"The priors of {names} may be improper: each is inside a function on an unbounded "
-            "range. A Bayes factor needs priors that integrate to 1. Give them as `prior=`, or "
-            "pass `assume_proper=True` if they do."
+            f"The priors of {names} may be improper or lack their constants: each is inside a "
+            "function, and `bounds` do not divide by their volume. A Bayes factor needs priors "
+            "that integrate to 1. Give them as `prior=`, or pass `assume_proper=True` if they do."
         )
     return table
 

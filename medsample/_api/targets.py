@@ -1,37 +1,53 @@
 """Turn any way of describing a target into one record that every top-level function uses."""
 
+import pkgutil
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
 from medsample._execution.settings import Execution
-from medsample._interop.problem import PlainLayout, Problem
-from medsample._target.parameters import describe_parameters
+from medsample._interop.arviz import import_arviz
+from medsample._interop.function.problem import function_problem
+from medsample._interop.problem import Problem
 
 
-def is_pymc_model(target: Any) -> bool:
-    """Whether `target` is a PyMC model. PyMC is not imported to find out."""
-    core = sys.modules.get("pymc.model.core")
+class Adapter(NamedTuple):
+    """How one kind of target becomes a `Problem`, whose layout shows points and reads draws."""
+
+    module: str  # that defines the target's class. It is never imported just to look
+    classes: tuple[str, ...]
+    maker: str  # a function of (target, execution, **given), imported when it is needed
+
+    def recognises(self, target: Any) -> bool:
+        home = sys.modules.get(self.module)
+        return isinstance(target, tuple(getattr(home, c) for c in self.classes if hasattr(home, c)))
+
+    def make_problem(self, target: Any, execution: Execution, **description: Any) -> Problem:
+        return pkgutil.resolve_name(f"medsample.{self.maker}")(target, execution, **description)
+
+
+_ADAPTERS = (
     # PyMC 6 has frozen models, which share only a base class with `Model`.
-    return core is not None and isinstance(target, getattr(core, "BaseModel", core.Model))
+    Adapter("pymc.model.core", ("Model", "BaseModel"), "_interop.pymc.adapter:model_problem"),
+    Adapter("medsample._med.surrogate", ("Surrogate",), "_api.surrogate_problem:surrogate_problem"),
+)
+
+
+def find_adapter(target: Any) -> Adapter | None:
+    """The adapter that recognises `target`. A plain function has none."""
+    return next((adapter for adapter in _ADAPTERS if adapter.recognises(target)), None)
 
 
 def resolve_problem(target: Any, execution: Execution, **description: Any) -> Problem:
-    """Check a target with its `bounds`, `x0`, `prior`, `names` and `periodic`."""
+    """Check a target with the arguments that describe its parameters. Nothing is evaluated."""
+    import_arviz()  # results and diagnostics need it, and by then the run is paid for
     if target is None and "pymc" in sys.modules:
         target = sys.modules["pymc"].Model.get_context(error_if_none=False)
-    if is_pymc_model(target):
-        from medsample._interop.pymc.adapter import model_problem
-
-        return model_problem(target, execution, **description)
-    surrogates = sys.modules.get("medsample._med.surrogate")
-    if surrogates is not None and isinstance(target, surrogates.Surrogate):
-        from medsample._api.surrogate_problem import surrogate_problem
-
-        return surrogate_problem(target, execution, **description)
+    if adapter := find_adapter(target):
+        given = {k: v for k, v in description.items() if v is not None and v is not False}
+        return adapter.make_problem(target, execution, **given)
     if not callable(target):
         raise TypeError(
             f"`target` must be a log-density function or a PyMC model, but got {target!r}. "
             "It can be left out only inside a `with model:` block."
         )
-    parameters = describe_parameters(**description)
-    return Problem(target, parameters, execution, PlainLayout(parameters.names))
+    return function_problem(target, execution, **description)

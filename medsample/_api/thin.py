@@ -12,10 +12,11 @@ from medsample._core.errors import warn
 from medsample._core.types import Array, Indices, Seed
 from medsample._interop.draws import Draws, column_labels, read_draws
 from medsample._med.criterion import criterion
+from medsample._med.distinct_draws import DistinctDraws
 from medsample._med.request import check_size, fixed_seed
-from medsample._med.thinning import distinct_rows, select_rows
 
-_MAX_BACKDROP = 4000
+_MAX_BACKDROP = 4000  # draws kept to plot behind the design; more would only overlap
+_MAX_LOST = 0.25  # of the mass, that equal weights may fail to represent before it warns
 
 
 def thin(
@@ -37,14 +38,16 @@ def thin(
     ----------
     draws : ArviZ result, emcee sampler, DataFrame, dict or array_like
         An array has shape (draws,), (draws, p) or (chain, draw, p). Repeated rows count as one
-        heavier row. Constant and linearly dependent columns are ignored.
+        heavier row. Constant and linearly dependent columns are ignored, as are a table's text,
+        its `chain` and `draw` columns, and statistics such as `lp__`.
     n : int
         The number of draws to keep, at most 5,000 and at most the number of distinct draws.
     weights : array_like of shape (draws,) or (chain, draw), optional
         Importance weights, not their logarithms. They need not sum to one.
     log_density : array_like of shape (draws,) or (chain, draw), optional
         The log posterior at each draw. By default it is the sampler's ``lp``, if there is one.
-        A draw at -inf is left out.
+        A draw at -inf is left out. PyMC's and Stan's ``lp`` is the density of transformed values,
+        so there, and for a choice of `var_names`, "exchange" uses a density fitted to the draws.
     var_names : sequence of str, optional
         The variables to spread the choice over; by default all. `Design.to_arviz` still
         returns every variable.
@@ -58,7 +61,7 @@ def thin(
     -------
     Design
         Its `indices` count chain after chain, so ``np.unravel_index(design.indices, (chains,
-        draws))`` gives each point's chain and draw.
+        draws))`` gives each point's chain and draw. For a table they are row numbers.
 
     Examples
     --------
@@ -94,7 +97,9 @@ def thin(
     shares = _checked_weights(weights, source)
     if source.log_density is not None:
         shares[source.log_density.ravel() == -np.inf] = 0
-    return _Thinning(source, points, names, shares, method, seed).run(n)
+    is_marginal = log_density is None and len(names) < source.size
+    needs_fit = source.has_jacobian or is_marginal
+    return _Thinning(source, points, names, shares, method, seed, needs_fit).run(n)
 
 
 def _per_draw(name: str, given: Any, source: Draws) -> Array:
@@ -133,26 +138,20 @@ class _Thinning:
     weights: Array
     method: str
     seed: int
+    needs_fit: bool  # the sampler's `lp` is not the density of `points`
     kept: Indices | None = None
 
     def run(self, n: int) -> Design:
-        rows = np.flatnonzero(self.weights > 0)
-        firsts, groups = distinct_rows(self.points[rows])
-        if n > len(firsts):
-            raise ValueError(
-                f"`n` is {n}, but there are only {len(firsts)} distinct draws with positive "
-                "weight and density. Lower `n`, or sample for longer."
-            )
-        weights, rows = np.bincount(groups, self.weights[rows]), rows[firsts]
-        kept = np.searchsorted(rows, [] if self.kept is None else self.kept)
         values = None if self.source.log_density is None else self.source.log_density.ravel()
         rng = np.random.default_rng(self.seed)
-        by_density = values[rows] if values is not None and self.method == "exchange" else None
-        indices = rows[select_rows(self.points[rows], weights, by_density, n, kept, rng)]
+        distinct = DistinctDraws.of(self.points, self.weights)
+        by_density = None
+        if self.method == "exchange":
+            by_density = distinct.fitted_log_density() if self.needs_fit else values
+        indices = distinct.select(n, by_density, self.kept, rng)
 
         points, log_density = self.points[indices], None if values is None else values[indices]
         varying = np.ptp(points, axis=0) > 0 if n > 1 else slice(None)
-        shown = rng.choice(rows, min(len(rows), _MAX_BACKDROP), p=weights / weights.sum())
         chosen, extension = self.source.subset(indices), replace(self, kept=indices.copy())
         return Design(
             points=points,
@@ -166,7 +165,7 @@ class _Thinning:
             blobs={name: blob[0].copy() for name, blob in chosen.blobs.items()},
             indices=indices,
             reason=_doubt(self.weights, n),
-            _backdrop=self.points[shown],
+            _backdrop=distinct.resample(_MAX_BACKDROP, rng),
             _to_arviz=chosen.to_arviz,
             # A lambda, so that a pickled design does not carry the whole run with it.
             _extend=lambda n, **unused: extension.run(n),
@@ -176,7 +175,7 @@ class _Thinning:
 def _doubt(weights: Array, n: int) -> str:
     """Warn if equal weights on distinct draws cannot come near the given ones."""
     shares = weights / weights.sum()
-    if (lost := np.maximum(shares - 1 / n, 0).sum()) < 0.25:
+    if (lost := np.maximum(shares - 1 / n, 0).sum()) < _MAX_LOST:
         return ""
     reason = (
         f"The weights rest on too few draws for {n} equally weighted points: {lost:.0%} of the "

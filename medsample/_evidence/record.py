@@ -37,7 +37,7 @@ class Evidence:
     repetitions: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
     # Digests of the observed data, so that `compare` can tell when models saw different ones.
     _data: tuple[str, ...] = field(default=(), kw_only=True, repr=False, compare=False)
-    # A bare function on an unbounded range may hold an improper prior; `compare` says so.
+    # A bare function may hold a prior that does not integrate to 1; `compare` says so.
     _open_prior: bool = field(default=False, kw_only=True, repr=False, compare=False)
 
     def __str__(self) -> str:

@@ -7,10 +7,28 @@ from typing import Any
 import numpy as np
 
 from medsample._core.types import Array, Indices
-from medsample._interop.arviz import add_group, build_container, name_columns
+from medsample._interop.arviz import (
+    AXES,
+    JACOBIAN,
+    add_group,
+    build_container,
+    mark_jacobian,
+    name_columns,
+)
+from medsample._interop.table import (
+    chain_rows,
+    is_numeric,
+    join_entries,
+    log_density_column,
+    require_numeric,
+    table_columns,
+    unused_columns,
+)
 
 _PER_DRAW_GROUPS = ("sample_stats", "log_likelihood", "log_prior", "posterior_predictive", "blobs")
 _DATA_GROUPS = ("observed_data", "constant_data")
+# These samplers move in the user's own coordinates, so their `lp` holds no Jacobian.
+_UNTRANSFORMED_SAMPLERS = (None, "emcee", "medsample", "zeus")
 
 
 @dataclass(frozen=True)
@@ -23,6 +41,9 @@ class Draws:
     dims: dict[str, list[str]] = field(default_factory=dict)  # beyond chain and draw
     coords: dict[str, Any] = field(default_factory=dict)
     groups: dict[str, Any] = field(default_factory=dict)  # other groups, as xarray Datasets
+    unused: tuple[str, ...] = ()  # a table's other columns, which count only if asked for by name
+    has_jacobian: bool = False  # `log_density` is of transformed values, as PyMC's and Stan's are
+    from_emcee: bool = False  # which keeps its warm-up, and lets a function return blobs
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -39,17 +60,44 @@ class Draws:
         """The given variables, or all, side by side as floats of shape (chain, draw, p)."""
         return flatten_variables(self.pick(var_names), 2)
 
+    @property
+    def names(self) -> list[str]:
+        """The variables that count unless others are asked for."""
+        return [name for name in self.variables if name not in self.unused]
+
+    @property
+    def size(self) -> int:
+        """The number of values in a draw of those variables."""
+        return sum(self.variables[name][0, 0].size for name in self.names)
+
+    def find(self, name: str) -> np.ndarray | None:
+        """A variable, be it whole or a column for each entry, or None."""
+        if name in self.variables:
+            return require_numeric(name, self.variables[name])
+        return join_entries(self.variables, name)
+
     def pick(self, var_names: Sequence[str] | None) -> dict[str, np.ndarray]:
         """The given variables, or all."""
-        if var_names is None:
-            return self.variables
+        var_names = self.names if var_names is None else var_names
         names = [var_names] if isinstance(var_names, str) else list(var_names)
-        if not names or not set(names) <= set(self.variables):
+        found = {name: values for name in names if (values := self.find(str(name))) is not None}
+        if not names or set(found) != set(names):
             raise ValueError(
-                f"`var_names` is {names}, but the draws hold {list(self.variables)}. "
+                f"`var_names` is {names}, but the draws hold {self.names}. "
                 "Name one or more of those."
             )
-        return {name: self.variables[name] for name in names}
+        return found
+
+    def in_chains(self) -> "Draws":
+        """A table without its text, and with its rows dealt out by its `chain` column, if any."""
+        rows = chain_rows(self.variables) if self.unused else None
+        at = np.s_[:] if rows is None else (0, rows)
+        kept = {k: v for k, v in self.variables.items() if is_numeric(v) or k not in self.unused}
+        return replace(
+            self,
+            variables={name: values[at] for name, values in kept.items()},
+            log_density=None if self.log_density is None else self.log_density[at],
+        )
 
     def with_log_density(self, log_density: Array) -> "Draws":
         """The same draws with another `lp`, of shape (chain, draw)."""
@@ -57,7 +105,7 @@ class Draws:
         if "sample_stats" in groups:
             lp = (("chain", "draw"), log_density)
             groups["sample_stats"] = groups["sample_stats"].assign(lp=lp)
-        return replace(self, log_density=log_density, groups=groups)
+        return replace(self, log_density=log_density, groups=groups, has_jacobian=False)
 
     def subset(self, indices: Indices) -> "Draws":
         """The draws at `indices`, which count chain after chain, as one chain."""
@@ -65,21 +113,22 @@ class Draws:
         groups = dict(self.groups)
         for name in set(groups) & set(_PER_DRAW_GROUPS):
             groups[name] = _dataset_at(groups[name], chain, draw)
-        return Draws(
-            {name: values[chain, draw][None] for name, values in self.variables.items()},
-            None if self.log_density is None else self.log_density[chain, draw][None],
-            self.named,
-            self.dims,
-            self.coords,
-            groups,
+        return replace(
+            self,
+            variables={name: values[chain, draw][None] for name, values in self.variables.items()},
+            log_density=None if self.log_density is None else self.log_density[chain, draw][None],
+            groups=groups,
         )
 
     def to_arviz(self) -> Any:
         """The installed ArviZ's container, with the names, dims and coords that were read."""
-        groups = {"posterior": {name: values.copy() for name, values in self.variables.items()}}
+        kept = [name for name in self.variables if name not in self.unused or name not in AXES]
+        groups = {"posterior": {name: self.variables[name].copy() for name in kept}}
         if self.log_density is not None and "sample_stats" not in self.groups:
             groups["sample_stats"] = {"lp": self.log_density.copy()}
         container = build_container(groups, coords=self.coords, dims=self.dims)
+        if self.has_jacobian:
+            mark_jacobian(container)
         for name, dataset in self.groups.items():
             add_group(container, name, dataset.copy(deep=True))
         return container
@@ -106,19 +155,20 @@ def read_draws(source: Any) -> Draws:
     An array has shape (draws,), (draws, p) or (chain, draw, p). A dict maps names to arrays of
     shape (draws,) or (chain, draw, ...).
     """
-    if hasattr(source, "get_chain"):
+    # Ask the class: pandas and xarray show their columns as attributes of the object.
+    kind = type(source)
+    if hasattr(kind, "get_chain"):
         draws = _read_emcee(source)
-    elif hasattr(source, "groups") and "posterior" in source:
+    elif hasattr(kind, "groups") and "posterior" in source:
         draws = _read_container(source)
-    elif getattr(source, "data_vars", None):
+    elif hasattr(kind, "data_vars") and source.data_vars:
         draws = _read_dataset(_as_dataset(source))
-    elif hasattr(source, "groups"):
+    elif hasattr(kind, "groups"):
         raise ValueError("`draws` has no posterior group. Pass the result of a sampler.")
-    elif {"draw", "sample"} & set(getattr(source, "dims", ())):
+    elif hasattr(kind, "dims") and {"draw", "sample"} & set(source.dims):
         draws = _read_dataset(source.to_dataset(name=source.name or "x"))
-    elif isinstance(source, Mapping) or hasattr(source, "columns"):
-        arrays = {str(name): _numbers(source[name]) for name in source}
-        draws = Draws({name: np.atleast_2d(values) for name, values in arrays.items()})
+    elif (columns := table_columns(source)) is not None:
+        draws = _read_table(columns)
     else:
         draws = _read_array(_numbers(source))
     shapes = {values.shape[:2] for values in draws.variables.values()}
@@ -154,14 +204,29 @@ def _read_array(values: np.ndarray) -> Draws:
     return Draws({"x": values[None] if values.ndim == 2 else values}, named=False)
 
 
+def _read_table(columns: dict[str, np.ndarray]) -> Draws:
+    """Rows stay in their order, so that weights and indices still count them."""
+    lp = log_density_column(columns)
+    log_density = None if lp is None else columns[lp].astype(float)
+    # A table does not say which sampler made it, so its `lp` may hold a Jacobian.
+    return Draws(columns, log_density, unused=unused_columns(columns), has_jacobian=bool(lp))
+
+
 def _read_emcee(sampler: Any) -> Draws:
     if not sampler.iteration:
         raise ValueError("`draws` holds no draws. Run the sampler first.")
     points, log_density = sampler.get_chain().swapaxes(0, 1), sampler.get_log_prob().T
     columns = getattr(sampler, "parameter_names", None)
     if not columns:
-        return Draws(name_columns(points, None), log_density, named=False)
-    return Draws({name: points[..., at] for name, at in columns.items()}, log_density)
+        return Draws(name_columns(points, None), log_density, named=False, from_emcee=True)
+    # A function of a plain vector takes emcee's order of columns, whatever the order of the names.
+    places = dict(sorted(columns.items(), key=lambda item: np.min(item[1])))
+    if (np.diff(np.hstack(list(places.values()))) < 0).any():
+        entries = column_labels({name: np.asarray(at) for name, at in places.items()}, 0)
+        order = np.concatenate(list(places.values()), axis=None)
+        places = {entries[i]: order[i] for i in np.argsort(order)}
+    variables = {name: points[..., at] for name, at in places.items()}
+    return Draws(variables, log_density, from_emcee=True)
 
 
 def _as_dataset(group: Any) -> Any:
@@ -184,7 +249,15 @@ def _read_container(container: Any) -> Draws:
             groups[name] = group[aligned].transpose("chain", "draw", ...)
     lp = groups.get("sample_stats", {}).get("lp")
     log_density = None if lp is None or lp.ndim != 2 else np.asarray(lp.values, dtype=float)
-    return replace(draws, log_density=log_density, groups=groups)
+    attrs = container["posterior"].attrs
+    library = attrs.get("inference_library")
+    return replace(
+        draws,
+        log_density=log_density,
+        groups=groups,
+        has_jacobian=library not in _UNTRANSFORMED_SAMPLERS or bool(attrs.get(JACOBIAN)),
+        from_emcee=library == "emcee",
+    )
 
 
 def _read_dataset(dataset: Any) -> Draws:

@@ -1,6 +1,6 @@
 """A checked target, as every top-level function and every adapter knows it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -10,17 +10,27 @@ from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
 from medsample._interop.arviz import Variables, build_container, name_columns
+from medsample._interop.draws import Draws
+from medsample._interop.matching import Matched, function_points
 from medsample._target.parameters import Parameters
 
 
 class Layout(Protocol):
-    """How points in the function's own coordinates are shown to the user."""
+    """How points in the function's own coordinates are shown to the user, and read back."""
 
     def free_variables(self, points: Array) -> dict[str, np.ndarray]:
         """The named variables at points of shape (..., p), without derived ones, which may cost."""
 
     def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
         """A container with points of shape (chain, draw, p) as posterior, and further groups."""
+
+    def read_points(
+        self, draws: Draws, parameters: Parameters, var_names: Sequence[str] | None
+    ) -> Matched:
+        """The function's own points for any sampler's draws."""
+
+    def observed_data(self) -> Variables | None:
+        """The data that the target is conditioned on, or None if they cannot be seen."""
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,14 @@ class PlainLayout:
 
     def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
         return build_container({"posterior": self.free_variables(points), **groups})
+
+    def read_points(
+        self, draws: Draws, parameters: Parameters, var_names: Sequence[str] | None
+    ) -> Matched:
+        return Matched(function_points(draws, parameters, var_names))
+
+    def observed_data(self) -> Variables | None:
+        return None
 
 
 @dataclass(frozen=True)
@@ -62,7 +80,16 @@ class Problem:
 
 
 def is_open_prior(problem: Problem) -> bool:
-    """Whether a bare function on an unbounded range may be hiding an improper prior."""
-    parameters = problem.parameters
-    bare = not problem.holds_prior and parameters.prior is None
-    return bare and not np.isfinite([parameters.low, parameters.high]).all()
+    """Whether the prior is inside a bare function, where it may be improper or lack a constant."""
+    return not problem.holds_prior and problem.parameters.prior is None
+
+
+def refuse_description(
+    kind: str, remedies: Mapping[str, str], execution: Execution, description: Mapping[str, Any]
+) -> None:
+    """A model describes its own parameters, so refuse the arguments that describe a function's."""
+    given = {**description, "args": execution.args or None, "kwargs": execution.kwargs or None}
+    for name, value in given.items():
+        if value is not None:
+            remedy = remedies.get(name, "The model holds its own variables and priors.")
+            raise ValueError(f"`{name}` cannot be used with {kind}. {remedy}")

@@ -1,18 +1,22 @@
 """Write a finished run into ArviZ's container. docs/sampling.md describes the layout."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from medsample._core.errors import warn
+from medsample._core.types import Array
 from medsample._core.weights import prune
-from medsample._evidence.run import History, Run, Weighted
-from medsample._interop.arviz import add_group
+from medsample._evidence.run import Run
+from medsample._interop.arviz import AXES, Variables, add_group, build_container, unused_name
 from medsample._interop.draws import column_labels, flatten_variables
 from medsample._interop.problem import Problem, is_open_prior
 from medsample._version import __version__
 
 FORMAT_VERSION = 1
-_MAX_WEIGHTED = 120_000
+_MAX_WEIGHTED = 120_000  # draws kept: about 50 MB in 50 dimensions
+_WEIGHT = "importance_weight"
 
 
 def to_arviz(run: Run, problem: Problem) -> Any:
@@ -24,16 +28,25 @@ def to_arviz(run: Run, problem: Problem) -> Any:
         "lp": values - space.log_jacobian(flat).reshape(values.shape),
         "acceptance_rate": acceptance,
     }
-    blobs = {
-        name: blob.reshape(*values.shape, *blob.shape[1:])
-        for name, blob in evaluator.blobs_at(x).items()
-    }
-    groups = {"sample_stats": stats, "blobs": blobs}
-    result = problem.layout.to_arviz(x.reshape(*values.shape, -1), groups)
-    if run.weighted is not None:
-        add_group(result, "weighted", _weighted_group(run, run.weighted, problem, result))
-    if run.history is not None:
-        add_group(result, "exploration", _exploration_group(run, run.history, problem))
+    x = x.reshape(*values.shape, -1)
+    try:
+        blobs = {
+            name: blob.reshape(*values.shape, *blob.shape[1:])
+            for name, blob in evaluator.blobs_at(x.reshape(flat.shape[0], -1)).items()
+        }
+        result = problem.layout.to_arviz(x, {"sample_stats": stats, "blobs": blobs})
+    except Exception as error:  # the run is paid for, so nothing may keep its draws from the user
+        result = _bare_result(problem.layout.free_variables(x), stats)
+        warn(
+            f"The result could not be completed, because of {error!r}. It holds the draws of the "
+            "free variables and the evidence, without labels, derived values or data."
+        )
+    for name, make in (("weighted", _weighted_group), ("exploration", _exploration_group)):
+        try:
+            if (group := make(run, problem, result["posterior"])) is not None:
+                add_group(result, name, group)
+        except Exception as error:
+            warn(f"The result lacks its {name!r} group, because of {error!r}. The draws are whole.")
 
     evidence, seed = run.evidence, evaluator.seed
     attrs = {
@@ -51,31 +64,65 @@ def to_arviz(run: Run, problem: Problem) -> Any:
         "medsample_format": FORMAT_VERSION,
         **run.attrs,
     }
-    result.attrs.update(attrs)
+    getattr(result, "attrs", {}).update(attrs)
     result["posterior"].attrs.update(attrs)
     return result
 
 
-def _weighted_group(run: Run, weighted: Weighted, problem: Problem, result: Any) -> Any:
+def importance_weights(group: Any) -> Array:
+    """The weights of a `weighted` group. Their name gives way to a parameter's."""
+    return group[next(name for name in group.coords if name.rstrip("_") == _WEIGHT)].values
+
+
+def _bare_result(variables: Variables, stats: Variables) -> Any:
+    """ArviZ's container with no labels, or, if even that fails, a dict of its two groups."""
     import xarray as xr
 
-    posterior = result["posterior"]
+    groups = {"posterior": variables, "sample_stats": stats}
+    with suppress(Exception):
+        return build_container(groups)
+    return {
+        group: xr.Dataset(
+            {
+                unused_name(name, AXES): (
+                    (*AXES, *(f"{name}_dim_{i}" for i in range(v.ndim - 2))),
+                    v,
+                )
+                for name, v in arrays.items()
+            }
+        )
+        for group, arrays in groups.items()
+    }
+
+
+def _weighted_group(run: Run, problem: Problem, posterior: Any) -> Any:
+    import xarray as xr
+
+    if (weighted := run.weighted) is None:
+        return None
     # A long run leaves many draws too light to be worth their memory.
     most, rng = max(_MAX_WEIGHTED, 4 * run.values.size), np.random.default_rng(run.evaluator.seed)
     floor = 1 / most if len(weighted.weights) > most else 0.0
     rows, weights = prune(weighted.weights, floor, rng)
     variables = problem.layout.free_variables(run.space.to_user(weighted.points[rows]))
-    dims = {name: posterior[name].dims[2:] for name in variables}
+    # The free variables come first in the posterior, where one may have had to change its name.
+    names = [
+        n if n in posterior.data_vars else m for n, m in zip(variables, posterior, strict=False)
+    ]
+    dims = {name: posterior[name].dims[2:] for name in names}
     coords = {dim: posterior[dim].values for extra in dims.values() for dim in extra}
+    axis, weight = (unused_name(name, {*names, *coords}) for name in ("weighted_draw", _WEIGHT))
     return xr.Dataset(
-        {name: (("weighted_draw", *dims[name]), value) for name, value in variables.items()},
-        coords={"importance_weight": ("weighted_draw", weights / weights.sum()), **coords},
+        {n: ((axis, *dims[n]), v) for n, v in zip(names, variables.values(), strict=True)},
+        coords={weight: (axis, weights / weights.sum()), **coords},
     )
 
 
-def _exploration_group(run: Run, history: History, problem: Problem) -> Any:
+def _exploration_group(run: Run, problem: Problem, posterior: Any) -> Any:
     import xarray as xr
 
+    if (history := run.history) is None:
+        return None
     with np.errstate(all="ignore"):
         variables = problem.layout.free_variables(run.space.to_user(history.points))
     return xr.Dataset(

@@ -1,7 +1,7 @@
 import numpy as np
 
 import medsample as ms
-from medsample._api.targets import is_pymc_model
+from medsample._api.targets import find_adapter
 
 
 def standard_normal(x):
@@ -15,7 +15,7 @@ def normal_draws(shape=(4, 500, 2), seed=0):
 
 def bridge(draws, target=standard_normal, **keywords):
     settings = {"random_seed": 0, "progressbar": False}
-    if not is_pymc_model(target):
+    if not find_adapter(target):
         settings["vectorized"] = True
         if not {"bounds", "prior"} & set(keywords):
             settings["x0"] = np.zeros(2)

@@ -106,7 +106,6 @@ def spoilt(value):
         (normal_draws(), {"max_iterations": 0}, "`max_iterations`"),
         (normal_draws(), {"max_evals": 10}, "`max_evals`"),
         (normal_draws(), {"discard": 500}, "`discard`"),
-        (normal_draws(), {"x0": None}, "`bounds`"),
     ],
 )
 def test_bad_input_is_refused_before_any_evaluation(draws, keywords, message):

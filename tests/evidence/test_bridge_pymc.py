@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytest
 from evidence_tools import assert_close, bridge, normal_draws
@@ -128,3 +129,23 @@ def test_discrete_variables_are_named():
     draws = {"x": normal_draws((4, 100)), "switch": np.ones((4, 100), int)}
     with pytest.raises(ValueError, match=r"discrete variables \['switch'\]"):
         bridge(draws, model)
+
+
+def test_draws_that_round_onto_a_bound_are_bridged_unless_they_are_many():
+    with pm.Model() as model:
+        pm.Binomial("y", 10, pm.Beta("p", 0.5, 0.5), observed=10)
+    exact = np.random.default_rng(5).beta(10.5, 0.5, (4, 1000))
+    truth = special.betaln(10.5, 0.5) - special.betaln(0.5, 0.5)
+    assert (exact.round(5) == 1).mean() > 0.005
+    assert_close(bridge({"p": exact.round(5)}, model), truth, 0.03)
+    with pytest.warns(ms.MedsampleWarning, match="rounded onto a bound"):
+        assert not bridge({"p": exact.round(3)}, model).reliable
+
+
+def test_a_table_of_a_simplex_with_entries_that_round_to_zero():
+    with pm.Model() as model:
+        pm.Multinomial("y", 14, pm.Dirichlet("w", np.ones(3)), observed=[0, 6, 8])
+    weights = np.random.default_rng(0).dirichlet([1, 7, 9], 4000).round(4)
+    assert (weights == 0).any()
+    table = pd.DataFrame(weights, columns=["w.1", "w.2", "w.3"]).assign(lp__=0.5)
+    assert_close(bridge(table, model), -np.log(special.comb(16, 2)), 0.03)

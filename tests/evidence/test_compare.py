@@ -67,8 +67,8 @@ def test_results_of_sample_and_their_data():
         ms.compare({sd: ms.evidence(result) for sd, result in results.items()})
 
 
-def test_a_prior_inside_an_unbounded_function_must_be_vouched_for():
-    models = {"sampled": sample(x0=[0.0]), "bridged": bridge(normal_draws()), **PAIR}
+def test_a_prior_inside_a_function_must_be_vouched_for():
+    models = {"sampled": sample(bounds=[(-50, 50)]), "bridged": bridge(normal_draws()), **PAIR}
     with pytest.warns(ms.MedsampleWarning, match=r"\['sampled', 'bridged'\] may be improper"):
         ms.compare(models)
     assert ms.compare(models, assume_proper=True)["reliable"].all()

@@ -127,7 +127,9 @@ def test_variables_map_back_to_the_same_points(layout, points):
     variables = layout.variables(points)
     np.testing.assert_allclose(variables["double"], 2 * variables["top"])
     assert tuple(layout.free_variables(points)) == layout.free_names == tuple(variables)[:-1]
-    np.testing.assert_allclose(layout.points(read_draws(variables)), points, atol=1e-9)
+    np.testing.assert_allclose(
+        layout.read_points(read_draws(variables), None, None).points, points, atol=1e-9
+    )
 
 
 def test_points_come_from_a_container_in_any_order_of_dimensions(layout):
@@ -136,7 +138,7 @@ def test_points_come_from_a_container_in_any_order_of_dimensions(layout):
     turned = xr.Dataset({name: result["posterior"][name] for name in layout.free_names})
     turned = turned.transpose("draw", ...)
     for draws in (result, result["posterior"], turned):
-        np.testing.assert_allclose(layout.points(read_draws(draws)), points)
+        np.testing.assert_allclose(layout.read_points(read_draws(draws), None, None).points, points)
 
 
 @pytest.mark.parametrize(
@@ -145,11 +147,11 @@ def test_points_come_from_a_container_in_any_order_of_dimensions(layout):
         (lambda v: v.pop("share"), r"lacks.*\['share'\]"),
         (lambda v: v.update(share=v["share"][..., :2]), "'share' with shape"),
         (lambda v: v.update(top=np.nan * v["top"]), "NaN.*'top'"),
-        (lambda v: v.update(below=v["below"] + 5), "'below' on or outside"),
+        (lambda v: v.update(below=v["below"] + 5), "outside the bounds.*'below'"),
     ],
 )
 def test_draws_of_another_model_are_refused(layout, change, message):
     variables = layout.variables(np.zeros((2, 5, 10)))
     change(variables)
     with pytest.raises(ValueError, match=message):
-        layout.points(read_draws(build_container({"posterior": variables})))
+        layout.read_points(read_draws(build_container({"posterior": variables})), None, None)

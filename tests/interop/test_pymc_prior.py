@@ -83,10 +83,6 @@ DOUBTS = {
     "flat": (lambda: pm.HalfFlat("x"), "improper"),
     "no sampler": (lambda: pm.CustomDist("x", logp=lambda x: -(x**2)), "cannot be drawn"),
     "point masses": (lambda: pm.Censored("x", pm.Normal.dist(), -1, 1), "point masses"),
-    "signed sd": (
-        lambda: pm.LKJCholeskyCov("x", n=2, eta=1, sd_dist=pm.Normal.dist(1), compute_corr=False),
-        "sd_dist",
-    ),
     "lower dimension": (
         lambda: pm.Normal("x", shape=3, transform=TRANSFORMS.simplex),
         "too little",
@@ -100,6 +96,15 @@ def test_a_mass_that_cannot_be_known_gives_the_reason(name):
     doubt = prior_mass(prior_of(build)).doubt
     assert reason in doubt
     assert "'x'" in doubt
+
+
+def test_an_lkj_scale_that_can_be_negative_is_measured_or_doubted():
+    scale = pm.TruncatedNormal.dist(0, 1, lower=-1)
+    mass = prior_mass(
+        prior_of(lambda: pm.LKJCholeskyCov("x", n=2, eta=2, sd_dist=scale, compute_corr=False))
+    )
+    if "sd_dist" not in mass.doubt:  # PyMC 5 loses the scales' signs as it draws
+        assert abs(mass.log_mass - 2 * np.log(0.5 / stats.norm.cdf(1))) < 4 * mass.se
 
 
 def test_draws_follow_the_seed_and_not_the_initial_value():

@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 import arviz as az
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
 from pymc_support import (
     ORDERED_MEANS,
@@ -16,9 +17,12 @@ from pymc_support import (
     separated_modes,
     uncompiled,  # noqa: F401
 )
+from pytensor.graph import Op
 from scipy import special, stats
 
 import medsample as ms
+from medsample._api.targets import resolve_problem
+from medsample._execution.settings import Execution
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
 
@@ -213,3 +217,49 @@ def test_models_that_cannot_be_sampled():
         pm.Poisson("count", pm.Exponential("rate", 1))
         with pytest.raises(ValueError, match=r"discrete variables \['count'\].*ms.ISEP\(\[rate"):
             sample()
+
+
+class Doubler(Op):
+    """Against PyTensor's rules, it edits what it is given."""
+
+    itypes, otypes = (pt.dvector, pt.dvector), (pt.dvector,)
+
+    def perform(self, node, inputs, outputs):
+        inputs[0] *= 2
+        inputs[1] += inputs[0]
+        outputs[0][0] = inputs[1]
+
+
+def test_an_op_that_edits_its_inputs_harms_nothing():
+    with pm.Model():
+        pm.Normal("y", Doubler()(pm.Normal("mu", shape=1), pt.zeros(1)), 1, observed=[2.0])
+        result = sample(draws=500)
+    assert_mean(draws_of(result, "mu"), 0.8)
+    assert_evidence(result, stats.norm.logpdf(2, 0, 5**0.5))
+
+
+def test_a_minibatch_is_refused_and_other_noise_is_doubted():
+    with pm.Model(), pytest.raises(ValueError, match="Minibatch"):
+        batch = pm.Minibatch(np.arange(6.0), batch_size=3)
+        pm.Normal("y", pm.Normal("mu"), 1, observed=batch, total_size=6)
+        sample()
+    with pm.Model() as model:
+        pm.Simulator(
+            "y", lambda rng, m, size: rng.normal(m, 1, size), pm.Normal("m"), observed=[1.0]
+        )
+    assert "is random" in resolve_problem(model, Execution()).evidence_doubt
+
+
+def test_points_are_shown_by_name_in_their_own_units():
+    parameters = resolve_problem(gamma_poisson(), Execution()).parameters
+    assert parameters.show(np.zeros(1)) == "(x=1.0)"
+    assert "`bounds`" not in parameters.wording.limit
+
+
+def test_thinning_does_not_take_the_transformed_density_for_the_variable_s():
+    with pm.Model():
+        pm.Gamma("x", 2, 1)  # with the Jacobian it is Gamma(3, 1)
+        result = sample(draws=500)
+    exact = stats.gamma(2).logpdf(draws_of(result, "x"))
+    found, right = (ms.thin(result, 50, method="exchange", log_density=lp) for lp in (None, exact))
+    assert found.points.mean() == pytest.approx(right.points.mean(), abs=0.2)

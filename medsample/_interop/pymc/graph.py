@@ -23,6 +23,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.shape import ShapeFeature
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from medsample._interop.pymc.black_box import is_black_box, protect_inputs
 from medsample._interop.pymc.numpy_ops import replace_slow_ops
 
 # Parameter checks must become -inf before the graph is vectorised. Afterwards they would be
@@ -31,7 +32,8 @@ _ROW_REWRITES = ("canonicalize", "local_check_parameter_to_ninf_switch", "stabil
 _BATCH_REWRITES = ("canonicalize", "specialize")
 _NOT_FOR_NUMPY = ("cxx_only", "BlasOpt", "inplace", "fusion")
 _CHUNK_NUMBERS = 2**16  # in the largest intermediate array, so that it stays in the cache
-_PROBE_ROWS = 3
+_PROBE_ROWS = 3  # few, and a number that a wrong broadcast is unlikely to match
+_MAX_CHUNK = 8192  # rows; beyond it the cost of a call no longer shows
 _LINKING = threading.RLock()  # PyTensor's compiler keeps global state
 
 
@@ -47,7 +49,7 @@ class BatchFunction:
         self.has_black_box = has_black_box(self._outputs)
         self._batched: tuple[list[Any], list[Any]] | None = None
         # Only a loop within the graph is slow enough in NumPy to repay a native compiler.
-        has_loop = any(type(op).__name__ == "Scan" for op in _ops(self._outputs))
+        has_loop = any(type(op).__name__ == "Scan" for op in ops_of(self._outputs))
         self._native = has_loop or is_random(self._outputs)
         if not self._native:
             self._batched = _vectorized(self._inputs, self._outputs)
@@ -82,7 +84,7 @@ class BatchFunction:
 
     def _evaluate(self, arrays: list[np.ndarray]) -> list[np.ndarray]:
         if self._batched is None:
-            self._chunk = 1024
+            self._chunk = _MAX_CHUNK
             return self._by_rows(arrays)
         try:
             values = self._together(arrays)
@@ -110,7 +112,9 @@ class BatchFunction:
         """Size the chunks from the first one, and check it against its rows where that is free."""
         memory = self._linked.batch.vm.storage_map
         made = [np.size(cell[0]) for v, cell in memory.items() if v.owner and hasattr(v, "ndim")]
-        self._chunk = int(np.clip(_CHUNK_NUMBERS * len(arrays[0]) // max([1, *made]), 1, 8192))
+        self._chunk = int(
+            np.clip(_CHUNK_NUMBERS * len(arrays[0]) // max([1, *made]), 1, _MAX_CHUNK)
+        )
         if self.has_black_box:
             return values
         rows = self._by_rows(arrays)
@@ -181,6 +185,10 @@ def compile_native(
     """A function of one point on PyTensor's default backend, as PyMC itself would compile it."""
     settings = {"on_unused_input": "ignore", "random_seed": 0, **(options or {})}
     with _LINKING:
+        if has_black_box(listed := outputs if isinstance(outputs, Sequence) else [outputs]):
+            inputs, graph = _cloned(inputs, listed)
+            protect_inputs(graph)
+            outputs = graph.outputs if listed is outputs else graph.outputs[0]
         function = pm.pytensorf.compile(list(inputs), outputs, **settings)
     function.trust_input = True
     return function
@@ -193,11 +201,7 @@ def numpy_backend() -> Any:
 
 def has_black_box(outputs: Sequence[Any]) -> bool:
     """Whether the graph calls the user's own code, which may be costly."""
-    return any(
-        type(op).__module__.partition(".")[0] not in ("pytensor", "pymc", "medsample")
-        or type(op).__name__ == "FromFunctionOp"
-        for op in _ops(outputs)
-    )
+    return any(map(is_black_box, ops_of(outputs)))
 
 
 def is_random(outputs: Sequence[Any]) -> bool:
@@ -205,12 +209,13 @@ def is_random(outputs: Sequence[Any]) -> bool:
     return any(isinstance(variable.type, RandomType) for variable in ancestors(outputs))
 
 
-def _ops(outputs: Sequence[Any]) -> list[Any]:
+def ops_of(outputs: Sequence[Any]) -> list[Any]:
+    """Every Op of the graph, and of the graphs within its Ops."""
     found = []
     for variable in ancestors(outputs):
         if variable.owner is not None:
             op = getattr(variable.owner.op, "core_op", variable.owner.op)
-            found += [op, *_ops(getattr(op, "inner_outputs", []))]
+            found += [op, *ops_of(getattr(op, "inner_outputs", []))]
     return found
 
 
@@ -250,6 +255,7 @@ def _vectorized(inputs: list[Any], outputs: list[Any]) -> tuple[list[Any], list[
 def _link(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
     with _LINKING, numpy_backend():
         fresh, graph = _cloned(inputs, outputs)
+        protect_inputs(graph)
         replace_slow_ops(graph)
         linker = VMLinker(use_cloop=False, c_thunks=False, allow_gc=False)
         linked = pytensor.function(

@@ -8,10 +8,12 @@ import numpy as np
 from pymc.backends import arviz as backend
 
 from medsample._core.types import Array
-from medsample._interop.arviz import Variables, build_container
+from medsample._interop.arviz import Variables, build_container, mark_jacobian
 from medsample._interop.draws import Draws
+from medsample._interop.matching import Matched, model_points
 from medsample._interop.pymc.graph import BatchFunction, numpy_backend
 from medsample._interop.pymc.model import FlatModel
+from medsample._target.parameters import Parameters
 
 
 class ModelLayout:
@@ -42,56 +44,26 @@ class ModelLayout:
         """A container with points (chain, draw, p) as posterior, and the model's data."""
         model = self._flat.model
         coords, dims = backend.coords_and_dims_for_inferencedata(model)
+        coords |= {dim: model.coords[dim] for dim in coords if np.ndim(coords[dim]) > 1}  # tuples
         with numpy_backend():
-            observed, constant = backend.find_observations(model), backend.find_constants(model)
-        data = {"observed_data": observed, "constant_data": constant}
-        return build_container(
+            constant = backend.find_constants(model)
+        data = {"observed_data": self.observed_data(), "constant_data": constant}
+        container = build_container(
             {"posterior": self.variables(points), **groups, **data}, coords=coords, dims=dims
         )
+        if any(self._flat.transforms):
+            mark_jacobian(container)
+        return container
 
-    def points(self, draws: Draws) -> Array:
-        """The vectors, shape (chain, draw, p), of draws of the variables in their own units."""
-        flat, names = self._flat, self.free_names
-        posterior = draws.variables if draws.named else self._name_columns(draws.flatten())
-        if missing := [name for name in names if name not in posterior]:
-            raise ValueError(
-                f"`draws` lacks the model's free variables {missing}. Pass draws of this same "
-                "model, sampled without `var_names`."
-            )
-        values = [np.asarray(posterior[name], dtype=float) for name in names]
-        for name, value, shape in zip(names, values, flat.natural_shapes, strict=True):
-            if value.shape[2:] != shape:
-                raise ValueError(
-                    f"`draws` has {name!r} with shape {value.shape}, but the model needs "
-                    f"(chain, draw) and then {shape}. Pass draws of this same model."
-                )
-            if not np.isfinite(value).all():
-                raise ValueError(f"`draws` has NaN or infinite values of {name!r}. Sample again.")
-        values = [value.reshape(-1, *value.shape[2:]) for value in values]
-        rows = flat.unconstrain(values)
-        for name, part in zip(names, flat.slices, strict=True):
-            if not np.isfinite(rows[:, part]).all():
-                raise ValueError(
-                    f"`draws` has values of {name!r} on or outside the bounds that the model "
-                    "gives it. Pass draws of this same model."
-                )
-        return rows.reshape(*draws.shape, flat.size)
+    def read_points(
+        self, draws: Draws, parameters: Parameters, var_names: Sequence[str] | None
+    ) -> Matched:
+        shapes = dict(zip(self.free_names, self._flat.natural_shapes, strict=True))
+        return model_points(draws, shapes, self._flat.unconstrain, var_names)
 
-    def _name_columns(self, columns: Array) -> dict[str, np.ndarray]:
-        """A bare array holds the free variables in their own units, raveled in order."""
-        names, shapes = self.free_names, self._flat.natural_shapes
-        sizes = [int(np.prod(shape)) for shape in shapes]
-        if columns.shape[2] != sum(sizes):
-            raise ValueError(
-                f"`draws` has {columns.shape[2]} columns, but the model's free variables "
-                f"{list(names)} have {sum(sizes)} values, so some are missing or extra. Pass a "
-                "trace, or a dict of arrays by name."
-            )
-        parts = np.split(columns, np.cumsum(sizes)[:-1], axis=2)
-        return {
-            name: part.reshape(columns.shape[:2] + shape)
-            for name, shape, part in zip(names, shapes, parts, strict=True)
-        }
+    def observed_data(self) -> Variables:
+        with numpy_backend():
+            return backend.find_observations(self._flat.model)
 
     @cached_property
     def _derive(self) -> BatchFunction:

@@ -4,18 +4,25 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pymc as pm
-import pytensor
 from scipy.special import gammaln
 
-from medsample._interop.pymc.graph import numpy_backend
+from medsample._interop.pymc.measure import MAX_SE, measured_mass
 from medsample._interop.pymc.model import is_circular, links_of
+from medsample._interop.pymc.normalised import (
+    LACK_A_CONSTANT,
+    POINT_MASSES,
+    default_transform,
+    is_pymc_s_own,
+    known_log_mass,
+    parts_of,
+)
 from medsample._interop.pymc.prior import MAX_NUMBERS, ModelPrior, op_name
 
-_MASS_SE = 0.002  # draws are counted until the log mass is known this well
-_MAX_MASS_SE = 0.05
+_MASS_SE = 0.002  # draws are counted until the log mass is known as well as a typical evidence
 _LOOP_COST = 200  # a draw made in a Python loop costs as much as this many numbers
-_LKJ_PARAMETERS = {"_LKJCholeskyCovRV": slice(1, 3), "LKJCorrRV": slice(2, 4)}  # n and eta
+_BLOCK = 20_000  # draws counted at a time, which meet `_MASS_SE` if nine in ten are kept
+_CHECKED_DRAWS = 1000
+_MAX_IMPOSSIBLE = 0.01  # the share of the prior's draws that may overflow, or be refused
 
 
 @dataclass(frozen=True)
@@ -28,26 +35,50 @@ class PriorMass:
 
 
 def prior_mass(prior: ModelPrior) -> PriorMass:
-    """The same on every call: where it is estimated, the seed is fixed."""
+    """The same on every call: where it is estimated, the seed is fixed.
+
+    A density is trusted only if a test has integrated it. Any other is integrated here.
+    """
     flat = prior.flat
     if doubts := [doubt for i in range(len(flat.rvs)) if (doubt := _doubt(prior, i))]:
         return PriorMass(doubt=" ".join(doubts))
-    log_mass = sum(_log_lkj_mass(rv) for rv in flat.rvs)
-    for index in prior.sorted:
-        *batch, length = flat.natural_shapes[index]
-        log_mass -= np.prod(batch) * gammaln(length + 1)
-    narrowed = [i for i in range(len(flat.rvs)) if _may_narrow(prior, i)]
-    if not narrowed:
-        return PriorMass(float(log_mass))
-    share, se = _share_kept(prior, narrowed)
-    if se > _MAX_MASS_SE:
+    log_mass, variance, narrowed = 0.0, 0.0, []
+    for index, rv in enumerate(flat.rvs):
+        known = known_log_mass(rv, flat.model)
+        if known is None or not all(map(is_pymc_s_own, links_of(flat.transforms[index]))):
+            measured = measured_mass(prior, index)
+            if not measured.reliable:
+                return PriorMass(
+                    doubt=f"The prior of {rv.name!r} {measured.reason}. Its mass is unknown, and "
+                    f"so is the evidence. {_remedy(rv)}"
+                )
+            log_mass, variance = log_mass + measured.log_z, variance + measured.se**2
+            continue
+        log_mass += known
+        if index in prior.sorted:
+            *batch, length = flat.natural_shapes[index]
+            log_mass -= np.prod(batch) * gammaln(length + 1)
+        if _may_narrow(prior, index):
+            narrowed.append(index)
+    share, se = _share_kept(prior, narrowed) if narrowed else (1.0, 0.0)
+    if se > MAX_SE:
         names = [flat.rvs[i].name for i in narrowed]
         return PriorMass(
             doubt=f"The transform of {names} keeps too little of the prior for its mass to "
             "be measured. Give ordered entries one common prior, or use a prior whose "
             "support matches the transform."
         )
-    return PriorMass(float(log_mass + np.log(share)), se)
+    # A likelihood that lacks its constant scales the integral just as a prior does.
+    for rv in flat.model.observed_RVs:
+        if (known := known_log_mass(rv, flat.model)) is None and op_name(rv) in LACK_A_CONSTANT:
+            return PriorMass(
+                doubt=f"PyMC's density for the observed {rv.name!r} lacks a constant, so the "
+                "evidence does too. Write that likelihood as a pm.Potential with its constant."
+            )
+        log_mass += known or 0.0
+    se = float(np.sqrt(variance + se**2))
+    doubt = _impossible_draws(prior, bool(narrowed or variance))
+    return PriorMass(float(log_mass + np.log(share)), se, doubt)
 
 
 def _may_narrow(prior: ModelPrior, index: int) -> bool:
@@ -63,15 +94,12 @@ def _share_kept(prior: ModelPrior, narrowed: list[int]) -> tuple[float, float]:
     flat, rng = prior.flat, np.random.default_rng(0)
     cost = flat.size + _LOOP_COST * sum(bool(s and s.loops) for s in prior.samplers)
     most = max(MAX_NUMBERS // cost, 1000)
-    block, kept, tried, se = min(most, 20_000), 0, 0, np.inf
+    block, kept, tried, se = min(most, _BLOCK), 0, 0, np.inf
     while se > _MASS_SE and tried < most:
-        values = prior.draw_natural(rng, block)
-        back = flat.constrain(flat.unconstrain(values))
-        same = [np.isclose(back[i], values[i], 1e-4).reshape(block, -1) for i in narrowed]
-        kept += int(np.hstack(same).all(axis=1).sum())
+        kept += int(prior.is_reached(prior.draw_natural(rng, block), narrowed).sum())
         tried += block
         se = float(np.sqrt(1 / kept - 1 / tried)) if kept else np.inf
-        if (kept + 3) * most / tried < _MAX_MASS_SE**-2:  # no number of draws would do
+        if (kept + 3) * most / tried < MAX_SE**-2:  # no number of draws would do
             break
     return kept / tried, se
 
@@ -88,39 +116,44 @@ def _doubt(prior: ModelPrior, index: int) -> str:
             f"The prior of {rv.name!r} is improper: with a second transform, its circular "
             "density repeats along the whole line. Remove that transform."
         )
-    if op_name(rv) == "CensoredRV":
+    parts = {op_name(part) for part in parts_of(rv, prior.flat.model)}
+    if rv.dtype.startswith("float") and parts & POINT_MASSES:
         return (
-            f"The prior of {rv.name!r} has point masses, which a density leaves out. "
-            "Use pm.Truncated for a prior."
-        )
-    if op_name(rv) == "_LKJCholeskyCovRV" and _default_transform(rv.owner.inputs[-1]) is None:
-        return (
-            f"The `sd_dist` of {rv.name!r} may have mass below zero, which the prior leaves "
-            "out. Use a positive distribution, such as pm.HalfNormal."
+            f"The prior of {rv.name!r} has point masses, which a density leaves out, so the draws "
+            "miss them too. Use a continuous prior, such as pm.Truncated in place of pm.Censored."
         )
     return ""
 
 
-def _default_transform(rv: Any) -> Any:
-    return pm.distributions.transforms._default_transform(rv.owner.op, rv)
+def _remedy(rv: Any) -> str:
+    if op_name(rv) == "_LKJCholeskyCovRV":
+        return "Give it a fixed `eta` and a positive `sd_dist`, such as pm.HalfNormal."
+    if op_name(rv) == "LKJCorrRV":
+        return "Upgrade PyMC, or use pm.LKJCholeskyCov."
+    return "Use one of PyMC's continuous distributions, or make its `logp` match its draws."
+
+
+def _impossible_draws(prior: ModelPrior, is_narrowed: bool) -> str:
+    """A parent may stray where its child has no density, as a normal that is a scale does."""
+    if not prior.can_draw or not any(sampler and sampler.parents for sampler in prior.samplers):
+        return ""
+    rows = prior.flat.unconstrain(prior.draw_natural(np.random.default_rng(0), _CHECKED_DRAWS))
+    share = np.sum(prior.log_pdf(rows[np.isfinite(rows).all(axis=1)]) == -np.inf) / len(rows)
+    if not is_narrowed:  # else the draws that a transform cannot take are already counted
+        share += np.isnan(rows).any(axis=1).mean()
+    if share <= _MAX_IMPOSSIBLE:
+        return ""
+    return (
+        f"The prior gives zero density to {share:.0%} of its own draws, so its mass is below 1. "
+        "Keep each variable within the range that the distributions which use it allow."
+    )
 
 
 def _is_default(links: list[Any], rv: Any) -> bool:
-    default = _default_transform(rv)
+    default = default_transform(rv)
     if len(links) != 1 or type(links[0]) is not type(default):
         return False
+    if not hasattr(default, "args_fn"):
+        return True
     # An Interval of the user's own may be narrower than the distribution's.
-    return "Interval.__init__" not in getattr(getattr(links[0], "args_fn", 0), "__qualname__", "")
-
-
-def _log_lkj_mass(rv: Any) -> float:
-    """PyMC 5 multiplies the LKJ density by its integral, where it should divide."""
-    if op_name(rv) not in _LKJ_PARAMETERS or not pm.__version__.startswith("5."):
-        return 0.0
-    with numpy_backend():
-        n, eta = pytensor.function([], rv.owner.inputs[_LKJ_PARAMETERS[op_name(rv)]])()
-        used = pm.distributions.multivariate._lkj_normalizing_constant(float(eta), int(n)).eval()
-    # Lewandowski, Kurowicka and Joe's integral of det(R)^(eta - 1) over correlation matrices.
-    k = np.arange(1, n)
-    terms = k * np.log(np.pi) / 2 + gammaln(eta + (n - 1 - k) / 2) - gammaln(eta + (n - 1) / 2)
-    return float(used + terms.sum())
+    return getattr(links[0].args_fn, "__code__", None) is default.args_fn.__code__

@@ -32,9 +32,11 @@ _RESIZABLE = (
     "LKJCorrRV",
     "_LKJCholeskyCovRV",
 )
-_TRIALS = 256
-_VAGUE_SPREAD = 20.0  # of the central 68%, in the logarithm
-MAX_NUMBERS = 2 * 10**7  # drawn for any one purpose
+_TRIALS = 256  # draws that show whether a variable can be drawn, and how widely
+_ROUND_TRIP = 1e-4  # the relative error of a transform and its inverse, even in single precision
+_WELL_MEASURED = 0.1  # a usable share that the first trials give to within 20%
+_VAGUE_SPREAD = 20.0  # of the central 68%, in the logarithm: no search covers nine decades
+MAX_NUMBERS = 2 * 10**7  # drawn for any one purpose: about a second, and 160 MB
 _MIN_USABLE = 0.002  # a smaller share of usable draws makes rejection too slow
 
 
@@ -57,17 +59,17 @@ class ModelPrior:
             values.append(drawn)
             if sampler and (direction := self._sorting_direction(index, values)):
                 self.sorted[index] = direction
-                values[index] = np.sort(values[index])[..., ::direction]
+                values[index] = self.in_order(index, drawn)
         self.measure()
 
     def measure(self) -> None:
         """Find how usable the draws are, which changes with the variables that are held."""
         flat = self.flat
-        self._vague: set[int] = set()
+        self.vague: set[int] = set()
         for attempts in (_TRIALS, 16 * _TRIALS):
             rows = self.scatter(np.random.default_rng(0), attempts)
             self._usable = len(rows) / attempts
-            if self._usable > 0.1 or not all(self.samplers):
+            if self._usable > _WELL_MEASURED or not all(self.samplers):
                 break
         # Gamma(0.001, 0.001) spans hundreds of orders of magnitude, and so do its children.
         low, high = (
@@ -75,14 +77,14 @@ class ModelPrior:
         )
         for index, (transform, part) in enumerate(zip(flat.transforms, flat.slices, strict=True)):
             if is_logarithmic(transform) and ((high - low)[part] > _VAGUE_SPREAD).any():
-                self._vague.add(index)
+                self.vague.add(index)
 
     @property
     def can_draw(self) -> bool:
         """Whether `draw` follows `log_pdf`, at a bearable cost and on a scale worth searching."""
         # The unobserved part of a multivariate variable has its density in the observed part.
         partial = any(op_name(rv) == "PartialObservedRV" for rv in self.flat.rvs)
-        return all(self.samplers) and not (partial or self._vague) and self._usable >= _MIN_USABLE
+        return all(self.samplers) and not (partial or self.vague) and self._usable >= _MIN_USABLE
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """`n` vectors. Draws that a transform excludes, or that underflow, are drawn again."""
@@ -94,7 +96,7 @@ class ModelPrior:
 
     def scatter(self, rng: np.random.Generator, attempts: int) -> Array:
         """The usable vectors among so many attempts, even if some variables cannot be drawn."""
-        rows = self.flat.unconstrain(self.draw_natural(rng, attempts, self._vague))
+        rows = self.flat.unconstrain(self.draw_natural(rng, attempts, self.vague))
         return rows[np.isfinite(rows).all(axis=1)]
 
     def draw_natural(
@@ -107,10 +109,18 @@ class ModelPrior:
                 value = sampler(rng, n, values)
             else:
                 value = self._initial(index, n)
-            if index in self.sorted:
-                value = np.sort(value)[..., :: self.sorted[index]]
-            values.append(value)
+            values.append(self.in_order(index, value))
         return values
+
+    def in_order(self, index: int, draws: np.ndarray) -> np.ndarray:
+        """Draws of one variable, sorted if it is ordered and its entries are exchangeable."""
+        return np.sort(draws)[..., :: self.sorted[index]] if index in self.sorted else draws
+
+    def is_reached(self, values: list[np.ndarray], indices: Collection[int]) -> np.ndarray:
+        """Which of the draws `values` lie within the range of these variables' transforms."""
+        back = self.flat.constrain(self.flat.unconstrain(values))
+        same = [np.isclose(back[i], values[i], _ROUND_TRIP) for i in indices]
+        return np.hstack([flags.reshape(len(flags), -1) for flags in same]).all(axis=1)
 
     def log_pdf(self, points: Array) -> Array:
         """The log prior density at rows of `points`, up to a constant."""
@@ -168,8 +178,8 @@ class _Sampler:
         rv = flat.rvs[index]
         inputs, [draw] = flat.of_natural([rv.owner.clone().outputs[rv.index]])
         used = set(graph_inputs([draw]))
-        self._parents = [i for i in range(index) if inputs[i] in used]
-        rows = [inputs[i] for i in self._parents]
+        self.parents = [i for i in range(index) if inputs[i] in used]
+        rows = [inputs[i] for i in self.parents]
         batches = [pt.tensor(dtype=row.dtype, shape=(None, *row.type.shape)) for row in rows]
         count, op, node = pt.lscalar(), draw.owner.op, draw.owner
         is_plain = isinstance(op, RandomVariable) and not is_random(node.inputs[1:])
@@ -194,7 +204,7 @@ class _Sampler:
 
     def __call__(self, rng: np.random.Generator, n: int, before: list[np.ndarray]) -> np.ndarray:
         pm.pytensorf.reseed_rngs(self._generators, int(rng.integers(2**63)))
-        parents = [before[i] for i in self._parents]
+        parents = [before[i] for i in self.parents]
         with numpy_backend(), np.errstate(all="ignore"):
             if self.loops:
                 return np.array([self._function(1, *(p[i] for p in parents)) for i in range(n)])

@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 
 from medsample._core.types import Array
+from medsample._interop.pymc.layout import ModelLayout
 from medsample._interop.pymc.model import FlatModel, initial_point
 from medsample._interop.pymc.prior import ModelPrior
 from medsample._target.parameters import Parameters
+from medsample._target.wording import Wording
 
-_SCATTERED_STARTS = 12
+_SCATTERED_STARTS = 12  # each costs a climb, and only has to find the posterior's scale
 
 
 def describe_model(flat: FlatModel, prior: ModelPrior, hints: Sequence[Array] = ()) -> Parameters:
@@ -31,6 +33,11 @@ def describe_model(flat: FlatModel, prior: ModelPrior, hints: Sequence[Array] = 
         names=flat.labels,
         x0=starts if len(starts) else None,
         reference=prior if prior.can_draw else None,
+        wording=Wording(
+            limit="narrow the variable's prior, or truncate it with pm.Truncated",
+            start="give the variables an `initval`",
+            variables=ModelLayout(flat).free_variables,
+        ),
     )
 
 

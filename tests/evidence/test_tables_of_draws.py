@@ -1,0 +1,104 @@
+"""Draws as people hold them: read from CSV, with a sampler's own columns and spellings."""
+
+import io
+
+import emcee
+import numpy as np
+import pandas as pd
+import pytest
+from evidence_tools import assert_close, bridge, normal_draws, standard_normal
+from hypothesis import given
+from hypothesis import strategies as st
+
+import medsample as ms
+from medsample._interop.draws import read_draws
+
+pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
+DRAWS = normal_draws((4, 200, 2)) * [1, 3]
+ROWS = DRAWS.reshape(-1, 2)
+PLAIN = pd.DataFrame(ROWS, columns=["a", "b"])
+COUNTERS = {"chain": np.repeat([1, 2, 3, 4], 200), "draw": np.tile(np.arange(200), 4)}
+STAN = PLAIN.assign(lp__=-1.0, divergent__=0, run="first", **COUNTERS)
+
+
+def target(x):
+    return standard_normal(x / [1, 3]) - np.log(3)
+
+
+def through_csv(table, **keywords):
+    return pd.read_csv(io.StringIO(table.to_csv(**keywords)), float_precision="round_trip")
+
+
+TABLES = {
+    "stan": STAN,
+    "with its index": through_csv(STAN),
+    "chains interleaved": STAN.sort_values(["draw", "chain"]),
+    "chains by name": STAN.assign(chain=STAN["chain"].map("chain {}".format)),
+    "indexed": STAN.set_index(["chain", "draw"]),
+    "from R": STAN.rename(columns={"chain": ".chain", "draw": ".iteration", "b": " b"}),
+    "records": STAN.to_records(index=False),
+    "rows of text": STAN.astype(str).to_dict("records"),
+    "dict": STAN.to_dict("list"),
+    "pymc's statistics": STAN.assign(diverging=False, energy=1.5, lp=-1.0),
+}
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_every_table_holds_the_same_chains(name):
+    draws = read_draws(TABLES[name])
+    np.testing.assert_array_equal(draws.in_chains().flatten(), DRAWS)
+    assert draws.names == ["a", "b"]
+
+
+def test_bridge_and_thin_take_a_table_with_no_description():
+    table = TABLES["chains interleaved"].iloc[:-1]
+    settings = {"vectorized": True, "random_seed": 0, "progressbar": False}
+    assert_close(ms.bridge_sampling(table, target, **settings), 0, 0.03)
+    design = ms.thin(table, 10)
+    np.testing.assert_array_equal(design.points, table[["a", "b"]].to_numpy()[design.indices])
+    assert design.to_arviz()["posterior"]["b"].shape == (1, 10)
+
+
+@pytest.mark.parametrize("name", ["groups", "columns", "dims", "get_chain", "energy"])
+def test_a_column_may_have_any_name(name):
+    assert ms.thin(PLAIN.rename(columns={"a": name}), 5).names == (name, "b")
+
+
+@given(
+    st.sampled_from(["w[{}, {}]", "w.{}.{}", "w__{}_{}", "('posterior', 'w[{},{}]', 0)"]),
+    st.integers(0, 1),
+    st.permutations(list(np.ndindex(2, 11))),
+)
+def test_entries_in_any_spelling_and_order_make_the_same_matrix(spelling, base, order):
+    w = normal_draws((3, 2, 11))
+    table = pd.DataFrame({spelling.format(i + base, j + base): w[:, i, j] for i, j in order})
+    np.testing.assert_array_equal(read_draws(table).find("w")[0], w)
+
+
+def test_entries_are_found_by_the_parameters_names():
+    table = PLAIN.rename(columns={"a": "w.1", "b": "w.2"})[["w.2", "w.1"]].assign(other=1.5)
+    assert_close(bridge(table, target, names=["w[0]", "w[1]"]), 0, 0.03)
+    assert ms.thin(table, 5, var_names=["w"]).names == ("w[0]", "w[1]")
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (through_csv(PLAIN.astype(object).replace(ROWS[7, 1], "oops")), "'b' has 'oops' at row 7"),
+        (through_csv(PLAIN, decimal=","), "decimal"),
+        (through_csv(PLAIN, sep=";"), "`sep`"),
+        (PLAIN[["a", "a"]], "two columns"),
+    ],
+)
+def test_a_misread_table_is_refused(table, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        ms.thin(table, 5)
+
+
+@pytest.mark.parametrize("names", [{"b": 1, "a": 0, "c": 2}, {"b": 1, "a": [0, 2]}])
+def test_emcee_s_columns_keep_their_order(names):
+    sampler = emcee.EnsembleSampler(8, 3, lambda p: 0.0, parameter_names=names)
+    sampler.run_mcmc(normal_draws((8, 3)), 3)
+    draws = read_draws(sampler)
+    np.testing.assert_array_equal(draws.flatten(), sampler.get_chain().swapaxes(0, 1))
+    np.testing.assert_array_equal(draws.find("a"), draws.flatten()[..., names["a"]])
