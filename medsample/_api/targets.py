@@ -29,6 +29,7 @@ _ADAPTERS = (
     # PyMC 6 has frozen models, which share only a base class with `Model`.
     Adapter("pymc.model.core", ("Model", "BaseModel"), "_interop.pymc.adapter:model_problem"),
     Adapter("medsample._med.surrogate", ("Surrogate",), "_api.surrogate_problem:surrogate_problem"),
+    Adapter("medsample._interop.hosted", ("Hosted",), "_interop.hosted:hosted_problem"),
 )
 
 
