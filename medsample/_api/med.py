@@ -22,6 +22,9 @@ def med(
     bounds: Any = None,
     x0: Any = None,
     prior: Any = None,
+    prior_transform: Callable[..., Any] | None = None,
+    ndim: int | None = None,
+    as_dict: bool = False,
     names: Sequence[str] | None = None,
     periodic: Any = None,
     vectorized: bool = False,
@@ -45,8 +48,8 @@ def med(
     ----------
     target : callable or pymc.Model, optional
         A function from a point of shape (p,) to its unnormalised log posterior, or to its
-        log-likelihood if `prior` is given. It may return ``(value, {"name": blob})``. Inside
-        ``with model:`` it can be left out.
+        log-likelihood with `prior` or `prior_transform`. It may return
+        ``(value, {"name": blob})``. Inside ``with model:`` it can be left out.
     n : int
         The number of points, at most 5,000.
     method : {"anneal", "greedy", "mesa", "exchange", "smed"}
@@ -54,7 +57,7 @@ def med(
         in energy distance. The others build a minimum energy design as published: one point at
         a time ("greedy"), by simplex search ("mesa"), from candidates ("exchange"), or under
         kriging, for budgets of about a hundred evaluations ("smed").
-    bounds, x0, prior, names, periodic, vectorized, args, kwargs
+    bounds, x0, prior, prior_transform, ndim, as_dict, names, periodic, vectorized, args, kwargs
         The target's description, as for `sample`.
     max_evals : int, optional
         A hard limit on evaluations. By default "anneal" takes a few hundred in two dimensions
@@ -98,6 +101,15 @@ def med(
         progressbar=progressbar,
     )
     problem = resolve_problem(
-        target, execution, bounds=bounds, x0=x0, prior=prior, names=names, periodic=periodic
+        target,
+        execution,
+        bounds=bounds,
+        x0=x0,
+        prior=prior,
+        prior_transform=prior_transform,
+        ndim=ndim,
+        as_dict=as_dict,
+        names=names,
+        periodic=periodic,
     )
     return DesignJob(problem, method, options).run(n)

@@ -17,6 +17,7 @@ from medsample._interop.result import to_arviz
 from medsample._isep.build import check_dimension
 from medsample._isep.options import SampleOptions, check_options
 from medsample._isep.sampler import sample_exactly
+from medsample._target.doubts import doubts_about, reserve_for_doubts
 
 _COPIES_IN_MEMORY = 12  # of each draw: internal, transformed, reweighted, and ArviZ's own
 
@@ -27,6 +28,9 @@ def sample(
     bounds: Any = None,
     x0: Any = None,
     prior: Any = None,
+    prior_transform: Callable[..., Any] | None = None,
+    ndim: int | None = None,
+    as_dict: bool = False,
     draws: int = 2500,
     chains: int = 4,
     names: Sequence[str] | None = None,
@@ -47,20 +51,28 @@ def sample(
 
     It finds the modes, fits a mixture to the target, freezes it, and runs exact
     Metropolis-Hastings chains with the mixture as an independent proposal. It is meant for up
-    to 50 continuous parameters.
+    to 50 parameters, of which a few may be integers.
 
     Parameters
     ----------
     target : callable or pymc.Model, optional
         A function from a point of shape (p,) to its unnormalised log posterior, or to its
-        log-likelihood if `prior` is given. It may return ``(value, {"name": blob})``. Inside
-        ``with model:`` it can be left out.
+        log-likelihood with `prior` or `prior_transform`. It may return
+        ``(value, {"name": blob})``. Inside ``with model:`` it can be left out.
     bounds : sequence of (low, high), dict or scipy.optimize.Bounds, optional
         An end may be infinite or None. Equal ends fix a parameter.
     x0 : array_like of shape (p,) or (k, p), or dict, optional
         One or several rough points. On its own it makes every parameter unbounded.
-    prior : list or dict of SciPy distributions, optional
-        Independent continuous priors, one a parameter, in place of `bounds`.
+    prior : list or dict, optional
+        Independent priors in place of `bounds`: SciPy distributions (continuous, discrete,
+        multivariate normal, Student-t or Dirichlet), ``(low, high)`` pairs and constants.
+    prior_transform : callable, optional
+        Maps the unit cube to the parameters, as in dynesty, nautilus and UltraNest, in place of
+        `prior`. It needs `ndim` or `names`.
+    ndim : int, optional
+        The dimension of that cube.
+    as_dict : bool
+        Whether `target` takes a dict of the parameters by name.
     draws, chains : int
         The number of draws in each chain, and of chains.
     names : sequence of str, optional
@@ -126,7 +138,16 @@ def sample(
         progressbar=progressbar,
     )
     problem = resolve_problem(
-        target, execution, bounds=bounds, x0=x0, prior=prior, names=names, periodic=periodic
+        target,
+        execution,
+        bounds=bounds,
+        x0=x0,
+        prior=prior,
+        prior_transform=prior_transform,
+        ndim=ndim,
+        as_dict=as_dict,
+        names=names,
+        periodic=periodic,
     )
     size = len(problem.parameters)
     check_dimension(int(problem.parameters.free.sum()))
@@ -135,11 +156,15 @@ def sample(
         f"{chains:,} `chains` of {draws:,} `draws` in {size} parameters",
     )
     with problem.open() as evaluator:
+        reserve_for_doubts(evaluator)
         try:
             run = sample_exactly(evaluator, draws, chains, options)
         except BudgetExhausted as error:
             run = stopped_early(evaluator, chains, str(error))
-        reason = " ".join(filter(None, [run.evidence.reason, problem.evidence_doubt]))
+        doubts = [run.evidence.reason, problem.evidence_doubt]
+        if run.weighted is not None:
+            doubts += doubts_about(evaluator, run.space, run.weighted.points, run.weighted.weights)
+        reason = " ".join(filter(None, doubts))
         evidence = replace(
             run.evidence,
             log_z=run.evidence.log_z - problem.log_prior_mass,

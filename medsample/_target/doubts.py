@@ -138,7 +138,7 @@ def _varies_in_tail(inner: Evaluator, tail: Tail, values: Array, weights: Array)
     pair[:, tail.column] = tail.edge, tail.inside
     where = (
         f"{share:.1%} of the posterior of {inner.parameters.labels[tail.column]} lies beyond "
-        f"{tail.edge!r}, where floats end, and is counted as if the likelihood were level there"
+        f"{tail.edge:.15g}, where floats end, and is counted as if the likelihood were level there"
     )
     with suppress(BudgetExhausted):
         at_edge, inside = inner(pair).tolist()
