@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import stats
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Mask
 
 _EXAMPLE = "such as scipy.stats.norm(0, 10)"
 _MULTIVARIATE_FAMILY = type(stats.dirichlet).__base__
@@ -159,6 +159,11 @@ class Prior:
         for column, marginal in enumerate(marginals):
             columns.setdefault(marginal.key, []).append(column)
         self._groups = [(marginals[group[0]], np.array(group)) for group in columns.values()]
+
+    @property
+    def is_stretched(self) -> Mask:
+        """Which coordinates are the logarithm or logit of a singular prior's parameter."""
+        return np.array([getattr(marginal, "is_stretched", False) for marginal in self.marginals])
 
     def log_pdf(self, x: Array) -> Array:
         """Log-density at points `x` of shape (n, p) that lie in the support."""

@@ -42,6 +42,7 @@ class Stretched:
     """A prior as the distribution of a coordinate on the whole line: a logit, log or asinh."""
 
     low, high = -np.inf, np.inf
+    is_stretched = True
 
     def __init__(self, marginal: Marginal, distribution: Any) -> None:
         self._marginal, self.key = marginal, ("stretched", marginal.key)

@@ -6,10 +6,12 @@ from scipy.special import erf, erfinv, ndtr, ndtri
 
 from medsample._core.types import Array
 from medsample._target.parameters import Parameters
+from medsample._target.singular import SMALLEST
 
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
-_TINY = 1e-300
-_MIN_GAP = 1e-150
+_TINY = 1e-300  # a floor for ratios, whose logarithm and normal score must be finite
+_MIN_WIDTHS = 1e-20  # of a narrow interval, to keep from its ends: less than rounding, except at 0
+_WIDEST_LOG_SCALE = 10.0  # a few such steps span the sizes that real quantities have
 LINEAR_EDGE = 1 - 2.0**-52  # the farthest from 0 that a linear coordinate of an interval lies
 
 
@@ -46,7 +48,7 @@ class Space:
         self._half_width = high[self._interval] / 2 - low[self._interval] / 2
         self._middle = high[self._interval] / 2 + low[self._interval] / 2
         # Users' functions often fail on a bound, or so near a bound of zero that squares underflow.
-        margin = np.minimum(_MIN_GAP, 1e-20 * (high / 2 - low / 2))
+        margin = np.minimum(SMALLEST, _MIN_WIDTHS * (high / 2 - low / 2))
         self._inner_low = np.where(np.isfinite(low), np.nextafter(low + margin, high), low)
         self._inner_high = np.where(np.isfinite(high), np.nextafter(high - margin, low), high)
         self._log_constant = (
@@ -163,9 +165,11 @@ def default_space(parameters: Parameters, centre: Array | None = None) -> Space:
         with np.errstate(all="ignore"):
             log_spread = np.abs(np.log((above - edge) / (below - edge))) / 2
         # A vague prior such as Gamma(0.001, 0.001) has quantiles that underflow.
-        vague = is_half_line & ~(log_spread < 10)
+        vague = is_half_line & ~(log_spread < _WIDEST_LOG_SCALE)
         scale = np.where(is_half_line, log_spread, (above - below) / 2)
-        scale, centre = np.where(vague, 10.0, scale), np.where(vague, edge, centre)
+        # So has its logarithm a spread of hundreds, though data put it near 0.
+        vague |= parameters.prior.is_stretched & (scale > _WIDEST_LOG_SCALE)
+        scale, centre = np.where(vague, _WIDEST_LOG_SCALE, scale), np.where(vague, edge, centre)
     elif centre is None:
         centre = edge
     inward = np.where(np.isfinite(low), 1.0, -1.0) * np.maximum(1.0, 1e-3 * np.abs(edge))
