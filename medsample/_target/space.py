@@ -132,6 +132,12 @@ class Space:
         """On each half-line, the log of what a unit step multiplies the gap to the bound by."""
         return np.where(self.is_half_line, self._scale, 0.0)
 
+    def log_growth(self) -> Array:
+        """Like `log_step`, but also where the parameter itself is a singular prior's logarithm."""
+        prior = self.parameters.prior
+        is_stretched = False if prior is None else prior.is_stretched[self.free]
+        return np.where(self.is_half_line | is_stretched, self._scale, 0.0)
+
     def _to_interval(self, z: Array) -> Array:
         # Measure from the middle or from the nearer end, whichever keeps more digits.
         x = self._middle + self._half_width * erf(z / np.sqrt(2))
