@@ -65,6 +65,11 @@ __all__ = ["doe", *(name for name in _HOMES if not name.startswith("ISEP"))]
 _find_moved_modules()
 
 
+def get_cobaya_class() -> type:
+    """cobaya calls this for ``sampler: medsample``."""
+    return importlib.import_module("medsample._api.cobaya").Medsample
+
+
 def __dir__() -> list[str]:
     return sorted(["__version__", "doe", *_HOMES])
 

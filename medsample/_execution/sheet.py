@@ -6,6 +6,7 @@ import io
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
@@ -94,6 +95,8 @@ def _read_rows(header: list[str], lines: Lines, labels: Sequence[str]) -> list[R
     at_id, at_value = map(names.index, own_columns(labels))
     exact = [cell.strip() for cell in header]  # parameters may differ only in case
     at_point = {i: exact.index(label) for i, label in enumerate(labels) if label in exact}
+    if len(plain := list(map(_plain, labels))) == len(set(plain)):
+        at_point = {i: names.index(label) for i, label in enumerate(plain) if label in names}
     lines = [
         (place, [*map(_plain, cells), *[""] * (len(names) - len(cells))]) for place, cells in lines
     ]
@@ -154,5 +157,6 @@ def _decimal_mark(cell: str) -> str:
 
 def _plain(cell: str) -> str:
     """Without case, odd spaces, a typographic minus, or the marks that force a cell to be text."""
+    cell = unicodedata.normalize("NFKC", cell)
     cell = " ".join(cell.replace("−", "-").replace("’", "'").split()).lower()
     return cell.removeprefix("=").strip("\"'")

@@ -1,0 +1,19 @@
+"""The class that bilby finds through its entry point, for ``sampler="medsample"``."""
+
+from medsample._api.sample import sample
+from medsample._core.checks import import_extra
+from medsample._core.float_errors import shielded
+
+import_extra("bilby", "bilby")
+
+from medsample._interop.bilby.sampler import BilbySampler  # noqa: E402
+
+
+class Medsample(BilbySampler):
+    """Run `medsample.sample` from `bilby.run_sampler`. bilby imports this name in lower case.
+
+    It takes `draws`, `chains`, `max_evals`, `max_seconds`, `method`, `x0`, `pool`, `catch`,
+    `random_seed`, `progressbar` and `options` as `sample` does, and bilby's `npool` and `resume`.
+    """
+
+    sample = staticmethod(shielded(sample))

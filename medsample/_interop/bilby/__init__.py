@@ -1,0 +1,1 @@
+"""medsample as a sampler for bilby."""

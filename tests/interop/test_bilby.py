@@ -1,0 +1,121 @@
+"""`sampler="medsample"` in the real bilby, against closed forms."""
+
+import os
+import signal
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import medsample as ms
+
+bilby = pytest.importorskip("bilby")
+priors = bilby.core.prior
+NOISE = -7.0
+
+
+class Likelihood(bilby.Likelihood):
+    def __init__(self, function):
+        super().__init__()
+        self.function, self.count = function, 0
+
+    def log_likelihood(self, parameters=None):
+        self.count += 1
+        return self.function(parameters)
+
+    def noise_log_likelihood(self):
+        return NOISE
+
+
+def normal(p):
+    return -((p["a"] - 1) ** 2 + (p["b"] + 1) ** 2) / 2 - np.log(2 * np.pi)
+
+
+NORMAL_PRIORS = {"a": priors.Gaussian(0, 2), "b": priors.Uniform(-10, 10)}
+NORMAL_LOG_Z = stats.norm.logpdf(1, 0, np.sqrt(5)) - np.log(20)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch):
+    # bilby records the environment by starting pip, which takes seconds.
+    monkeypatch.setattr(bilby.core.sampler, "env_package_list", lambda **_: None)
+
+    def run(function, prior=NORMAL_PRIORS, **keywords):
+        likelihood, keywords = Likelihood(function), {"draws": 500, "seed": 1, **keywords}
+        result = bilby.run_sampler(
+            likelihood, prior.copy(), sampler="medsample", outdir=str(tmp_path), **keywords
+        )
+        return result, likelihood.count
+
+    return run
+
+
+def test_constraint_periodic_and_fixed_priors_with_a_noise_evidence(run):
+    def function(p):
+        return -((p["a"] - p["fixed"]) ** 2 + (p["b"] - 1) ** 2) / 2 + 4 * np.cos(p["phase"])
+
+    prior = priors.PriorDict(
+        {
+            "a": priors.Uniform(-9, 11),
+            "b": priors.Uniform(-9, 11),
+            "phase": priors.Uniform(0, 2 * np.pi, boundary="periodic"),
+            "fixed": 1.0,
+            "gap": priors.Constraint(0, np.inf),
+        },
+        conversion_function=lambda p: {**p, "gap": p["a"] - p["b"]},
+    )
+    prior.copy = lambda: prior  # bilby's copy drops the conversion
+    result, _ = run(function, prior, draws=1000)
+    table, exact = result.posterior, np.log(2 * np.pi / 400 * special.i0(4))
+    assert abs(result.log_evidence - exact) < 0.03
+    assert result.log_bayes_factor == pytest.approx(result.log_evidence - NOISE)
+    assert (table.a > table.b).all() and (table.fixed == 1).all()
+    assert abs(table.a.mean() - 1 - 1 / np.sqrt(np.pi)) < 0.08
+    assert abs(np.cos(table.phase).mean() - special.i1(4) / special.i0(4)) < 0.02
+    np.testing.assert_allclose(table.log_likelihood, function(table) - NOISE, atol=1e-9)
+
+
+def test_conditional_and_joint_priors(run):
+    pair = priors.MultivariateGaussianDist(["c", "d"], mus=[0, 0], covs=[np.eye(2) + 1])
+    prior = priors.ConditionalPriorDict(
+        {
+            "b": priors.ConditionalGaussian(lambda given, a: {**given, "mu": a}, mu=0, sigma=1),
+            "a": priors.Gaussian(0, 1),
+            **{name: priors.MultivariateGaussian(pair, name) for name in "cd"},
+        }
+    )
+    result, _ = run(lambda p: -((p["b"] - 3) ** 2 + p["c"] ** 2) / 2, prior, use_ratio=False)
+    exact = np.log(2 * np.pi) + stats.norm.logpdf([3, 0], 0, np.sqrt(3)).sum()
+    assert abs(result.log_evidence - exact) < 0.03
+    assert abs(result.posterior[["a", "b", "d"]].mean() - [1, 2, 0]).max() < 0.15
+
+
+def test_a_stopped_run_is_resumed_and_only_a_finished_one_is_cached(run, tmp_path):
+    def evicted(p):
+        if p["a"] > 4:
+            os.kill(os.getpid(), signal.SIGTERM)
+        return normal(p)
+
+    with pytest.raises(SystemExit, match="130"), pytest.warns(ms.MedsampleWarning):
+        run(normal, max_seconds=1e-6, x0={"a": 0, "b": 0})
+    with pytest.raises(SystemExit, match="130"):
+        run(evicted)
+    assert signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    assert os.listdir(tmp_path) == ["label_medsample.sqlite"]
+    first, paid = run(normal)
+    assert abs(first.log_evidence - NORMAL_LOG_Z) < 0.03
+    assert run(normal)[1] == 2  # bilby's own checks
+    longer, more = run(normal, draws=600)
+    assert len(longer.posterior) == 2400 and more < paid / 4
+    pooled, here = run(normal, npool=2, resume=False)
+    assert pooled.posterior.equals(first.posterior) and here == 2
+
+
+def test_a_small_budget_is_kept_and_a_doubtful_result_is_not_cached(run):
+    for _ in range(2):
+        with pytest.warns(ms.MedsampleWarning):
+            result, count = run(normal, max_evals=12, label="tiny")
+        assert count <= 12 + 2 and not result.meta_data["medsample"]["reliable"]
+    result, count = run(normal, max_evals=300)
+    assert count <= 300 + 2 and abs(result.log_evidence - NORMAL_LOG_Z) < 0.1
+    assert abs(result.posterior.a.mean() - 0.8) < 0.1

@@ -1,0 +1,63 @@
+"""`sampler: medsample` in the real cobaya, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import medsample as ms
+
+cobaya = pytest.importorskip("cobaya")
+LOG_Z = stats.norm.logpdf(1, 0, np.sqrt(5)) + np.log(special.i0(4))
+calls = []
+
+
+def likelihood(a, phase):
+    calls.append(a)
+    return -((a - 1) ** 2 + np.log(2 * np.pi)) / 2 + 4 * np.cos(phase), {"square": a**2}
+
+
+def run(settings, **changes):
+    info = {
+        "likelihood": {"data": {"external": likelihood, "output_params": ["square"]}},
+        "params": {
+            "a": {"prior": {"dist": "norm", "loc": 0, "scale": 2}, "ref": 0.5},
+            "phase": {"prior": {"min": 0, "max": 2 * np.pi}, "periodic": True},
+            "square": None,
+            "twice": {"derived": "lambda a: 2 * a"},
+        },
+        "sampler": {"medsample": {"draws": 500, "seed": 1, **settings}},
+    }
+    calls.clear()
+    return cobaya.run(info | changes)[1].products()
+
+
+def test_output_resume_and_force(tmp_path):
+    output = str(tmp_path / "run")
+    with pytest.warns(ms.MedsampleWarning, match="max_seconds"):
+        run({"max_seconds": 1e-6}, output=output)
+    assert not list(tmp_path.glob("*.txt"))
+    first, paid = run({}, output=output, resume=True), len(calls)
+    assert abs(first["logZ"] - LOG_Z) < 0.03 and first["reliable"]
+    with pytest.raises(cobaya.LoggedError, match="Delete the previous output"):
+        run({}, output=output)
+    run({"draws": 600}, output=output, resume=True)
+    assert len(calls) < paid / 4
+    chain = pytest.importorskip("getdist").loadMCSamples(output, no_cache=True)
+    assert chain.weights.sum() == 2400 and abs(chain.mean("a") - 0.8) < 0.1
+    np.testing.assert_allclose(chain["square"], chain["twice"] ** 2 / 4, rtol=1e-5)
+    pooled = run({"pool": 2}, output=output, force=True)
+    assert not calls and pooled["sample"].data.equals(first["sample"].data)
+    assert cobaya.load_samples(output)[0]["weight"].sum() == 2000
+
+
+def test_an_external_prior_is_normalised():
+    products = run({}, prior={"half": "lambda phase: 3.0 if phase < np.pi else -np.inf"})
+    assert abs(products["logZ"] - LOG_Z) < 0.03 and products["sample"]["phase"].max() < np.pi
+
+
+def test_a_small_budget_gives_exact_derived_parameters():
+    products = run({"max_evals": 400})
+    table = products["sample"].data
+    assert len(calls) <= 400 and abs(products["logZ"] - LOG_Z) < 0.1
+    assert abs(np.average(table.a, weights=table.weight) - 0.8) < 0.25
+    assert (table.square == table.a**2).all()
