@@ -43,7 +43,7 @@ class Log:
     def close(self) -> None:
         self._closing.set()
         self._ticker.join()
-        if self._is_shown:
+        if self._is_shown or time.monotonic() - self._started >= _QUIET_SECONDS:
             self._show(self._read())
 
     def _tick(self, seconds: float) -> None:

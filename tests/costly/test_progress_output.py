@@ -14,6 +14,11 @@ from medsample._execution.progress import Progress
 from medsample._execution.settings import Execution
 
 
+@pytest.fixture(autouse=True)
+def every_run_is_quick(monkeypatch):
+    monkeypatch.setattr(displays, "_QUIET_SECONDS", 1e6)
+
+
 class Screen(io.StringIO):
     def isatty(self):
         return True
