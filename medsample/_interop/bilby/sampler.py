@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, ClassVar
 
+import numpy as np
 from bilby.core.sampler.base_sampler import NestedSampler
 from bilby.core.utils import logger, random
 
@@ -69,6 +70,8 @@ class BilbySampler(NestedSampler):
 
     def _target(self, x0: Any) -> Hosted:
         keys = self.search_parameter_keys
+        for key in keys:
+            _make_real(getattr(self.priors[key], "dist", None))
         description = {
             "prior_transform": self.prior_transform,
             "names": keys,
@@ -87,9 +90,12 @@ class BilbySampler(NestedSampler):
     def _translate_kwargs(self, kwargs: dict[str, Any]) -> None:
         for name in set(self.npool_equiv_kwargs) & set(kwargs):
             self._npool = kwargs.pop(name)
-        if kwargs.get("random_seed") is not None:  # as bilby does for its other names of a seed
-            random.seed(kwargs["random_seed"])
-        super()._translate_kwargs(kwargs)
+        for name in set(self.sampling_seed_equiv_kwargs) & set(kwargs):
+            kwargs["random_seed"] = kwargs.pop(name)
+        if kwargs.get("random_seed") is not None:
+            # Having seeded, bilby walks sys.modules, and trips if that wakes ArviZ's lazy imports.
+            with contextlib.suppress(RuntimeError):
+                random.seed(kwargs["random_seed"])
 
     def _time_likelihood(self, n_evaluations: int = 0) -> float:
         """bilby would spend 100 evaluations on this, which may be much of the budget."""
@@ -119,6 +125,13 @@ class BilbySampler(NestedSampler):
 
 def _journal_path(outdir: str, label: str) -> Path:
     return Path(outdir, f"{label}_medsample.sqlite")
+
+
+def _make_real(joint: Any) -> None:
+    """With NumPy 2.5, bilby 2.8 holds a joint normal's axes as complex, and rescales wrongly."""
+    for name in ("eigvectors", "sqeigvalues"):
+        if hasattr(joint, name):
+            setattr(joint, name, [np.real(part) for part in getattr(joint, name)])
 
 
 def _plain(value: Any) -> Any:

@@ -40,6 +40,7 @@ class CobayaSampler(Sampler):
     progressbar: bool | None = None
     options: dict[str, Any] | None = None
 
+    sampler_type = "mcmc"  # for getdist
     supports_periodic_params = True
     _at_resume_prefer_new: ClassVar[list[str]] = ["version", "seed", *_SETTINGS]
     _sample: ClassVar[Callable[..., Any]]  # `medsample.sample`, from the layer above
