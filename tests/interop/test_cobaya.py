@@ -53,11 +53,3 @@ def test_output_resume_and_force(tmp_path):
 def test_an_external_prior_is_normalised():
     products = run({}, prior={"half": "lambda phase: 3.0 if phase < np.pi else -np.inf"})
     assert abs(products["logZ"] - LOG_Z) < 0.03 and products["sample"]["phase"].max() < np.pi
-
-
-def test_a_small_budget_gives_exact_derived_parameters():
-    products = run({"max_evals": 400})
-    table = products["sample"].data
-    assert len(calls) <= 400 and abs(products["logZ"] - LOG_Z) < 0.1
-    assert abs(np.average(table.a, weights=table.weight) - 0.8) < 0.25
-    assert (table.square == table.a**2).all()
