@@ -12,10 +12,6 @@ class Wording(Protocol):
     def limit(self) -> str:
         """How this user can limit a parameter's range, as a lower-case command."""
 
-    @property
-    def variables(self) -> object:
-        """None if the user's parameters are the very point that the function gets."""
-
 
 class Domain(Protocol):
     """The bounds and names of p parameters, in the function's own coordinates."""

@@ -11,7 +11,7 @@ from medsample._core.types import Array, Indices
 Blobs = dict[str, np.ndarray]
 
 SENTINEL = -1e30  # users write this or less for "zero density"
-_ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+_ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio, which mixes well
 
 
 @dataclass(slots=True)
@@ -59,6 +59,11 @@ def join(parts: Sequence[Evaluations]) -> Evaluations:
         np.concatenate([part.raised for part in parts]),
         blobs,
     )
+
+
+def row_keys(x: Array) -> list[bytes]:
+    """The bytes of each row, to look it up by. Adding zero turns -0.0 into 0.0."""
+    return np.ascontiguousarray(x + 0.0).view(f"V{8 * x.shape[1]}")[:, 0].tolist()
 
 
 class PointIndex:

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from medsample._execution.blobs import BlobStore
 from medsample._execution.calling import Caller, Outcome
 from medsample._execution.dispatch import make_runner
 from medsample._execution.domain import Domain
-from medsample._execution.evaluations import SENTINEL, Blobs, Evaluations, join
+from medsample._execution.evaluations import SENTINEL, Blobs, Evaluations, join, row_keys
 from medsample._execution.failures import Failures
 from medsample._execution.journal import Journal
 from medsample._execution.outside import Outside
@@ -61,6 +62,8 @@ class Evaluator(Generic[_Parameters]):
         self._low = Evaluations.none(len(parameters))
         self._blobs = BlobStore(parameters)
         self._context = ExitStack()
+        if getattr(function, "takes_dict", False):  # advice about a point's shape would mislead
+            execution = replace(execution, withheld=(*execution.withheld, "vectorized"))
         self._failures = Failures(parameters, execution, response)
         self._has_called = self._timed_out = False
         caller = Caller.of(function, execution, response)
@@ -121,7 +124,7 @@ class Evaluator(Generic[_Parameters]):
         inside = np.flatnonzero(self.parameters.contains(x))
         x = x[inside]
         if remember:
-            keys = _keys(x)
+            keys = row_keys(x)
             new = {key: row for row, key in enumerate(keys) if key not in self._known}
             self._pay_for(x if len(new) == len(x) else x[list(new.values())], list(new))
             values[inside] = [self._known[key] for key in keys]
@@ -156,7 +159,7 @@ class Evaluator(Generic[_Parameters]):
             earlier = earlier[~earlier.raised]
         self._blobs.check(earlier)
         self._blobs.add(earlier)
-        self._account_for(earlier, _keys(earlier.points))
+        self._account_for(earlier, row_keys(earlier.points))
         if self.max_evals is not None:
             self.n_evals = min(self.n_evals, max(self.max_evals - spare, 0))
         return len(earlier)
@@ -164,7 +167,7 @@ class Evaluator(Generic[_Parameters]):
     def preload(self, x: Array, values: Array, blobs: Blobs | None = None) -> None:
         """Remember evaluations that an earlier run paid for. They count toward no budget."""
         part = Evaluations.of(np.asarray(x, dtype=float), np.asarray(values, dtype=float), blobs)
-        self._known.update(zip(_keys(part.points), part.values.tolist(), strict=True))
+        self._known.update(zip(row_keys(part.points), part.values.tolist(), strict=True))
         if blobs:
             self._blobs.check(part)
             self._blobs.add(part)
@@ -232,7 +235,7 @@ class Evaluator(Generic[_Parameters]):
         finally:
             if not (complete := finished.all()):
                 batch = batch[finished]
-                keys = _keys(batch.points)  # even draws, as they may be all that a run has
+                keys = row_keys(batch.points)  # even draws, as they may be all that a run has
             values = self._account_for(batch, keys)
         if not complete:
             self._timed_out = True
@@ -283,8 +286,3 @@ class Evaluator(Generic[_Parameters]):
     def _out_of_time(self) -> bool:
         # Every run evaluates something, or a slow replay would keep reruns from ever finishing.
         return self._has_called and time.monotonic() >= self._deadline
-
-
-def _keys(x: Array) -> list[bytes]:
-    # Adding zero turns -0.0 into 0.0.
-    return np.ascontiguousarray(x + 0.0).view(f"V{8 * x.shape[1]}")[:, 0].tolist()

@@ -72,11 +72,14 @@ class Failures:
 
     def _advice(self, error: BaseException) -> str:
         advice, vectorized = "", self._execution.vectorized
-        is_plain = self.domain.wording.variables is None
-        is_plain &= "vectorized" not in self._execution.withheld
-        if is_plain and isinstance(error, IndexError | TypeError | ValueError):
-            given = "a batch of shape (k, p)" if vectorized else "one point of shape (p,)"
-            advice = f"With `vectorized={vectorized}` it gets {given}, then `args` and `kwargs`. "
+        if "vectorized" not in self._execution.withheld:  # the user's own function gets our arrays
+            if isinstance(error, IndexError | TypeError | ValueError):
+                given = "a batch of shape (k, p)" if vectorized else "one point of shape (p,)"
+                advice = (
+                    f"With `vectorized={vectorized}` it gets {given}, then `args` and `kwargs`. "
+                )
+            if isinstance(error, IndexError) and self.domain.names and not self._response:
+                advice += "For parameters by name, and integers as ints, pass `as_dict=True`. "
         if isinstance(error, Exception) and "catch" not in self._execution.withheld:
             advice += (
                 f"To take such points as {self._meaning}, pass `catch={type(error).__name__}`."

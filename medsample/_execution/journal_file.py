@@ -194,7 +194,7 @@ def explained(path: str) -> Iterator[None]:
         if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
             raise RuntimeError(
                 f"The journal {path} is in use by another run or program, and takes one writer at "
-                "a time. Wait for that one to end, or give this run its own `checkpoint`."
+                "a time. Wait for that one to end, or give this run a journal of its own."
             ) from None
         if code in (sqlite3.SQLITE_FULL, sqlite3.SQLITE_IOERR):
             raise OSError(
@@ -205,7 +205,7 @@ def explained(path: str) -> Iterator[None]:
         if code in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN, sqlite3.SQLITE_PERM):
             raise PermissionError(
                 f"The journal {path} cannot be opened for writing ({error}). Make the file and its "
-                "folder writable, or choose another `checkpoint`."
+                "folder writable, or choose another path for it."
             ) from error
         raise _damaged_error(path, error) from error
 
@@ -238,20 +238,20 @@ def _check_header(path: str) -> None:
     if not header.startswith(b"SQLite format 3\0") or header[68:72] != _APPLICATION_ID:
         raise ValueError(
             f"{path} is not a medsample journal, or its start is damaged. It was left as it is. "
-            "Choose another path for `checkpoint`."
+            "Choose another path for the journal."
         )
     version = int.from_bytes(header[60:64])
     if version > FORMAT_VERSION:
         raise ValueError(
             f"The journal {path} has format version {version}, which is newer than this release "
-            f"reads ({FORMAT_VERSION}). Upgrade medsample, or choose another `checkpoint`."
+            f"reads ({FORMAT_VERSION}). Upgrade medsample, or {START_AFRESH}."
         )
 
 
 def _damaged_error(path: str, reason: Exception) -> ValueError:
     return ValueError(
         f"The journal {path} is damaged ({reason}). It was left as it is. Restore a copy, or "
-        "choose another `checkpoint` to start again."
+        f"{START_AFRESH}."
     )
 
 

@@ -9,6 +9,7 @@ import pytest
 from costly_tools import gaussian
 
 import medsample as ms
+from medsample._api.stored_call import Call
 from medsample._execution.sheet import read_sheet
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
@@ -124,3 +125,11 @@ def test_a_released_journal_has_ids(tmp_path):
     table = run.ask_table()
     run.tell_table(table[:1].assign(value=-1.0))
     assert run.ask_table().index.tolist() == table.index[1:].tolist()
+
+
+def test_a_saved_journal_with_a_correction_keeps_its_values_ids_and_prior(tmp_path):
+    path = shutil.copy(Path(__file__).parent / "data/journal-v1-corrected.sqlite", tmp_path)
+    journal, run = ms.read_journal(path), ms.AskTell(path)
+    assert (journal.points.tolist(), journal.values.tolist()) == ([[1.5], [0.5]], [-2, -1])
+    assert run.ask_table()["a"].to_dict() == {4: 3.5, 3: 2.5}
+    assert Call.read(run._stored_call()).arguments["prior"]["a"].parameterization == "S0"

@@ -29,6 +29,7 @@ class BilbySampler(NestedSampler):
     sampling_seed_key = "random_seed"
     default_kwargs: ClassVar[dict[str, Any]] = {
         **dict.fromkeys([*_SHAPING, "max_seconds", "catch", "pool", "progressbar"]),
+        "draws": 1000,  # bilby converts and saves every row, and its samplers give about as many
         "resume": True,
     }
 
