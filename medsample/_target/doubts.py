@@ -38,15 +38,21 @@ def doubts_about(
     parameters, x = space.parameters, space.to_user(points)
     weights = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
     x, weights = x[weights > 0], weights[weights > 0]
-    with np.errstate(all="ignore"):
-        if isinstance(parameters.coding, TransformCoding):
-            return _at_the_cubes_edge(parameters, parameters.coding, x, weights)
-        doubts = _lost_to_rounding(parameters, x, weights)
+    doubts = doubts_at_edges(parameters, x, weights)
     if isinstance(evaluator, CodedEvaluator) and (coding := parameters.coding) and coding.tails:
         values = coding.decode(x)
         for tail in coding.tails:
             doubts += _varies_in_tail(evaluator.inner, tail, values, weights)
     return doubts
+
+
+def doubts_at_edges(parameters: Parameters, x: Array, weights: Array | None = None) -> list[str]:
+    """The doubts that cost no evaluation, about points (n, p) that stand for the posterior."""
+    weights = np.full(len(x), 1 / len(x)) if weights is None else weights
+    with np.errstate(all="ignore"):
+        if isinstance(parameters.coding, TransformCoding):
+            return _at_the_cubes_edge(parameters, parameters.coding, x, weights)
+        return _lost_to_rounding(parameters, x, weights)
 
 
 def _at_the_cubes_edge(
@@ -66,56 +72,60 @@ def _at_the_cubes_edge(
     return [
         f"The posterior presses on the edge of the unit cube, where the tail of the prior is cut "
         f"off: {shares[column]:.1%} of it is at the end of input {column} of `prior_transform`, "
-        f"as at {parameters.show(x[pressing[:, column].argmax()])}. The draws and log Z miss what "
-        "lies beyond. Widen that prior, or give it as `prior`, which has no such edge."
+        f"as at {parameters.show(x[pressing[:, column].argmax()])}. What lies beyond is "
+        "missed. Widen that prior, or give it as `prior`, which has no such edge."
     ]
 
 
 def _lost_to_rounding(parameters: Parameters, x: Array, weights: Array) -> list[str]:
     doubts = []
-    for column, depths in _rounded_tails(parameters, x):
+    for label, depths in _rounded_tails(parameters, x):
         if _mass_beyond(depths, weights) > _TOLERATED_MASS:
             doubts.append(
-                f"Part of the posterior of {parameters.labels[column]} lies beyond what floats can "
+                f"Part of the posterior of {label} lies beyond what floats can "
                 f"tell from its bound or from infinity, past {parameters.show(x[depths.argmax()])}"
-                f". The draws and log Z miss that part. To mend it, {parameters.wording.singular}."
+                f". That part is missed. To mend it, {parameters.wording.singular}."
             )
     return doubts[:1]
 
 
-def _rounded_tails(parameters: Parameters, x: Array) -> Iterator[tuple[int, Array]]:
-    """The columns whose draws reach the end of the floats, each with its draws' log depths."""
+def _rounded_tails(parameters: Parameters, x: Array) -> Iterator[tuple[str, Array]]:
+    """The parameters whose draws reach the end of the floats, each with its draws' log depths."""
     # With a prior, only ordinary marginals are left as they are. A model transforms its own.
     is_model = parameters.prior is None and parameters.wording.variables is not None
     smooth = parameters.free & ~parameters.periodic & ~parameters.integers
     for column in np.flatnonzero(smooth).tolist():
-        low, high = parameters.low[column], parameters.high[column]
+        label, low, high = (
+            parameters.labels[column],
+            parameters.low[column],
+            parameters.high[column],
+        )
         for sign, bound in ((-1, low), (1, high)):
             outward = sign * x[:, column]
             if np.isfinite(bound):
                 gaps, unit = sign * bound - outward, min(high - low, max(abs(bound), 1))
                 if gaps.min() < max(_NEAR * np.spacing(abs(bound)), unit / _EXTREME):
-                    yield column, -np.log(np.maximum(gaps / unit, np.finfo(float).tiny))
+                    yield label, -np.log(np.maximum(gaps / unit, np.finfo(float).tiny))
             elif outward.max() > _EXTREME:
-                yield column, np.log(np.maximum(outward, 1))
-            elif is_model and _is_saturated(parameters, x[outward.argmax()], column, sign):
-                yield column, outward
+                yield label, np.log(np.maximum(outward, 1))
+            elif is_model and (name := _saturated(parameters, x[outward.argmax()], column, sign)):
+                yield name, outward
 
 
-def _is_saturated(parameters: Parameters, point: Array, column: int, sign: int) -> bool:
-    """Whether a model's own transform of `column` has run out of floats at `point`."""
+def _saturated(parameters: Parameters, point: Array, column: int, sign: int) -> str:
+    """The model's variable, if any, for which `column` has run out of floats at `point`."""
     if sign * point[column] < _FAR_COORDINATE or parameters.wording.variables is None:
-        return False
+        return ""
     points = np.tile(point, (3, 1))
     points[1:, column] = point[column] - sign, 0
-    for value in parameters.wording.variables(points).values():
+    for name, value in parameters.wording.variables(points).items():
         here, near, centre = np.reshape(value, (3, -1))
         size = np.abs(here)
         is_stuck = np.abs(here - near) < _NEAR * np.spacing(size)
         is_extreme = ~((size > 1 / _EXTREME) & (size < _EXTREME))
         if ((is_stuck | is_extreme) & (here != centre)).any():
-            return True
-    return False
+            return name
+    return ""
 
 
 def _mass_beyond(depths: Array, weights: Array) -> float:

@@ -11,6 +11,7 @@ from medsample._target.singular import SMALLEST
 _LOG_ROOT_2PI = np.log(2 * np.pi) / 2
 _TINY = 1e-300  # a floor for ratios, whose logarithm and normal score must be finite
 _MIN_WIDTHS = 1e-20  # of a narrow interval, to keep from its ends: less than rounding, except at 0
+_FIRST_STEP = 1e-3  # of a large bound's size, from which a step of 1 could round to nothing
 _WIDEST_LOG_SCALE = 10.0  # a few such steps span the sizes that real quantities have
 LINEAR_EDGE = 1 - 2.0**-52  # the farthest from 0 that a linear coordinate of an interval lies
 
@@ -178,7 +179,7 @@ def default_space(parameters: Parameters, centre: Array | None = None) -> Space:
         scale, centre = np.where(vague, _WIDEST_LOG_SCALE, scale), np.where(vague, edge, centre)
     elif centre is None:
         centre = edge
-    inward = np.where(np.isfinite(low), 1.0, -1.0) * np.maximum(1.0, 1e-3 * np.abs(edge))
+    inward = np.where(np.isfinite(low), 1.0, -1.0) * np.maximum(1.0, _FIRST_STEP * np.abs(edge))
     centre = np.where(is_half_line & (centre == edge), edge + inward, centre)
     is_interval = np.isfinite(low) & np.isfinite(high)
     middle = np.where(is_interval, low, 0) / 2 + np.where(is_interval, high, 0) / 2

@@ -88,6 +88,7 @@ class ByName:
 
     function: Callable[..., Any]
     variables: Variables
+    takes_dict = True  # for the advice that goes with an error
 
     def __call__(self, values: Array, /, *args: Any, **kwargs: Any) -> Any:
         return self.function(self.variables(values), *args, **kwargs)

@@ -98,6 +98,18 @@ def test_a_singular_prior_inside_the_function_is_doubted(function, prior):
     assert not ms.evidence(result).reliable
 
 
+@pytest.mark.parametrize(("a", "is_cut"), [(0.001, True), (0.02, False)])
+def test_a_model_is_doubted_only_if_its_variable_underflows(a, is_cut):
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", a, a), observed=np.zeros(5, dtype=int))
+    if is_cut:
+        with pytest.warns(ms.MedsampleWarning, match="of rate lies beyond.*less extreme prior"):
+            assert not ms.evidence(run(model)).reliable
+    else:
+        assert_log_z(run(model), a * np.log(a / (a + 5)))
+
+
 @pytest.mark.parametrize(
     "prior", [stats.beta(0.5, 0.5), stats.gamma(0.05), stats.expon(scale=1e-60)]
 )
