@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 
 from medsample._core.types import Array
-from medsample._execution.evaluations import Blobs
+from medsample._execution.evaluations import Blobs, row_keys
 from medsample._execution.evaluator import Evaluator
-from medsample._target.parameters import Parameters, row_keys
+from medsample._target.parameters import Parameters
 
 
 class CodedEvaluator:
@@ -21,7 +21,7 @@ class CodedEvaluator:
         assert parameters.coding is not None
         self.inner, self.parameters, self._coding = inner, parameters, parameters.coding
         self.reserved = 0  # evaluations that `remaining` keeps back
-        self._sources: dict[bytes, bytes] = {}  # the first coordinates of each remembered value
+        self._noted: dict[bytes, bytes] = {}  # the value of each remembered point
         self._exact: dict[bytes, bytes] = {}  # values that their coordinates give only nearly
 
     def __getattr__(self, name: str) -> Any:
@@ -42,9 +42,9 @@ class CodedEvaluator:
         x = np.asarray(x, dtype=float)
         result, inside = np.full(len(x), -np.inf), self.parameters.contains(x)
         values = self._decode(x[inside])
-        if remember := remember or self._coding.can_repeat:
+        if remember:
             self._note(values, x[inside])
-        result[inside] = self.inner(values, remember=remember, **options)
+        result[inside] = self.inner(values, remember=remember or self._coding.can_repeat, **options)
         return result
 
     def remembered(self) -> tuple[Array, Array]:
@@ -70,17 +70,20 @@ class CodedEvaluator:
         return values
 
     def _note(self, values: Array, x: Array) -> None:
-        for value, source in zip(row_keys(values), row_keys(x), strict=True):
-            self._sources.setdefault(value, source)
+        self._noted.update(zip(row_keys(x), row_keys(values), strict=True))
 
     def _in_coordinates(self, values: Array, results: Array) -> tuple[Array, Array]:
-        """The rows that this prior can give. Those of another run's journal are encoded."""
-        keys = row_keys(values)
-        if unknown := [row for row, key in enumerate(keys) if key not in self._sources]:
-            x = self._coding.encode(values[unknown])
+        """Every noted point that has one of `values`, with its result, in order of evaluation.
+
+        A design chooses among these, so a value must count as often as it was reached.
+        """
+        keys, noted = row_keys(values), set(self._noted.values())
+        if unknown := [row for row, key in enumerate(keys) if key not in noted]:
+            x = self._coding.encode(values[unknown])  # as from another run's journal
             self._note(values[unknown], x)
             self._exact.update(zip(row_keys(x), row_keys(values[unknown]), strict=True))
-        x = np.frombuffer(b"".join(self._sources[key] for key in keys))
-        x = x.reshape(len(keys), len(self.parameters))
+        row_of = {key: row for row, key in enumerate(keys)}
+        found = {point: row_of[key] for point, key in self._noted.items() if key in row_of}
+        x = np.frombuffer(b"".join(found)).reshape(len(found), len(self.parameters))
         inside = self.parameters.contains(x)
-        return x[inside], results[inside]
+        return x[inside], results[list(found.values())][inside]

@@ -220,11 +220,6 @@ def encode_x0(coding: Coding, values: Parameters, source: str) -> Array | None:
     return x0
 
 
-def row_keys(x: Array) -> list[bytes]:
-    """The bytes of each row, to look it up by."""
-    return np.ascontiguousarray(x + 0.0).view(f"V{8 * x.shape[1]}")[:, 0].tolist()
-
-
 def _parse_x0(x0: Any) -> Array:
     try:
         points = np.array(x0, dtype=float)

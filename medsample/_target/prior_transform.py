@@ -9,6 +9,7 @@ import numpy as np
 
 from medsample._core.checks import check_count
 from medsample._core.types import Array, Mask
+from medsample._execution.evaluations import row_keys
 from medsample._execution.returns import as_floats
 from medsample._target.coding import Coding
 from medsample._target.parameters import (
@@ -16,7 +17,6 @@ from medsample._target.parameters import (
     describe_parameters,
     encode_x0,
     parse_names,
-    row_keys,
 )
 from medsample._target.transform_inverse import invert, is_one_to_one
 from medsample._target.variables import Variable, Variables

@@ -56,9 +56,9 @@ def is_plain(frozen: Any) -> bool:
 
     Not so for a histogram, a subclass, or one with a setting such as `parameterization`.
     """
-    family = getattr(frozen, "dist", None)
+    family: Any = getattr(frozen, "dist", frozen)
     stock: Any = getattr(stats, str(getattr(family, "name", "")), None)
-    if stock is None or type(stock) is not type(family):
+    if family is frozen or type(stock) is not type(family):
         return False
     fresh = stock(*frozen.args, **frozen.kwds)
     if type(fresh) is not type(frozen) or vars(fresh).keys() != vars(frozen).keys():

@@ -98,12 +98,13 @@ def test_a_singular_prior_inside_the_function_is_doubted(function, prior):
     assert not ms.evidence(result).reliable
 
 
-@pytest.mark.parametrize(("a", "is_cut"), [(0.001, True), (0.02, False)])
-def test_a_model_is_doubted_only_if_its_variable_underflows(a, is_cut):
+@pytest.mark.parametrize("a", [0.001, 0.02])
+def test_a_model_is_doubted_only_if_its_density_underflows(a):
     pm = pytest.importorskip("pymc")
     with pm.Model() as model:
         pm.Poisson("y", pm.Gamma("rate", a, a), observed=np.zeros(5, dtype=int))
-    if is_cut:
+    # PyMC 6 works in the logarithm throughout, and loses nothing.
+    if a == 0.001 and not np.isfinite(model.compile_logp()({"rate_log__": -1000.0})):
         with pytest.warns(ms.MedsampleWarning, match="of rate lies beyond.*less extreme prior"):
             assert not ms.evidence(run(model)).reliable
     else:
