@@ -13,7 +13,7 @@ class Failures:
     """Words the error that ends a run, and counts NaNs and caught exceptions to report once."""
 
     def __init__(self, domain: Domain, execution: Execution, response: bool) -> None:
-        self.domain, self._execution = domain, execution
+        self.domain, self._execution, self._response = domain, execution, response
         self._meaning = "failed runs" if response else "zero density"
         self._n_nan = self._n_raised = 0
         self._nan_point: Array | None = None

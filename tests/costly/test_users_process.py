@@ -188,6 +188,8 @@ def test_messages_show_points_by_name_and_remedies_that_apply(pool):
     with pytest.raises(KeyError) as error:
         run(lambda x: {}[0], withheld=("catch",))
     assert "(rate=0.5)" in words(error) and "catch" not in words(error)
+    with pytest.raises(IndexError, match="`as_dict=True`"):
+        run(lambda x: x["rate"])
     with pytest.warns(ms.MedsampleWarning, match=r"\(rate=0.5\).*truncate the `prior`"):
         run(lambda x: np.nan)
 
