@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from medsample._execution.settings import Execution
 from medsample._interop.arviz import import_arviz
 from medsample._interop.function.problem import function_problem
+from medsample._interop.jax_batches import Padded, is_jitted
 from medsample._interop.problem import Problem
 
 
@@ -29,6 +30,12 @@ _ADAPTERS = (
     # PyMC 6 has frozen models, which share only a base class with `Model`.
     Adapter("pymc.model.core", ("Model", "BaseModel"), "_interop.pymc.adapter:model_problem"),
     Adapter("medsample._med.surrogate", ("Surrogate",), "_api.surrogate_problem:surrogate_problem"),
+    Adapter("bambi.models", ("Model",), "_interop.bambi.adapter:bambi_problem"),
+    Adapter(
+        "medsample._interop.numpyro.target",
+        ("NumPyroModel",),
+        "_interop.numpyro.adapter:numpyro_problem",
+    ),
     Adapter("medsample._interop.hosted", ("Hosted",), "_interop.hosted:hosted_problem"),
 )
 
@@ -48,7 +55,10 @@ def resolve_problem(target: Any, execution: Execution, **description: Any) -> Pr
         return adapter.make_problem(target, execution, **given)
     if not callable(target):
         raise TypeError(
-            f"`target` must be a log-density function or a PyMC model, but got {target!r}. "
-            "It can be left out only inside a `with model:` block."
+            f"`target` must be a log-density function, a PyMC or Bambi model, or the result of "
+            f"`ms.from_numpyro`, but got {target!r}. It can be left out only inside a `with "
+            "model:` block."
         )
+    if is_jitted(target) and execution.vectorized:
+        target = Padded(target)
     return function_problem(target, execution, **description)

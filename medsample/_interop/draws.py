@@ -150,7 +150,7 @@ def column_labels(variables: Mapping[str, np.ndarray], leading: int) -> tuple[st
 
 
 def read_draws(source: Any) -> Draws:
-    """Read an ArviZ result of either generation, an emcee sampler, a table or an array.
+    """Read an ArviZ result of either generation, an emcee or NumPyro sampler, a table or an array.
 
     An array has shape (draws,), (draws, p) or (chain, draw, p). A dict maps names to arrays of
     shape (draws,) or (chain, draw, ...).
@@ -159,6 +159,8 @@ def read_draws(source: Any) -> Draws:
     kind = type(source)
     if hasattr(kind, "get_chain"):
         draws = _read_emcee(source)
+    elif hasattr(kind, "get_samples"):  # NumPyro's MCMC
+        draws = _read_table(table_columns(source.get_samples(group_by_chain=True)) or {})
     elif hasattr(kind, "groups") and "posterior" in source:
         draws = _read_container(source)
     elif hasattr(kind, "data_vars") and source.data_vars:

@@ -154,6 +154,7 @@ def _inside(
             f"`draws` has values outside the bounds that the model gives them, as in {point}. "
             "Pass draws of this same model."
         )
+    inside = np.where(np.isfinite(rows[on_bound]), rows[on_bound], inside)
     if on_bound.all():
         return inside
     low, high = rows[~on_bound].min(axis=0), rows[~on_bound].max(axis=0)

@@ -17,6 +17,7 @@ from medsample._version import __version__
 FORMAT_VERSION = 1
 _MAX_WEIGHTED = 120_000  # draws kept: about 50 MB in 50 dimensions
 _WEIGHT = "importance_weight"
+_MODE_POINTS = "mode_points"  # among a run's attrs, on its space; the result has them in a group
 
 
 def to_arviz(run: Run, problem: Problem) -> Any:
@@ -34,7 +35,10 @@ def to_arviz(run: Run, problem: Problem) -> Any:
             name: blob.reshape(*values.shape, *blob.shape[1:])
             for name, blob in evaluator.blobs_at(x.reshape(flat.shape[0], -1)).items()
         }
-        result = problem.layout.to_arviz(x, {"sample_stats": stats, "blobs": blobs})
+        groups = {"sample_stats": stats, "blobs": blobs}
+        if np.ndim(blobs.get("log_likelihood", ())) > len(AXES):  # one value an observation
+            groups["log_likelihood"] = {"y": blobs["log_likelihood"]}
+        result = problem.layout.to_arviz(x, groups)
     except Exception as error:  # the run is paid for, so nothing may keep its draws from the user
         result = _bare_result(problem.layout.free_variables(x), stats)
         warn(
@@ -62,7 +66,8 @@ def to_arviz(run: Run, problem: Problem) -> Any:
         "random_seed": seed if seed < 2**63 else str(seed),
         "medsample_version": __version__,
         "medsample_format": FORMAT_VERSION,
-        **run.attrs,
+        # Lists, since `az.concat` compares attrs and fails on arrays of unequal length.
+        **{k: np.asarray(v).tolist() for k, v in run.attrs.items() if k != _MODE_POINTS},
     }
     getattr(result, "attrs", {}).update(attrs)
     result["posterior"].attrs.update(attrs)
@@ -124,12 +129,16 @@ def _exploration_group(run: Run, problem: Problem, posterior: Any) -> Any:
     if (history := run.history) is None:
         return None
     with np.errstate(all="ignore"):
-        variables = problem.layout.free_variables(run.space.to_user(history.points))
+        modes = np.reshape(run.attrs.get(_MODE_POINTS, []), (-1, run.space.dim))
+        points = run.space.to_user(np.vstack([modes, history.points]))
+        variables = problem.layout.free_variables(points)
+    modes, points = np.split(flatten_variables(variables, 1), [len(modes)])
     return xr.Dataset(
         {
             **{name: ("stage", column) for name, column in history.stages.items()},
-            "points": (("point", "parameter"), flatten_variables(variables, 1)),
+            "points": (("point", "parameter"), points),
             "point_stage": ("point", history.point_stage),
+            **({"modes": (("mode", "parameter"), modes)} if len(modes) else {}),
         },
         coords={"parameter": list(column_labels(variables, 1))},
     )

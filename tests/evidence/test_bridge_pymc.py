@@ -123,12 +123,14 @@ def test_bad_traces(draws, keywords, message):
         bridge(draws, coin(1)[0], **keywords)
 
 
-def test_discrete_variables_are_named():
+def test_integer_variables_are_summed_over():
     with pm.Model() as model:
-        pm.Normal("x", pm.Bernoulli("switch", 0.5))
-    draws = {"x": normal_draws((4, 100)), "switch": np.ones((4, 100), int)}
-    with pytest.raises(ValueError, match=r"discrete variables \['switch'\]"):
-        bridge(draws, model)
+        pm.Normal("x", pm.Bernoulli("switch", 0.3))
+    switch = np.random.default_rng(1).binomial(1, 0.3, (4, 500))
+    draws = {"x": normal_draws((4, 500)) + switch, "switch": switch}
+    assert_close(bridge(draws, model), 0, 0.05)
+    with pytest.raises(ValueError, match="whole numbers"):
+        bridge(draws | {"switch": switch / 2}, model)
 
 
 def test_draws_that_round_onto_a_bound_are_bridged_unless_they_are_many():

@@ -60,6 +60,7 @@ DISCRETE = {
     "BetaBinomial": {"n": 7, "alpha": 2, "beta": 3},
     "Binomial": {"n": 7, "p": 0.3},
     "Categorical": {"p": [0.2, 0.3, 0.5]},
+    "DiracDelta": {"c": 2},
     "DiscreteUniform": {"lower": -2, "upper": 5},
     "DiscreteWeibull": {"q": 0.7, "beta": 1.3},
     "Geometric": {"p": 0.3},

@@ -214,8 +214,8 @@ def test_models_that_cannot_be_sampled():
     with pm.Model():
         with pytest.raises(ValueError, match="no free variable"):
             sample()
-        pm.Poisson("count", pm.Exponential("rate", 1))
-        with pytest.raises(ValueError, match=r"discrete variables \['count'\].*ms.ISEP\(\[rate"):
+        pm.Poisson("count", pm.Exponential("rate", 1), shape=50)
+        with pytest.raises(ValueError, match=r"50 integer parameters.*ms.ISEP\(\[rate"):
             sample()
 
 
@@ -253,6 +253,7 @@ def test_a_minibatch_is_refused_and_other_noise_is_doubted():
 def test_points_are_shown_by_name_in_their_own_units():
     parameters = resolve_problem(gamma_poisson(), Execution()).parameters
     assert parameters.show(np.zeros(1)) == "(x=1.0)"
+    assert parameters.labels == ("x",)
     assert "`bounds`" not in parameters.wording.limit
 
 

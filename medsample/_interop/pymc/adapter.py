@@ -1,16 +1,23 @@
 """A whole PyMC model as a target."""
 
+import sys
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+from pytensor.graph.traversal import ancestors
+
+from medsample._core.errors import warn
 from medsample._execution.settings import Execution
-from medsample._interop.problem import Problem, refuse_description
+from medsample._interop.function.coded import with_integers
+from medsample._interop.problem import Layout, Problem, refuse_description
 from medsample._interop.pymc.graph import is_random, ops_of
 from medsample._interop.pymc.layout import ModelLayout
 from medsample._interop.pymc.mass import prior_mass
-from medsample._interop.pymc.model import FlatModel, LogDensity
+from medsample._interop.pymc.model import FlatModel, LogDensity, combining_steps
 from medsample._interop.pymc.prior import ModelPrior
 from medsample._interop.pymc.target import describe_model, read_x0
+from medsample._target.coding import check_integer_count
 
 _REMEDIES = {
     "bounds": "Limit a variable in the model, for example with pm.Truncated.",
@@ -27,23 +34,56 @@ def model_problem(
 ) -> Problem:
     """The log posterior of the model's raveled unconstrained values, with its prior's mass."""
     refuse_description("a PyMC model", _REMEDIES, execution, description)
-    flat = FlatModel(model)
+    flat = FlatModel(model, takes_integers=True)
+    if _has_bambi_s_centring(model):
+        warn(
+            "This is the inner model of a Bambi model, in which the intercept is that of centred "
+            "predictors, unlike the one that `fit` gives and `predict` needs. Pass the Bambi "
+            "model itself."
+        )
+    return flat_problem(flat, ModelLayout(flat), execution, x0)
+
+
+def flat_problem(flat: FlatModel, layout: Layout, execution: Execution, x0: Any = None) -> Problem:
+    """The same for a model that is shown in a `layout` of its own."""
+    remedy = combining_steps(flat.rvs)
+    check_integer_count(int(flat.integers.sum()), "The model", remedy)  # before anything slow
     graph = flat.log_density()
     noise = _random_density_doubt(graph)
     function = LogDensity(flat, graph)
     prior = ModelPrior(flat)
     parameters = describe_model(flat, prior, read_x0(flat, x0))
+    wording = replace(parameters.wording, variables=layout.free_variables)
     mass = prior_mass(prior)
-    return Problem(
+    problem = Problem(
         function,
-        parameters,
+        replace(parameters, wording=wording),
         replace(execution, vectorized=True, withheld=("vectorized",)),
-        ModelLayout(flat),
+        layout,
         mass.log_mass,
         mass.se,
         " ".join(filter(None, [noise, mass.doubt])),
         holds_prior=True,
         has_black_box=function.has_black_box,
+    )
+    return with_integers(problem, flat.integers, remedy)
+
+
+def _has_bambi_s_centring(model: Any) -> bool:
+    """Bambi calls the observations' dim `__obs__`, and centres the matrix of predictors."""
+    if "__obs__" not in model.coords or "bambi" not in sys.modules:
+        return False
+    matrices = [
+        v.data
+        for v in ancestors(model.observed_RVs)
+        if hasattr(v, "data") and getattr(v, "ndim", 0) == 2
+    ]
+    return any(
+        isinstance(x, np.ndarray)
+        and len(x) == len(model.coords["__obs__"])
+        and x.any()
+        and np.allclose(x.mean(axis=0) / np.abs(x).max(), 0)
+        for x in matrices
     )
 
 

@@ -21,6 +21,7 @@ class ModelLayout:
 
     def __init__(self, flat: FlatModel) -> None:
         self._flat = flat
+        self._derived = list(flat.model.deterministics)
         self.free_names = tuple(rv.name for rv in flat.rvs)
 
     def free_variables(self, points: Array) -> dict[str, np.ndarray]:
@@ -33,18 +34,17 @@ class ModelLayout:
         flat = self._flat
         rows = np.reshape(points, (-1, flat.size))
         variables = self.free_variables(points)
-        if flat.model.deterministics:
+        if self._derived:
             # A rejection repeats the draw before it, and a Deterministic may be costly.
             moved = np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)][: len(rows)]
             values = [value[moved.cumsum() - 1] for value in self._derive(rows[moved])]
-            variables |= _named(flat.model.deterministics, values, points)
+            variables |= _named(self._derived, values, points)
         return variables
 
     def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
         """A container with points (chain, draw, p) as posterior, and the model's data."""
         model = self._flat.model
-        coords, dims = backend.coords_and_dims_for_inferencedata(model)
-        coords |= {dim: model.coords[dim] for dim in coords if np.ndim(coords[dim]) > 1}  # tuples
+        coords, dims = self._labels()
         with numpy_backend():
             constant = backend.find_constants(model)
         data = {"observed_data": self.observed_data(), "constant_data": constant}
@@ -65,10 +65,17 @@ class ModelLayout:
         with numpy_backend():
             return backend.find_observations(self._flat.model)
 
+    def _labels(self) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The coords, and each variable's dims."""
+        model = self._flat.model
+        coords, dims = backend.coords_and_dims_for_inferencedata(model)
+        tuples = {dim: model.coords[dim] for dim in coords if np.ndim(coords[dim]) > 1}
+        return coords | tuples, dims
+
     @cached_property
     def _derive(self) -> BatchFunction:
         flat = self._flat
-        graphs = flat.model.replace_rvs_by_values(flat.model.deterministics)
+        graphs = flat.model.replace_rvs_by_values(self._derived)
         return BatchFunction([flat.vector], flat.of_vector(graphs))
 
 

@@ -1,12 +1,12 @@
 """The total mass of a PyMC model's prior, which the evidence must be divided by."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import gammaln
 
-from medsample._interop.pymc.measure import MAX_SE, measured_mass
+from medsample._interop.prior_mass import MAX_SE, PriorMass
+from medsample._interop.pymc.measure import measured_mass
 from medsample._interop.pymc.model import is_circular, links_of
 from medsample._interop.pymc.normalised import (
     LACK_A_CONSTANT,
@@ -25,15 +25,6 @@ _CHECKED_DRAWS = 1000
 _MAX_IMPOSSIBLE = 0.01  # the share of the prior's draws that may overflow, or be refused
 
 
-@dataclass(frozen=True)
-class PriorMass:
-    """The integral of the prior density that PyMC evaluates, or why it is not known."""
-
-    log_mass: float = 0.0
-    se: float = 0.0
-    doubt: str = ""
-
-
 def prior_mass(prior: ModelPrior) -> PriorMass:
     """The same on every call: where it is estimated, the seed is fixed.
 
@@ -47,12 +38,12 @@ def prior_mass(prior: ModelPrior) -> PriorMass:
         known = known_log_mass(rv, flat.model)
         if known is None or not all(map(is_pymc_s_own, links_of(flat.transforms[index]))):
             measured = measured_mass(prior, index)
-            if not measured.reliable:
+            if measured.doubt:
                 return PriorMass(
-                    doubt=f"The prior of {rv.name!r} {measured.reason}. Its mass is unknown, and "
+                    doubt=f"The prior of {rv.name!r} {measured.doubt}. Its mass is unknown, and "
                     f"so is the evidence. {_remedy(rv)}"
                 )
-            log_mass, variance = log_mass + measured.log_z, variance + measured.se**2
+            log_mass, variance = log_mass + measured.log_mass, variance + measured.se**2
             continue
         log_mass += known
         if index in prior.sorted:
@@ -130,7 +121,7 @@ def _remedy(rv: Any) -> str:
         return "Give it a fixed `eta` and a positive `sd_dist`, such as pm.HalfNormal."
     if op_name(rv) == "LKJCorrRV":
         return "Upgrade PyMC, or use pm.LKJCholeskyCov."
-    return "Use one of PyMC's continuous distributions, or make its `logp` match its draws."
+    return "Use one of PyMC's own distributions, or make its `logp` match its draws."
 
 
 def _impossible_draws(prior: ModelPrior, is_narrowed: bool) -> str:

@@ -22,7 +22,7 @@ _EXTREME = 30.0  # beyond this, a logarithm rounds its variable onto a bound or 
 
 
 class FlatModel:
-    """Some continuous variables of a model, raveled in the model's order.
+    """Some variables of a model, raveled in the model's order.
 
     The other free variables are held at the values in `others`, which are shared variables.
     """
@@ -32,6 +32,7 @@ class FlatModel:
         model: Any,
         value_vars: Sequence[Any] | None = None,
         point: Mapping[str, np.ndarray] | None = None,
+        takes_integers: bool = False,
     ) -> None:
         chosen = set(model.value_vars if value_vars is None else value_vars)
         self.model = model
@@ -39,7 +40,8 @@ class FlatModel:
         self.rvs = [model.values_to_rvs[var] for var in self.value_vars]
         if not self.rvs:
             raise ValueError("The model has no free variable to sample. Give it a prior.")
-        _refuse_discrete(self.rvs)
+        if not takes_integers:
+            _refuse_discrete(self.rvs)
         self.point = initial_point(model) if point is None else dict(point)
         self.shapes = [np.shape(self.point[var.name]) for var in self.value_vars]
         ends = np.cumsum([0, *(int(np.prod(shape)) for shape in self.shapes)]).tolist()
@@ -51,6 +53,7 @@ class FlatModel:
             if var not in chosen
         }
         self.circular = self.spread([is_circular(transform) for transform in self.transforms])
+        self.integers = self.spread([not rv.dtype.startswith("float") for rv in self.rvs])
         self._has_angles = bool(self.circular.any())
         self.vector = pt.tensor("values", dtype="float64", shape=(self.size,))
 
@@ -111,7 +114,10 @@ class FlatModel:
 
     def unconstrain(self, values: Sequence[np.ndarray]) -> Array:
         """Vectors, shape (n, size), from each variable's n values in its own units."""
-        parts = self._forward(*values)
+        parts = [
+            part if rv.dtype.startswith("float") else value  # a cast would hide fractions
+            for rv, part, value in zip(self.rvs, self._forward(*values), values, strict=True)
+        ]
         return self.wrap(np.hstack([part.reshape(len(part), -1) for part in parts], dtype=float))
 
     @cached_property
@@ -215,14 +221,21 @@ def substitute(outputs: Sequence[Any], known: Mapping[Any, Any]) -> list[Any]:
     return list(clone_replace(list(outputs), replace, rebuild_strict=False))
 
 
-def _refuse_discrete(rvs: Sequence[Any]) -> None:
+def combining_steps(rvs: Sequence[Any]) -> str:
+    """How to sample variables of which some are discrete."""
     discrete = [rv.name for rv in rvs if not rv.dtype.startswith("float")]
-    if discrete:
-        continuous = ", ".join(rv.name for rv in rvs if rv.name not in discrete) or "..."
+    continuous = ", ".join(rv.name for rv in rvs if rv.name not in discrete) or "..."
+    return (
+        "To sample it, combine steps: "
+        f"pm.sample(step=[ms.ISEP([{continuous}]), pm.Metropolis([{', '.join(discrete)}])]), "
+        "or leave the second out and PyMC will choose it. For the evidence, sum the discrete "
+        "variables out, as pm.Mixture does."
+    )
+
+
+def _refuse_discrete(rvs: Sequence[Any]) -> None:
+    if discrete := [rv.name for rv in rvs if not rv.dtype.startswith("float")]:
         raise ValueError(
-            f"The model has the discrete variables {discrete}, and medsample moves continuous "
-            "ones. To sample it, combine steps: "
-            f"pm.sample(step=[ms.ISEP([{continuous}]), pm.Metropolis([{', '.join(discrete)}])]), "
-            "or leave the second out and PyMC will choose it. For the evidence, sum the discrete "
-            "variables out, as pm.Mixture does."
+            f"The model has the discrete variables {discrete}, and this step moves continuous "
+            f"ones. {combining_steps(rvs)} With only a few integers, `ms.sample` takes it whole."
         )

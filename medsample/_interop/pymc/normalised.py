@@ -24,6 +24,7 @@ NORMALISED = frozenset(
         "KroneckerNormal MatrixNormal MvNormal MvStudentT",
         "Bernoulli BetaBinomial Binomial Categorical DiscreteUniform DiscreteWeibull Geometric",
         "HyperGeometric NegBinomial Poisson",
+        "DiracDelta",  # on the integers: on the reals it is refused as a point mass
         # These are normalised if the distributions that they are made of are.
         "AutoRegressive EulerMaruyama GARCH11 Mixture PartialObserved RandomWalk Truncated",
     )

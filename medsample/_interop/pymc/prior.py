@@ -13,6 +13,7 @@ from pytensor.graph import graph_inputs, vectorize_graph
 from pytensor.tensor.random.op import RandomVariable
 
 from medsample._core.types import Array
+from medsample._interop.model_starts import MIN_USABLE, TRIALS, VAGUE_SPREAD, central_spread
 from medsample._interop.pymc.graph import BatchFunction, is_random, numpy_backend
 from medsample._interop.pymc.model import (
     FlatModel,
@@ -32,12 +33,9 @@ _RESIZABLE = (
     "LKJCorrRV",
     "_LKJCholeskyCovRV",
 )
-_TRIALS = 256  # draws that show whether a variable can be drawn, and how widely
 _ROUND_TRIP = 1e-4  # the relative error of a transform and its inverse, even in single precision
 _WELL_MEASURED = 0.1  # a usable share that the first trials give to within 20%
-_VAGUE_SPREAD = 20.0  # of the central 68%, in the logarithm: no search covers nine decades
 MAX_NUMBERS = 2 * 10**7  # drawn for any one purpose: about a second, and 160 MB
-_MIN_USABLE = 0.002  # a smaller share of usable draws makes rejection too slow
 
 
 class ModelPrior:
@@ -66,17 +64,15 @@ class ModelPrior:
         """Find how usable the draws are, which changes with the variables that are held."""
         flat = self.flat
         self.vague: set[int] = set()
-        for attempts in (_TRIALS, 16 * _TRIALS):
+        for attempts in (TRIALS, 16 * TRIALS):
             rows = self.scatter(np.random.default_rng(0), attempts)
             self._usable = len(rows) / attempts
             if self._usable > _WELL_MEASURED or not all(self.samplers):
                 break
         # Gamma(0.001, 0.001) spans hundreds of orders of magnitude, and so do its children.
-        low, high = (
-            np.quantile(rows, [0.16, 0.84], axis=0) if len(rows) else (np.zeros(flat.size),) * 2
-        )
+        spread = central_spread(rows)
         for index, (transform, part) in enumerate(zip(flat.transforms, flat.slices, strict=True)):
-            if is_logarithmic(transform) and ((high - low)[part] > _VAGUE_SPREAD).any():
+            if is_logarithmic(transform) and (spread[part] > VAGUE_SPREAD).any():
                 self.vague.add(index)
 
     @property
@@ -84,7 +80,7 @@ class ModelPrior:
         """Whether `draw` follows `log_pdf`, at a bearable cost and on a scale worth searching."""
         # The unobserved part of a multivariate variable has its density in the observed part.
         partial = any(op_name(rv) == "PartialObservedRV" for rv in self.flat.rvs)
-        return all(self.samplers) and not (partial or self.vague) and self._usable >= _MIN_USABLE
+        return all(self.samplers) and not (partial or self.vague) and self._usable >= MIN_USABLE
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """`n` vectors. Draws that a transform excludes, or that underflow, are drawn again."""
@@ -137,8 +133,8 @@ class ModelPrior:
             # Flat, a CustomDist without `random` and invalid parameters each fail in their own way.
             with suppress(Exception):
                 sampler = _Sampler(self.flat, index, loops)
-                return sampler, sampler(rng, _TRIALS, before)
-        return None, self._initial(index, _TRIALS)
+                return sampler, sampler(rng, TRIALS, before)
+        return None, self._initial(index, TRIALS)
 
     def _initial(self, index: int, n: int) -> np.ndarray:
         value = self.flat.constrain(self.flat.ravel(self.flat.point)[None])[index]

@@ -1,33 +1,42 @@
 """Describe the flat vector of a PyMC model in the terms that the samplers search by."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from medsample._core.types import Array
+from medsample._interop.model_starts import SCATTERED_STARTS, distinct_starts, read_guesses
+from medsample._interop.pymc.integers import integer_bounds
 from medsample._interop.pymc.layout import ModelLayout
 from medsample._interop.pymc.model import FlatModel, initial_point
 from medsample._interop.pymc.prior import ModelPrior
 from medsample._target.parameters import Parameters
 from medsample._target.wording import Wording
 
-_SCATTERED_STARTS = 12  # each costs a climb, and only has to find the posterior's scale
+_TRANSFORMED = re.compile(r"_[a-z0-9-]+__(?=\[|$)")  # as in `sigma_log__[0]`
+
+
+class ModelParameters(Parameters):
+    """Messages call an unconstrained value by the name of its variable."""
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(_TRANSFORMED.sub("", label) for label in super().labels)
 
 
 def describe_model(flat: FlatModel, prior: ModelPrior, hints: Sequence[Array] = ()) -> Parameters:
     """The search starts from the prior if it can be drawn from, and else from rough points."""
-    high = np.where(flat.circular, np.pi, np.inf)
+    low, high = integer_bounds(flat)
+    low[flat.circular], high[flat.circular] = -np.pi, np.pi
     starts = np.vstack([*hints, flat.ravel(flat.point)])
     starts = starts[np.isfinite(starts).all(axis=1)]  # an ordered variable starts with ties
     if not prior.can_draw:
-        scattered = prior.scatter(np.random.default_rng(0), _SCATTERED_STARTS)
-        starts = np.vstack([starts, scattered])
-        starts = starts[np.sort(np.unique(starts, axis=0, return_index=True)[1])]
-        if not len(starts):
-            starts = np.zeros((1, flat.size))
-    return Parameters(
-        -high,
+        scattered = prior.scatter(np.random.default_rng(0), SCATTERED_STARTS)
+        starts = distinct_starts(np.vstack([starts, scattered]))
+    return ModelParameters(
+        low,
         high,
         flat.circular,
         names=flat.labels,
@@ -43,17 +52,8 @@ def describe_model(flat: FlatModel, prior: ModelPrior, hints: Sequence[Array] = 
 
 def read_x0(flat: FlatModel, x0: Any) -> list[Array]:
     """Vectors from values by variable name. The model's initial values fill the gaps."""
-    guesses = [] if x0 is None else [x0] if isinstance(x0, Mapping) else x0
-    names = [rv.name for rv in flat.rvs]
-    if not isinstance(guesses, Sequence) or not all(isinstance(g, Mapping) for g in guesses):
-        raise TypeError(
-            "With a PyMC model, `x0` must be a dict of values by variable name, such as "
-            f"{{{names[0]!r}: ...}}, or a list of such dicts, but got {x0!r}."
-        )
     starts = []
-    for guess in guesses:
-        if unknown := [key for key in guess if getattr(key, "name", key) not in names]:
-            raise ValueError(f"`x0` has {unknown}, but the model's free variables are {names}.")
+    for guess in read_guesses(x0, [rv.name for rv in flat.rvs]):
         try:
             start = flat.ravel(initial_point(flat.model, guess))
         except (AssertionError, TypeError, ValueError):
