@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from medsample._api.explore import explore as explore
     from medsample._api.journal import read_journal as read_journal
     from medsample._api.med import med as med
+    from medsample._api.report import report as report
     from medsample._api.results import WeightedSample as WeightedSample
     from medsample._api.results import evidence as evidence
     from medsample._api.results import plot_run as plot_run
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from medsample._core.errors import MedsampleWarning as MedsampleWarning
     from medsample._evidence.record import Evidence as Evidence
     from medsample._interop.emcee.move import ISEPMove as ISEPMove
+    from medsample._interop.numpyro.target import from_numpyro as from_numpyro
     from medsample._interop.pymc.step import ISEP as ISEP
     from medsample._isep.options import SampleOptions as SampleOptions
     from medsample._med.options import MEDOptions as MEDOptions
@@ -50,10 +52,12 @@ _HOMES = {
     "compare": "_api.compare",
     "evidence": "_api.results",
     "explore": "_api.explore",
+    "from_numpyro": "_interop.numpyro.target",
     "med": "_api.med",
     "plot_compare": "_api.compare",
     "plot_run": "_api.results",
     "read_journal": "_api.journal",
+    "report": "_api.report",
     "sample": "_api.sample",
     "thin": "_api.thin",
     "weighted_sample": "_api.results",
