@@ -86,6 +86,9 @@ def model_points(
     """
     if var_names is not None:
         raise ValueError("`var_names` cannot be used with a model, which names its own.")
+    held = {name: draws.variables[name] for name in shapes if name in draws.variables}
+    if len(held) == len(shapes) and all(v.shape[1:] == shapes[k] for k, v in held.items()):
+        draws = Draws({name: v[None] for name, v in held.items()})  # vectors with no chain axis
     values = _free_values(draws, shapes)
     rows = unconstrain(values)
     on_bound, doubt = ~np.isfinite(rows).all(axis=1), ""

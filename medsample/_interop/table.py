@@ -19,6 +19,7 @@ _NUTS = _NUTS_ONLY | {
     *("largest_eigval", "max_energy_error", "n_steps", "perf_counter_start", "process_time_diff"),
     *("smallest_eigval", "step_size", "step_size_bar"),
 }
+_MAX_CHAINS = 32  # a first axis any longer, before axes that disagree, counts draws
 _ARVIZ_HEADER = re.compile(r"\('(\w+)', '([^']+)'.*\)")  # ('posterior', 'w[0]', 0)
 _ENTRY = r"(?:\[(.+)\]|\.(\d+(?:\.\d+)*)|__(\d+(?:_\d+)*))"  # w[1,2], w.1.2 or w__1_2
 
@@ -46,7 +47,7 @@ def table_columns(source: Any) -> dict[str, np.ndarray] | None:
         if (name := _column_name(header)) in columns:
             raise ValueError(f"`draws` has two columns called {name!r}. Rename or drop one.")
         columns[name] = _numeric_if_possible(name, values)
-    return columns
+    return _with_chain_axis(columns)
 
 
 def is_numeric(values: np.ndarray) -> bool:
@@ -61,6 +62,8 @@ def unused_columns(columns: Mapping[str, np.ndarray]) -> tuple[str, ...]:
         for name, values in columns.items()
         if name.endswith("__")
         or name in statistics
+        or (values.dtype.kind == "f" and np.isnan(values).all() and len(columns) > 1)  # empty
+        or re.search("[;\t]", name)  # a whole header, read with the wrong separator
         or _is_counter(name, values)
         or not (is_numeric(values) or _has_numbers(values))
     )
@@ -135,6 +138,15 @@ def require_numeric(name: str, values: np.ndarray) -> np.ndarray:
     )
 
 
+def _with_chain_axis(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Arrays that share only their first axis are one chain, as NumPyro's `get_samples()` gives."""
+    shapes = [values.shape for values in columns.values()]
+    is_one_chain = len({s[0] for s in shapes}) == 1 and len({s[:2] for s in shapes}) > 1
+    if is_one_chain and shapes[0][0] > _MAX_CHAINS:
+        return {name: values[None] for name, values in columns.items()}
+    return {name: np.atleast_2d(values) for name, values in columns.items()}
+
+
 def _column_name(header: Any) -> str:
     name = str(header).strip("\ufeff \t\r")
     if not (match := _ARVIZ_HEADER.fullmatch(name)):
@@ -145,7 +157,7 @@ def _column_name(header: Any) -> str:
 
 def _numeric_if_possible(name: str, values: Any) -> np.ndarray:
     try:
-        array = np.atleast_2d(np.asarray(values))
+        array = np.atleast_1d(np.asarray(values))
     except (TypeError, ValueError):
         raise TypeError(f"`draws[{name!r}]` must be an array with rows of equal length.") from None
     try:

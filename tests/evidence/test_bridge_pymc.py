@@ -150,4 +150,5 @@ def test_a_table_of_a_simplex_with_entries_that_round_to_zero():
     weights = np.random.default_rng(0).dirichlet([1, 7, 9], 4000).round(4)
     assert (weights == 0).any()
     table = pd.DataFrame(weights, columns=["w.1", "w.2", "w.3"]).assign(lp__=0.5)
-    assert_close(bridge(table, model), -np.log(special.comb(16, 2)), 0.03)
+    for draws in (table, {"w": weights}):
+        assert_close(bridge(draws, model), -np.log(special.comb(16, 2)), 0.03)

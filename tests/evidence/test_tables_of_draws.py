@@ -36,6 +36,7 @@ TABLES = {
     "chains by name": STAN.assign(chain=STAN["chain"].map("chain {}".format)),
     "indexed": STAN.set_index(["chain", "draw"]),
     "from R": STAN.rename(columns={"chain": ".chain", "draw": ".iteration", "b": " b"}),
+    "an empty column": STAN.assign(notes=np.nan),
     "records": STAN.to_records(index=False),
     "rows of text": STAN.astype(str).to_dict("records"),
     "dict": STAN.to_dict("list"),
@@ -87,6 +88,7 @@ def test_entries_are_found_by_the_parameters_names():
         (through_csv(PLAIN.astype(object).replace(ROWS[7, 1], "oops")), "'b' has 'oops' at row 7"),
         (through_csv(PLAIN, decimal=","), "decimal"),
         (through_csv(PLAIN, sep=";"), "`sep`"),
+        (through_csv(PLAIN, sep=";", decimal=","), "`sep`"),
         (PLAIN[["a", "a"]], "two columns"),
     ],
 )
@@ -102,3 +104,8 @@ def test_emcee_s_columns_keep_their_order(names):
     draws = read_draws(sampler)
     np.testing.assert_array_equal(draws.flatten(), sampler.get_chain().swapaxes(0, 1))
     np.testing.assert_array_equal(draws.find("a"), draws.flatten()[..., names["a"]])
+
+
+def test_arrays_with_no_chain_axis_are_one_chain():
+    draws = read_draws({"mu": ROWS[:, 0], "w": ROWS})
+    np.testing.assert_array_equal(draws.flatten()[0], ROWS[:, [0, 0, 1]])
