@@ -14,13 +14,15 @@ from medsample._core.types import Array
 from medsample._evidence.diagnostics import MAX_PARETO_K, bulk_ess, mean_ess, pareto_k, r_hat
 from medsample._evidence.record import Evidence
 
-MAX_ITERATIONS = 1000
-MAX_R_HAT = 1.1
-_TOLERANCE = 1e-10
+MAX_ITERATIONS = 1000  # a bridge with any overlap settles in tens
+MAX_R_HAT = 1.1  # the classical limit; the error already allows for milder autocorrelation
+_TOLERANCE = 1e-10  # of log Z, far below any Monte Carlo error
 _MIN_SHARED = 25  # effective draws in the overlap, where the error reaches about 0.2
-_MIN_EFFECTIVE = 50
+_MIN_EFFECTIVE = 50  # with fewer, the effective size itself is too noisy to give an error
 _LARGEST_SHARE = 0.02  # of a sum, that one term may carry before its tail matters
-_FALSE_ALARMS = 1e-4  # the chance that true posterior draws are taken for strangers
+_FALSE_ALARMS = 1e-4  # the chance that true posterior draws are said not to belong
+_UNVISITED_ALARMS = 1e-3  # a limit on a bound, which the true chance lies well below
+_MIN_PEAK = 10  # times the mean: a smaller term shows no tail, however few the draws
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,7 @@ def _finds_unvisited_mass(bridge: Bridge) -> bool:
     if bridge.shared_draws < _MIN_SHARED or top <= bridge.at_posterior.max():
         return False
     chance = bridge.at_proposal.size / bridge.ess * np.exp(bridge.log_z - top)
-    return bool(chance < 10 * _FALSE_ALARMS)
+    return bool(chance < _UNVISITED_ALARMS)
 
 
 def _log_mean(log_values: Array) -> float:
@@ -159,7 +161,7 @@ def _log_mean(log_values: Array) -> float:
 def _tail_shape(bridge: Bridge) -> float:
     # The terms are bounded, so a long tail is harmless once it has been sampled up to the bound.
     sides = (bridge.posterior_terms, bridge.proposal_terms)
-    peaked = [t for t in sides if t.max() > max(_LARGEST_SHARE * t.size, 10)]
+    peaked = [t for t in sides if t.max() > max(_LARGEST_SHARE * t.size, _MIN_PEAK)]
     return max((pareto_k(np.log(np.maximum(t, 1e-300))) for t in peaked), default=0.0)
 
 

@@ -6,10 +6,11 @@ from scipy.fft import irfft, next_fast_len, rfft
 from medsample._core.types import Array
 from medsample._evidence.diagnostics import bulk_ess
 
-_SHORTEST_CHAIN = 16
+_MIN_LENGTH = 16  # of a chain; a shorter one shows no autocorrelation
 _CLEARLY_MORE = 0.25  # by how much one autocorrelation must exceed another
-_MAX_SCATTERED_REPEATS = 0.02
-_PROBED_COLUMNS = 8
+_MAX_SCATTERED_REPEATS = 0.02  # of the draws; so few copies change the error by about 1%
+_PROBED_COLUMNS = 8  # enough for a typical autocorrelation, at a cost that does not grow
+_MIN_SCORE = 5  # standard errors of a correlation, which no lag of thousands reaches by chance
 
 
 def restore_chains(points: Array, rng: np.random.Generator) -> Array:
@@ -19,11 +20,11 @@ def restore_chains(points: Array, rng: np.random.Generator) -> Array:
     draw. Read as they are, such draws would pass for independent.
     """
     chains, length, dim = points.shape
-    if chains >= _SHORTEST_CHAIN:
+    if chains >= _MIN_LENGTH:
         along, across = (_lag_one(_signs(p)) for p in (points, points.swapaxes(0, 1)))
         if across > abs(along) + _CLEARLY_MORE:
             return points.swapaxes(0, 1)
-    if length < _SHORTEST_CHAIN:
+    if length < _MIN_LENGTH:
         points = points.reshape(1, -1, dim)
     if len(points) == 1 and (walkers := _count_walkers(points)) > 1:
         steps = points.shape[1] // walkers
@@ -72,11 +73,11 @@ def _count_walkers(points: Array) -> int:
     signs = _signs(points)[0]
     size = next_fast_len(2 * len(signs))
     power = np.square(np.abs(rfft(signs, size, axis=0))).mean(axis=1)
-    correlations = irfft(power, size)[1 : len(signs) // _SHORTEST_CHAIN + 1] / len(signs)
+    correlations = irfft(power, size)[1 : len(signs) // _MIN_LENGTH + 1] / len(signs)
     if len(correlations) < 2:
         return 1
     # NUTS alternates, which makes lag 1 negative and lag 2 positive without any interleaving.
-    noise = 5 / np.sqrt(len(signs))
+    noise = _MIN_SCORE / np.sqrt(len(signs))
     is_clear = correlations.max() > abs(correlations[0]) + max(_CLEARLY_MORE / 2, noise)
     return int(correlations.argmax()) + 1 if is_clear else 1
 

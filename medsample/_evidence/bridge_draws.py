@@ -6,7 +6,7 @@ from medsample._core.types import Array
 from medsample._target.parameters import Parameters
 from medsample._target.space import Space
 
-_MIN_DRAWS = 50  # with fewer, no error bar would be under about 0.2
+_MIN_DRAWS = 50  # each half then has 25, the least overlap that the bridge accepts
 _DRAWS_PER_DIMENSION = 4  # a covariance is fitted to a half, less a gap, and must be invertible
 _MAX_WHOLE = 2**23  # above it, every number of single precision is whole
 _BULK = 0.9  # the share of draws, nearest the median, in which to look for an exact relation

@@ -23,11 +23,12 @@ from medsample._target.space import Space
 
 METHODS = ("mixture", "normal", "warp3", "prior")
 _ROUNDS = 16  # each serves both sides, so a run that is stopped still has a bridge
-_BLOCK = 256
-_MIN_THINNED = 10_000
-_MAX_DRAWS = 50_000
+_BLOCK = 256  # points drawn at a time; changing it would stop journals from resuming
+_MIN_THINNED = 10_000  # draws; a run no longer than this is evaluated whole
+_MAX_DRAWS = 50_000  # evaluated; they bring a fair proposal's error to about 0.002
 _GOOD_SE = 0.01  # with a larger error, more proposal draws are worth their cost
-_MAX_GROWTH = 4
+_MAX_GROWTH = 4  # halves the proposal's error, after which the draws' own dominates
+_MIN_BATCH = 16  # proposed points in a round, to keep a pool busy
 _BYTES_PER_NUMBER = 64  # of a proposed point, with the arrays that the checks make of it
 
 
@@ -210,7 +211,7 @@ def _evaluate_rounds(
 ) -> None:
     """Give each half `count` more proposed points, and evaluate them, and perhaps its draws."""
     n_chains, length, dim = halves[0].draws.shape
-    rounds = max(1, min(_ROUNDS, length, count // 16))
+    rounds = max(1, min(_ROUNDS, length, count // _MIN_BATCH))
     fresh = [np.array_split(np.array(list(islice(half.stream, count))), rounds) for half in halves]
 
     def at(points: list[Array], remember: bool) -> Array:

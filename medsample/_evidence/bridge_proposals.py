@@ -15,9 +15,9 @@ from medsample._target.parameters import Distribution
 from medsample._target.reference import GivenReference, PriorReference
 from medsample._target.space import Space
 
-_FOLDS = 8
-_MIN_FITTED = 1000
-_MAX_FITTED = 10_000
+_FOLDS = 8  # each fit then sees seven eighths of the draws, so its noise is nearly the whole's
+_MIN_FITTED = 1000  # draws left after thinning, so that a small mode still has tens
+_MAX_FITTED = 10_000  # more would cost time and hardly improve the overlap
 _MIN_SHRUNK = 5  # dimensions; below this the sample covariance is as good
 
 

@@ -14,7 +14,7 @@ from medsample._core.types import Array
 
 Function = Callable[..., Any]
 
-_SHORT_AXIS = 8
+_SHORT_AXIS = 8  # up to here a Python loop over the entries beats NumPy's own reduction
 _REDUCTIONS = {"Sum": np.add, "Max": np.maximum, "All": np.logical_and, "Any": np.logical_or}
 
 
