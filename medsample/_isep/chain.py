@@ -2,31 +2,25 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from medsample._core.errors import BudgetExhausted
-from medsample._core.jit import kernel
+from medsample._core.jit import kernel as compiled
 from medsample._core.types import Array, Indices
+from medsample._isep.kernel import Kernel, accepts
 from medsample._mixture.proposal import Proposal
 from medsample._target.density import Density
 
-POOR_ACCEPTANCE = 0.02  # of independent proposals; below it, users are warned
 _BLOCK = 2048  # proposals come in blocks of a fixed size, so a longer run begins like a shorter
-_FIRST_BATCH = 1024
-_LARGEST_BATCH = 2**15
+_FIRST_BATCH = 1024  # small, so that a time limit leaves some draws
+_LARGEST_BATCH = 2**15  # a larger one saves no time, and costs the user's function memory
 
 
-def accepts(log_ratio: Any, log_uniform: Any) -> Any:
-    """The one acceptance rule, for scalars or arrays. A NaN ratio is refused."""
-    return log_uniform < log_ratio
+_compiled_accepts = compiled(accepts)
 
 
-_compiled_accepts = kernel(accepts)
-
-
-@kernel
+@compiled
 def scan(
     log_weights: Array,
     log_uniforms: Array,
@@ -58,24 +52,6 @@ def scan(
 
 
 @dataclass(frozen=True)
-class Plan:
-    """The frozen kernel: each draw takes `steps` independence moves, and perhaps `local_steps`.
-
-    An independence chain sticks where the log weight is high, so local moves are made only
-    above `local_above`. Elsewhere they would cost a sequential evaluation and gain nothing.
-    """
-
-    draws: int
-    steps: int
-    warmup: int
-    local_above: float = np.inf
-    local_steps: int = 1
-
-    def local_chance(self, log_weights: Array) -> Array:
-        return np.clip(log_weights - self.local_above, 0.0, 1.0)
-
-
-@dataclass(frozen=True)
 class Chains:
     """The draws, and all the independent proposals that were evaluated to get them."""
 
@@ -86,6 +62,7 @@ class Chains:
     proposed_log_weights: Array  # (n,)
     proposed_points: Array  # (m, dim): the first m of the n
     stopped: str  # why there are fewer draws than planned, if there are
+    moved_locally: bool
 
 
 class _Proposals:
@@ -109,9 +86,9 @@ class _Runner:
     """Advances the chains. A state is a row: the point, its value and its log weight."""
 
     def __init__(
-        self, density: Density, proposal: Proposal, plan: Plan, rng: np.random.Generator
+        self, density: Density, proposal: Proposal, kernel: Kernel, rng: np.random.Generator
     ) -> None:
-        self._density, self._proposal, self._plan = density, proposal, plan
+        self._density, self._proposal, self._kernel = density, proposal, kernel
         # Streams of their own, so that local moves never shift the independent proposals.
         self._trigger_rng, self._local_rng = rng.spawn(2)
 
@@ -124,10 +101,10 @@ class _Runner:
         Returns each draw's state with its acceptance rate, shape (chains, draws, dim + 3).
         """
         chains, moves = log_uniforms.shape
-        shape = chains, moves // self._plan.steps, self._plan.steps
+        shape = chains, moves // self._kernel.jumps, self._kernel.jumps
         log_weights = np.ascontiguousarray(offers[:, :, -1]).reshape(shape)
         log_uniforms = np.ascontiguousarray(log_uniforms).reshape(shape)
-        triggers = self._plan.local_above + self._trigger_rng.random(shape[1::-1]).T.copy()
+        triggers = self._kernel.triggers(self._trigger_rng.random(shape[1::-1]).T.copy())
         table = np.empty((*shape[:2], current.shape[1] + 1))
         held, rates = np.empty(shape[1], dtype=np.intp), np.empty(shape[1])
         positions, due = np.zeros(chains, dtype=int), np.arange(chains)
@@ -141,27 +118,26 @@ class _Runner:
                 table[chain, span, :-1], table[chain, span, -1] = reached, rates[span]
                 current[chain] = reached[-1] if len(reached) else current[chain]
             due = due[positions[due] <= shape[1]]
-            for _ in range(self._plan.local_steps if len(due) else 0):
+            for _ in range(self._kernel.local_steps if len(due) else 0):
                 current[due] = self._step_locally(current[due])
         return table
 
     def _step_locally(self, old: Array) -> Array:
-        rng, chance = self._local_rng, self._plan.local_chance
+        rng = self._local_rng
         points, log_hastings = self._proposal.local_step(rng, old[:, :-2])
         new = self.states(points, self._density.at_draws(points))
-        # The chance of trying these moves depends on the state, so they aim at the target times it.
-        with np.errstate(divide="ignore", invalid="ignore"):
-            log_chances = np.log(chance(new[:, -1]) / chance(old[:, -1]))
-            log_ratio = new[:, -2] - old[:, -2] + log_hastings + log_chances
+        log_ratio = self._kernel.local_log_ratio(
+            (old[:, -2], old[:, -1]), (new[:, -2], new[:, -1]), log_hastings
+        )
         moved = accepts(log_ratio, -rng.standard_exponential(len(old)))
         return np.where(moved[:, None], new, old)
 
 
-def _batch_sizes(plan: Plan, chains: int) -> Iterator[int]:
-    """Draws in each batch. Early batches are small, so that a time limit leaves some draws."""
-    left, points = plan.warmup + plan.draws, _FIRST_BATCH
+def _batch_sizes(n_draws: int, evals_per_draw: int) -> Iterator[int]:
+    """Draws in each batch."""
+    left, points = n_draws, _FIRST_BATCH
     while left > 0:
-        draws = min(left, max(1, points // (plan.steps * chains)))
+        draws = min(left, max(1, points // evals_per_draw))
         yield draws
         left, points = left - draws, min(2 * points, _LARGEST_BATCH)
 
@@ -169,21 +145,22 @@ def _batch_sizes(plan: Plan, chains: int) -> Iterator[int]:
 def run_chains(
     density: Density,
     proposal: Proposal,
-    starts: Array,
-    start_values: Array,
-    plan: Plan,
+    kernel: Kernel,
+    starts: tuple[Array, Array],
+    warmup: int,
+    n_draws: int,
     rng: np.random.Generator,
     keep: int,
 ) -> Chains:
-    """Run one chain from each start, and keep the first `keep` proposals for reweighting."""
-    chains, dim = starts.shape
-    runner, stream = _Runner(density, proposal, plan, rng), _Proposals(proposal, rng)
-    current = runner.states(starts, start_values)
+    """Run a chain from each start, given with its value. The first `keep` proposals are kept."""
+    chains, dim = starts[0].shape
+    runner, stream = _Runner(density, proposal, kernel, rng), _Proposals(proposal, rng)
+    current = runner.states(*starts)
     tables, proposed, kept = [np.empty((chains, 0, dim + 3))], [np.empty(0)], [np.empty((0, dim))]
     stopped = ""
     try:
-        for draws in _batch_sizes(plan, chains):
-            points, log_q, log_uniforms = stream.take(draws * plan.steps * chains)
+        for draws in _batch_sizes(warmup + n_draws, kernel.jumps * chains):
+            points, log_q, log_uniforms = stream.take(draws * kernel.jumps * chains)
             values = density.at_draws(points)
             proposed.append(values - log_q)
             kept.append(points[: max(keep, 0)].copy())
@@ -193,7 +170,16 @@ def run_chains(
             tables.append(runner.advance(current, offers.swapaxes(0, 1), log_uniforms))
     except BudgetExhausted as error:
         stopped = str(error)
-    table = np.concatenate(tables, axis=1)[:, plan.warmup :]
+    table = np.concatenate(tables, axis=1)[:, warmup:]
     values, log_weights, acceptance = np.moveaxis(table[:, :, dim:], 2, 0).copy()
     points, weights = table[:, :, :dim].copy(), np.concatenate(proposed)
-    return Chains(points, values, log_weights, acceptance, weights, np.vstack(kept), stopped)
+    return Chains(
+        points,
+        values,
+        log_weights,
+        acceptance,
+        weights,
+        np.vstack(kept),
+        stopped,
+        kernel.local_above < np.inf,
+    )

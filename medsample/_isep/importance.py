@@ -12,8 +12,8 @@ from medsample._isep.chain import Chains
 from medsample._isep.rounds import Round
 from medsample._mixture.proposal import Proposal
 
-_MAX_SHARED = 60_000
-_MAX_COMPONENTS = 1500
+_MAX_SHARED = 60_000  # of the chains' proposals; sharing more takes longer than it gains
+_MAX_COMPONENTS = 1500  # in all the rounds used, since each is evaluated at every later draw
 
 
 @dataclass(frozen=True)
@@ -50,16 +50,16 @@ def combine(rounds: Sequence[Round], chains: Chains, proposal: Proposal) -> Impo
     last = Round(proposal, head, shared + proposal.log_pdf(head), shared, acceptance, 0.0, 0)
     samples = [*rounds, last]
     scaled = _shared_out(samples, float(logsumexp(final) - np.log(len(final))))
-    worth = sum(drawn.worth for drawn in samples)
-    log_total = np.log(worth + acceptance * len(rest))
-    scaled = [logs + np.log(worth) - log_total for logs in scaled]
+    ess = sum(drawn.ess for drawn in samples)
+    log_total = np.log(ess + acceptance * len(rest))
+    scaled = [logs + np.log(ess) - log_total for logs in scaled]
     scaled.append(rest + np.log(acceptance) - log_total)
     return _summed(scaled, [*(drawn.points for drawn in samples), points[len(shared) :]])
 
 
 def _shared_out(samples: list[Round], log_z: float) -> list[Array]:
     """Log weights that sum to the evidence. `log_z` is a rough value, which only sets shares."""
-    later = np.cumsum([drawn.worth for drawn in reversed(samples)])[::-1][1:]
+    later = np.cumsum([drawn.ess for drawn in reversed(samples)])[::-1][1:]
     # A poor round covers some places well, so it claims more than its worth as a whole.
     claims = [len(drawn.values) * np.sqrt(drawn.acceptance) for drawn in samples[:-1]]
     offsets = np.log(claims / later) + log_z

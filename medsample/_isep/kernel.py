@@ -1,106 +1,82 @@
-"""The sampler's proposal for use inside another library's chains, in that library's coordinates."""
+"""The one frozen Markov kernel, which the sampler, the PyMC step and the emcee move all run."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.types import Array
-from medsample._execution.evaluator import Evaluator
-from medsample._isep.build import build_proposal, check_dimension
-from medsample._isep.chain import POOR_ACCEPTANCE, Plan
-from medsample._isep.options import MORE_EFFORT, SampleOptions
-from medsample._isep.plan import plan_chains
-from medsample._mixture.proposal import Proposal
-from medsample._modes.locate import build_density
-from medsample._target.space import Space
+from medsample._isep import acceptance
 
-_LOCAL_BELOW = 0.25  # acceptance
-_RARELY = 0.05
-_FAR = 2.0**40  # so that rounding of the origin does not blur the scale
+NOMINAL_DRAWS = 10_000  # not the user's `draws`, so that asking for more repeats the exploration
+_AUTOCORRELATION_TIME = 2.5  # the aim, in stored draws
+_MAX_JUMPS = 60  # as many as an unusable proposal needs to reach that aim
+_MAX_LOCAL_STEPS = 8  # each costs a sequential round
+_LONG_WAIT = 4  # draws; a state that would be held longer is left by local moves
+# Where local moves cost no extra round, they are made this often wherever the chain is.
+_HOSTED_LOCAL_SHARES = {"poor": 0.5, "otherwise": 0.05}
 
 
-@dataclass(frozen=True)
-class MappedProposal:
-    """A `Proposal` on the user's coordinates. Points are rows, shape (n, p)."""
-
-    proposal: Proposal
-    space: Space
-
-    def draw(self, rng: np.random.Generator, n: int) -> tuple[Array, Array]:
-        """`n` independent points and their log-densities, which are +inf for any that overflow."""
-        z = self.proposal.draw(rng, n)
-        x, usable = self._to_user(z)
-        log_q = self.proposal.log_pdf(z) - self.space.log_jacobian(z)
-        return x, np.where(usable, log_q, np.inf)
-
-    def log_pdf(self, x: Array) -> Array:
-        """The log-density at points within the bounds."""
-        if self._linear:
-            origin, unit, log_jacobian = self._linear
-            return self.proposal.log_pdf((x - origin) / unit) - log_jacobian
-        z = self.space.to_internal(x)
-        return self.proposal.log_pdf(z) - self.space.log_jacobian(z)
-
-    def local_step(self, rng: np.random.Generator, x: Array) -> tuple[Array, Array]:
-        """A point near each row, and log q(old | new) - log q(new | old)."""
-        z = self.space.to_internal(x)
-        moved, log_hastings = self.proposal.local_step(rng, z)
-        log_hastings += self.space.log_jacobian(moved) - self.space.log_jacobian(z)
-        new, usable = self._to_user(moved)
-        return new, np.where(usable, log_hastings, -np.inf)
-
-    @cached_property
-    def _linear(self) -> tuple[Array, Array, float] | None:
-        """The space's shift and scale, if that is all it does. It halves the cost of a point."""
-        space = self.space
-        if np.isfinite([space.parameters.low, space.parameters.high]).any():
-            return None
-        origin, far = space.to_user(np.outer([0, _FAR], np.ones(space.dim)))
-        unit = (far - origin) / _FAR
-        return origin, unit, float(np.log(unit).sum())
-
-    def _to_user(self, z: Array) -> tuple[Array, np.ndarray]:
-        x = self.space.to_user(z)
-        usable = np.isfinite(x).all(axis=1)
-        if not usable.all():  # emcee refuses to evaluate an infinite point
-            x[~usable] = self.space.to_user(np.zeros((1, self.space.dim)))
-        return x, usable
+def accepts(log_ratio: Any, log_uniform: Any) -> Any:
+    """The one acceptance rule, for scalars or arrays. A NaN ratio is refused."""
+    return log_uniform < log_ratio
 
 
 @dataclass(frozen=True)
-class Guest:
-    """What an exploration hands to another library's chain."""
+class Kernel:
+    """Each draw takes `jumps` independence moves, and with some chance `local_steps` local ones.
 
-    proposal: MappedProposal
-    particles: Array  # (n, p), spread roughly like the target
-    plan: Plan  # how `sample` would move
-    local_share: float  # how often a draw should take a local move, wherever the chain is
+    An independence chain sticks where the log importance weight is high, so that chance rises from
+    `local_share` to 1 as the weight passes `local_above`.
+    """
+
+    jumps: int
+    local_above: float = np.inf
+    local_steps: int = 1
+    local_share: float = 0.0
+
+    def local_chance(self, log_weights: Any) -> Any:
+        with np.errstate(invalid="ignore"):
+            return np.fmin(np.fmax(log_weights - self.local_above, self.local_share), 1.0)
+
+    def local_log_ratio(self, old: tuple[Any, Any], new: tuple[Any, Any], log_hastings: Any) -> Any:
+        """For a local move between states, each a log-density and a log weight.
+
+        The chance of trying the move depends on the state, so it aims at the target times that.
+        """
+        with np.errstate(divide="ignore", invalid="ignore"):
+            chances = self.local_chance(new[1]) / self.local_chance(old[1])
+            return new[0] - old[0] + log_hastings + np.log(chances)
+
+    def triggers(self, uniforms: Array) -> Array:
+        """The log weights above which draws with these uniforms make local moves."""
+        return np.where(uniforms < self.local_share, -np.inf, self.local_above + uniforms)
 
 
-def build_guest(evaluator: Evaluator, options: SampleOptions) -> Guest:
-    """Explore the evaluator's target, and pass on the doubts as warnings."""
-    check_dimension(int(evaluator.parameters.free.sum()))
-    rng = np.random.default_rng(evaluator.seed)
-    try:
-        density = build_density(evaluator, rng)
-        built = build_proposal(density, rng, options)
-    except BudgetExhausted as error:
-        raise ValueError(
-            f"There is no proposal, as {error} before the target's scales were known. "
-            "Raise that limit."
-        ) from None
-    for doubt in built.doubts:
-        warn(doubt)
-    if built.acceptance < POOR_ACCEPTANCE and not built.doubts:
-        warn(
-            f"The proposal fits poorly: expect {built.acceptance:.1%} of its jumps to be accepted. "
-            f"Check R-hat and the effective sample size, or pass {MORE_EFFORT}."
-        )
-    return Guest(
-        MappedProposal(built.proposal, density.space),
-        density.space.to_user(built.particles),
-        plan_chains(built, 1, 1, np.inf, options),
-        0.5 if built.acceptance < _LOCAL_BELOW else _RARELY,
-    )
+def choose_kernel(
+    rate: float,
+    efficiency: float,
+    log_z: float | None,
+    n_evals: int,
+    jumps: int | None = None,
+    evals_per_draw: float = np.inf,
+    hosted: bool = False,
+) -> Kernel:
+    """The kernel that should give a useful ESS, under a proposal with these measured figures.
+
+    `n_evals` is what the proposal cost, and `jumps` is the user's own choice, if any.
+    """
+    quality = max(np.sqrt(rate * min(efficiency, rate)), 1e-3)
+    choices = np.arange(1, _MAX_JUMPS + 1)
+    stays = (1 - quality) ** choices
+    times = (1 + stays) / (1 - stays)
+    # The most effective draws for each evaluation, counting the proposal's cost, within the aim.
+    cheapest = (times * (n_evals + NOMINAL_DRAWS * choices)).argmin()
+    wanted = min(1 + max(cheapest, (times > _AUTOCORRELATION_TIME).sum()), _MAX_JUMPS)
+    jumps = jumps or int(max(1, min(wanted, evals_per_draw - 1)))
+    share = _HOSTED_LOCAL_SHARES["poor" if rate < acceptance.POOR else "otherwise"] * hosted
+    if log_z is None or evals_per_draw < jumps + 1:
+        return Kernel(jumps, local_share=share)
+    # A state of weight w times the mean waits about w proposals, or w / jumps draws, to be left.
+    local_steps = int(min(1 + jumps // 2, _MAX_LOCAL_STEPS, evals_per_draw - jumps))
+    return Kernel(jumps, log_z + np.log(_LONG_WAIT * jumps), local_steps, share)

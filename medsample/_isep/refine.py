@@ -1,187 +1,225 @@
 """Improve the proposal by rounds of importance sampling, for as long as that pays."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from enum import Enum
 
 import numpy as np
 
-from medsample._core.weights import effective_size, normalise, prune, resample, training_weights
-from medsample._isep.leap import bent_normal
+from medsample._core.errors import BudgetExhausted
+from medsample._core.weights import normalise, prune, resample, training_weights
+from medsample._isep import acceptance
+from medsample._isep.exact_fit import fit_map_to_log_density
+from medsample._isep.kernel import NOMINAL_DRAWS
 from medsample._isep.refit import FEW_COMPONENTS, next_proposal
 from medsample._isep.rounds import Round
-from medsample._isep.survey import Explorer
-from medsample._isep.walkers import Walkers
+from medsample._isep.walkers import FIRST_STEP_SIZE, Walkers
 from medsample._mixture.choose import TransformTrials
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.proposal import Proposal
+from medsample._target.budget import Budget
 
-_GOOD_ACCEPTANCE = 0.8
-_MAX_LEAPS = 4
-_MAX_ROUNDS = 25
-_MAX_EVALS = 600_000
-_MAX_TRAINING_POINTS = 120_000
-_MAX_HELD = 300_000
-NOMINAL_DRAWS = 10_000  # not the user's `draws`, so that asking for more repeats this stage
+_MAX_ROUNDS = 25  # a fit that still creeps after these is going down a funnel without end
+_MAX_EVALS = 600_000  # sixty default chains
+_PATIENCE = 10  # rounds, to wait for the last few large weights to go
+_POOR_ROUNDS = 4  # after which tempering is the better cure for a bad start
+_MAX_EXACT_FITS = 4  # each needs only to come nearer to the mass than the last
+_MIN_ROUND = 1200  # measures an acceptance rate to about 1%
+_DRAWS_PER_PARAMETER = 3  # effective ones in a round; the fit pools all rounds
+_UNEVEN_ROUND = 12_000  # only a round about as large as the chains meets the weights that they will
+_MAX_ROUND = 60_000
+_TRAINING_PER_PARAMETER = 15  # more points change the fit by less than its shrinkage does
+_TRAINING_LIMITS = (6000, 120_000)
+_MAX_HELD = 300_000  # draws kept in memory; the oldest are worth least
+_LOG_Z_GAIN = 0.01  # a rise smaller than the error that users accept
 
 
-class Refinement:
-    """Holds the latest proposal, so that it outlives an exhausted budget."""
+class Stop(Enum):
+    """Why refinement ended."""
 
-    def __init__(self, explorer: Explorer, proposal: Proposal, effort: float) -> None:
-        self._explorer, self._effort = explorer, effort
-        self.proposal = proposal
-        self.walkers: Walkers | None = None
-        self.rounds: list[Round] = []
-        self._warp_trials = TransformTrials()
-        self._step_size = 0.5
-        self._leaps_left = _MAX_LEAPS
-        self._leapt = 0  # the rounds before the last leap, which are no guide to later ones
-        self._deadline = explorer.spent + effort * _MAX_EVALS
+    NOT_TRIED = "it has not begun"
+    CONVERGED = "another round would cost more than it saves"
+    POOR_START = "too few proposals are accepted to learn from"
+    LIMIT = "it took as many rounds or evaluations as it may"
+    BUDGET = "`max_evals` or `max_seconds` was reached"
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The latest proposal, with the rounds that led to it and the walkers from any tempering."""
+
+    proposal: Proposal
+    stop: Stop
+    rounds: tuple[Round, ...] = ()
+    walkers: Walkers | None = None
+    step_size: float = FIRST_STEP_SIZE
+    transform_trials: TransformTrials = field(default_factory=TransformTrials)
+    exact_fits_left: int = _MAX_EXACT_FITS
+    n_outdated: int = 0  # the rounds before the last exact fit, which are no guide to later ones
 
     @property
-    def spent_out(self) -> bool:
-        too_costly = self._explorer.spent + self._round_size() > self._deadline
-        return too_costly or len(self.rounds) >= _MAX_ROUNDS
-
-    def probe(self, rng: np.random.Generator) -> Round:
-        """Draw one round from the current proposal."""
-        n = int(min(self._round_size(), max(self._explorer.remaining, 64)))
-        self._explorer.progress.stage(f"Fitting the proposal, round {len(self.rounds) + 1}", n)
-        points = self.proposal.draw(rng, n)
-        values = self._explorer.at_draws(points)
-        self.rounds.append(Round.measured(self.proposal, points, values, self._explorer.spent))
-        held = np.cumsum([len(old.values) for old in reversed(self.rounds)])[::-1]
-        for number in np.flatnonzero(held[:-1] > _MAX_HELD):  # the oldest are worth least
-            self.rounds[number] = self.rounds[number].emptied()
-        return self.rounds[-1]
-
-    def run(self, rng: np.random.Generator) -> None:
-        """Refit and probe in turn, starting from a round that has been drawn."""
-        while True:
-            self._move_walkers(rng)
-            if self.spent_out or not self.leap(rng):
-                self._refit(rng)
-                if self._finished() or self.spent_out:
-                    return
-            self.probe(rng)
-
-    def leap(self, rng: np.random.Generator) -> bool:
-        """Go straight to one bent normal, if the last round's values show that it fits."""
-        last = self.rounds[-1]
-        if not self._leaps_left or min(last.acceptance, last.efficiency) > 0.7:
-            return False
-        found = bent_normal(last, self._explorer.density.space.is_interval, rng)
-        # A failure on a well-spread round would only be repeated.
-        conclusive = found is None and last.efficiency > 0.2
-        self._leaps_left = 0 if conclusive else self._leaps_left - 1
-        self._leapt = len(self.rounds) if found else self._leapt
-        self.proposal = found or self.proposal
-        return found is not None
-
-    def _round_size(self) -> int:
-        mixture = self.proposal.mixture
-        n: float = max(1500, min(3 * len(mixture) * parameters_per_component(mixture.dim), 40_000))
-        if len(self.rounds) > self._leapt:
-            last = self.rounds[-1]
-            wanted = n / max(last.acceptance, 0.1)
-            if len(self.rounds) >= 2 and not last.calm:  # only a larger round can see thin places
-                wanted = max(wanted, 12_000)
-            n = max(n, min(wanted, 2 * len(last.values) / self._effort, 60_000))
-        return max(100, int(self._effort * n))
-
-    def _gaining(self) -> bool:
-        """Whether the rounds still find more mass, as they do while they creep down a funnel."""
-        recent = self.rounds[self._leapt :][-3:]
-        if len(recent) < 2 or not all(drawn.informative for drawn in recent):
-            return False
-        first, last = recent[0], recent[-1]
-        return bool(last.log_z - first.log_z > 0.01 + 2 * np.hypot(first.se, last.se))
-
-    def _finished(self) -> bool:
-        """Whether another round would cost more than it saves, and no weight stands out."""
-        if self._gaining():
-            return False
-        last, rates = self.rounds[-1], [r.acceptance for r in self.rounds[self._leapt :]]
-        if last.acceptance > _GOOD_ACCEPTANCE and last.efficiency > 0.9 * last.acceptance:
-            return True
-        # With no walkers, tempering is still to come, and is the better cure for a bad start.
-        if self.walkers is None and len(rates) >= 4 and max(rates) < 0.2:
-            return True
-        if len(rates) < 3:
-            return False
-        growth = np.sqrt(rates[-1] / max(rates[-3], 1e-9)) - 1
-        chain_cost = self._effort * NOMINAL_DRAWS / max(rates[-1], 1e-3)
-        worthwhile = growth * chain_cost > 0.5 * self._round_size()
-        return not worthwhile and (last.calm or len(rates) >= 10)
-
-    def _move_walkers(self, rng: np.random.Generator) -> None:
-        """Offer the latest draws to the walkers, which costs nothing and keeps them current."""
-        walkers, last = self.walkers, self.rounds[-1]
-        if walkers is None:
-            return
-        log_q = last.proposal.log_pdf(walkers.points)
-        for start in range(0, len(last.values) - len(walkers) + 1, len(walkers)):
-            rows = slice(start, start + len(walkers))
-            with np.errstate(invalid="ignore"):
-                offered = last.values[rows] - last.log_weights[rows]
-            moved = walkers.offer(last.points[rows], last.values[rows], log_q - offered, rng)
-            log_q[moved] = offered[moved]
-        for _ in range(2 if last.acceptance < 0.2 else 0):
-            _, self._step_size = walkers.step_locally(
-                self._explorer.at_draws, last.proposal, self._step_size, rng
-            )
-
-    def _refit(self, rng: np.random.Generator) -> None:
-        last, number, mixture = self.rounds[-1], len(self.rounds), self.proposal.mixture
-        training = self._training_set(rng)
-        if training is None:  # the support is smaller than the proposal thinks
-            self.proposal = Proposal(replace(mixture, cholesky=mixture.cholesky / 3))
-            return
-        # Where a transport helps at all, a new one can follow the draws further than the old.
-        try_transform = not (last.calm and last.acceptance > 0.75) and (
-            (last.proposal.transform.transport is not None and len(mixture) < FEW_COMPONENTS)
-            or self._warp_trials.due(number, last.proposal)
-        )
-        self.proposal = next_proposal(
-            last, training, self._explorer.density.space, try_transform, rng
-        )
-        transport = self.proposal.transform.transport
-        if (
-            transport is not None
-            and transport.conditionals
-            and transport is not last.proposal.transform.transport
-        ):
-            self._leaps_left = max(self._leaps_left, 1)  # better draws may show an exact one
-        if (
-            try_transform and training.weights.sum() > 20 * self._explorer.dim
-        ):  # or it shows nothing
-            self._warp_trials.record(number, self.proposal.transform is not last.proposal.transform)
-
-    def _training_set(self, rng: np.random.Generator) -> Walkers | None:
-        """All rounds and the walkers, each weighted by the information that it holds."""
-        walkers, mixture = self.walkers, self.proposal.mixture
-        sets = [
-            (drawn.points, drawn.values, training_weights(drawn.log_weights))
-            for drawn in self.rounds
-            if drawn.informative
-        ]
-        if walkers is not None:
-            worth = 0.5 * effective_size(walkers.weights) * walkers.weights
-            sets.append((walkers.points, walkers.values, worth))
-        if not sets:
-            return None
-        points, values, weights = map(np.concatenate, zip(*sets, strict=True))
-        enough = max(6000, 15 * (len(mixture) + 2) * parameters_per_component(mixture.dim))
-        floor = min(0.3, 0.1 * weights.max())
-        floor = max(floor, weights.sum() / min(enough, _MAX_TRAINING_POINTS))
-        rows, weights = prune(weights, floor, rng)
-        return Walkers(points[rows], values[rows], weights)
+    def acceptance(self) -> float:
+        return self.rounds[-1].acceptance if self.rounds else 0.0
 
     def particles(self, n: int, rng: np.random.Generator) -> Walkers | None:
         """About `n` points spread like the target, or None if nothing is known of it."""
-        if self.walkers is not None:
-            return self.walkers.take(resample(self.walkers.weights, n, rng))
-        for drawn in reversed(self.rounds):
-            if drawn.informative:
-                pool = Walkers(drawn.points, drawn.values, normalise(drawn.log_weights))
-                return pool.take(resample(pool.weights, n, rng))
+        pool = self.walkers
+        if pool is None and (held := [drawn for drawn in self.rounds if drawn.informative]):
+            pool = Walkers(held[-1].points, held[-1].values, normalise(held[-1].log_weights))
+        return None if pool is None else pool.take(resample(pool.weights, n, rng))
+
+
+def refine(budget: Budget, fit: Fit, effort: float, rng: np.random.Generator) -> Fit:
+    """Draw a round and refit, in turn."""
+    limit = (fit.rounds[0].n_evals if fit.rounds else budget.spent) + effort * _MAX_EVALS
+    try:
+        while True:
+            fit = _draw_round(budget, fit, effort, rng)
+            fit = _move_walkers(budget, fit, rng)
+            at_limit = len(fit.rounds) >= _MAX_ROUNDS
+            at_limit |= budget.spent + _round_size(fit, effort) > limit
+            fit = fit if at_limit else _try_exact_fit(budget, fit, rng)
+            if fit.n_outdated == len(fit.rounds):
+                continue
+            if _is_poor_start(fit):
+                return replace(fit, stop=Stop.POOR_START)
+            fit = _refit(budget, fit, rng)
+            if _has_converged(fit, effort):
+                return replace(fit, stop=Stop.CONVERGED)
+            if at_limit:
+                return replace(fit, stop=Stop.LIMIT)
+    except BudgetExhausted:
+        return replace(fit, stop=Stop.BUDGET)
+
+
+def _round_size(fit: Fit, effort: float) -> int:
+    n_parameters = len(fit.proposal.mixture) * parameters_per_component(fit.proposal.dim)
+    n = float(np.clip(_DRAWS_PER_PARAMETER * n_parameters, _MIN_ROUND, 2 * _MAX_ROUND / 3))
+    if len(fit.rounds) > fit.n_outdated:
+        last = fit.rounds[-1]
+        wanted = n / max(last.acceptance, acceptance.POOR / 2)
+        if len(fit.rounds) >= 2 and not last.weights_are_even:
+            wanted = max(wanted, _UNEVEN_ROUND)
+        n = max(n, min(wanted, 2 * len(last.values) / effort, _MAX_ROUND))
+    return max(100, int(effort * n))
+
+
+def _draw_round(budget: Budget, fit: Fit, effort: float, rng: np.random.Generator) -> Fit:
+    n = int(min(_round_size(fit, effort), max(budget.remaining, 64)))
+    budget.announce(f"Fitting the proposal, round {len(fit.rounds) + 1}", n)
+    points = fit.proposal.draw(rng, n)
+    latest = Round.measured(fit.proposal, points, budget.at_draws(points), budget.spent)
+    held = n + np.cumsum([len(old.values) for old in reversed(fit.rounds)])[::-1]
+    earlier = (
+        old.emptied() if h > _MAX_HELD else old for old, h in zip(fit.rounds, held, strict=True)
+    )
+    return replace(fit, rounds=(*earlier, latest))
+
+
+def _move_walkers(budget: Budget, fit: Fit, rng: np.random.Generator) -> Fit:
+    """Offer the latest draws to the walkers, which costs nothing and keeps them current."""
+    walkers, last, step_size = fit.walkers, fit.rounds[-1], fit.step_size
+    if walkers is None:
+        return fit
+    log_q = last.proposal.log_pdf(walkers.points)
+    for start in range(0, len(last.values) - len(walkers) + 1, len(walkers)):
+        rows = slice(start, start + len(walkers))
+        with np.errstate(invalid="ignore"):
+            offered = last.values[rows] - last.log_weights[rows]
+        walkers, moved = walkers.offered(last.points[rows], last.values[rows], log_q - offered, rng)
+        log_q[moved] = offered[moved]
+    for _ in range(2 if last.acceptance < acceptance.POOR else 0):
+        walkers, _, step_size = walkers.stepped(budget.at_draws, last.proposal, step_size, rng)
+    return replace(fit, walkers=walkers, step_size=step_size)
+
+
+def _try_exact_fit(budget: Budget, fit: Fit, rng: np.random.Generator) -> Fit:
+    """Go straight to one normal under a transport map, if the last round's values fit one."""
+    last = fit.rounds[-1]
+    if not fit.exact_fits_left or min(last.acceptance, last.efficiency) > acceptance.NEAR:
+        return fit
+    found = fit_map_to_log_density(last.folded(rng), budget.density.space.is_interval, rng)
+    if found is None:  # a failure on a well-spread round would only be repeated
+        left = 0 if last.efficiency > acceptance.POOR else fit.exact_fits_left - 1
+        return replace(fit, exact_fits_left=left)
+    return replace(
+        fit,
+        proposal=replace(found, symmetry=fit.proposal.symmetry),
+        exact_fits_left=fit.exact_fits_left - 1,
+        n_outdated=len(fit.rounds),
+    )
+
+
+def _is_poor_start(fit: Fit) -> bool:
+    """Whether to hand over to tempering, if that is still to come."""
+    rates = [drawn.acceptance for drawn in fit.rounds[fit.n_outdated :]]
+    is_stuck = len(rates) >= _POOR_ROUNDS and max(rates) < acceptance.POOR and not _is_gaining(fit)
+    return fit.walkers is None and (is_stuck or max(rates) <= acceptance.HOPELESS)
+
+
+def _is_gaining(fit: Fit) -> bool:
+    """Whether the rounds still find more mass, as they do while they creep down a funnel."""
+    recent = fit.rounds[fit.n_outdated :][-3:]
+    if len(recent) < 2 or not all(drawn.informative for drawn in recent):
+        return False
+    first, last = recent[0], recent[-1]
+    return bool(last.log_z - first.log_z > _LOG_Z_GAIN + 2 * np.hypot(first.se, last.se))
+
+
+def _has_converged(fit: Fit, effort: float) -> bool:
+    """Whether another round would cost more than it saves, and no weight stands out."""
+    last, rates = fit.rounds[-1], [drawn.acceptance for drawn in fit.rounds[fit.n_outdated :]]
+    if _is_gaining(fit):
+        return False
+    if last.acceptance > acceptance.GOOD and last.weights_are_even:
+        return True
+    if len(rates) < 3 or (fit.walkers is None and max(rates) < acceptance.POOR):
+        return False
+    # The refit that is already paid for should gain half what the last did, and the next a quarter.
+    growth = (rates[-1] / max(rates[-2], 1e-9) - 1) / 4
+    chain_cost = effort * NOMINAL_DRAWS * (2 / max(rates[-1], 1e-3) - 1)
+    pays = growth * chain_cost > _round_size(fit, effort)
+    return not pays and (last.weights_are_even or len(rates) >= _PATIENCE)
+
+
+def _refit(budget: Budget, fit: Fit, rng: np.random.Generator) -> Fit:
+    last, number, old = fit.rounds[-1], len(fit.rounds), fit.proposal
+    training = _training_set(fit, rng)
+    if training is None:  # the support is smaller than the proposal thinks
+        narrower = replace(old.mixture, cholesky=old.mixture.cholesky / 3)
+        return replace(fit, proposal=Proposal(narrower, symmetry=old.symmetry))
+    # Where a transport map helps at all, a new one can follow the draws further than the old.
+    try_transform = not (last.weights_are_even and last.acceptance > acceptance.NEAR) and (
+        (old.transform.transport is not None and len(old.mixture) < FEW_COMPONENTS)
+        or fit.transform_trials.due(number, old)
+    )
+    new = next_proposal(last.folded(rng), training, budget.density.space, try_transform, rng)
+    fit = replace(fit, proposal=replace(new, symmetry=old.symmetry))
+    transport = new.transform.transport
+    if transport and transport.conditionals and transport is not old.transform.transport:
+        # Draws from a better map may show an exact one.
+        fit = replace(fit, exact_fits_left=max(fit.exact_fits_left, 1))
+    if try_transform and training.weights.sum() > 20 * new.dim:  # fewer points show nothing
+        gained = new.transform is not old.transform
+        fit = replace(fit, transform_trials=fit.transform_trials.after(number, gained))
+    return fit
+
+
+def _training_set(fit: Fit, rng: np.random.Generator) -> Walkers | None:
+    """All rounds and the walkers, each weighted by the information that it holds."""
+    sets = [
+        (drawn.points, drawn.values, training_weights(drawn.log_weights))
+        for drawn in fit.rounds
+        if drawn.informative
+    ]
+    if fit.walkers is not None:
+        sets.append((fit.walkers.points, fit.walkers.values, fit.walkers.training_weights))
+    if not sets:
         return None
+    points, values, weights = map(np.concatenate, zip(*sets, strict=True))
+    mixture = fit.proposal.mixture
+    n_parameters = (len(mixture) + 2) * parameters_per_component(mixture.dim)
+    enough = np.clip(_TRAINING_PER_PARAMETER * n_parameters, *_TRAINING_LIMITS)
+    # A point worth under a third of a draw, or a tenth of the heaviest, costs more than it tells.
+    floor = max(min(1 / 3, weights.max() / 10), weights.sum() / enough)
+    rows, weights = prune(weights, floor, rng)
+    return Walkers(*fit.proposal.fold(points[rows], values[rows], rng), weights)

@@ -6,21 +6,27 @@ import numpy as np
 from numpy.typing import NDArray
 
 from medsample._core.weights import effective_size, normalise
+from medsample._isep.acceptance import CLOSE, POOR
 from medsample._isep.rounds import Round
-from medsample._isep.selection import med_rows, whitened
-from medsample._isep.tail_components import edge_scouts, neck_scouts
+from medsample._isep.tail_components import edge_components, neck_components
 from medsample._isep.walkers import Walkers
+from medsample._med.selection import med_rows
 from medsample._mixture.choose import fit_proposal, narrow_columns
 from medsample._mixture.fit import MAX_COMPONENTS, adjust, parameters_per_component
 from medsample._mixture.mixture import Mixture
-from medsample._mixture.proposal import Proposal
+from medsample._mixture.proposal import TAIL_WEIGHTS, Proposal
 from medsample._mixture.regress import regress
 from medsample._mixture.transform import Transform
 from medsample._target.space import Space
 
-_NEAR_PERFECT = 0.06
-_OUTLIER = 8.0  # times the mean weight
-_MAX_LEAN = 20.0
+_NEAR_PERFECT = 0.06  # the loss of log efficiency that the defensive tails cause anyway
+_OPTIMISM = 1.5  # of a fit judged on its own points, for each parameter: a little over Akaike's
+_ROUGH = 0.15  # a misfit at which funnels' necks may be out of the draws' reach
+_EQUAL_SHARES = {False: 0.1, True: 0.03}  # spread over the components, by whether the fit is close
+_MAX_REGRESSION_LOAD = 0.6  # parameters for each effective draw, beyond which a regression overfits
+_OUTLIER = 8.0  # times the mean weight: a chain would wait that many proposals there
+_MAX_LEAN = 20.0  # caps the reweighting, so that no one point drags a component
+_PATCH_SHARE, _PATCH_WIDTH = 0.02, 0.8  # enough draws to be refitted, and close to its own point
 FEW_COMPONENTS = 16  # a fit of so few is cheap enough to be thorough with
 
 
@@ -33,20 +39,22 @@ def next_proposal(
 ) -> Proposal:
     """The best of a refit and, if the last round fitted well, of cheaper changes to it."""
     intervals = space.is_interval
-    rivals = _cheap_rivals(last, intervals) if last.acceptance > 0.6 else []
+    rivals = _cheap_rivals(last, intervals) if last.acceptance > CLOSE else []
     if not any(cost < _NEAR_PERFECT for cost, _ in rivals):
         fitted = _refitted(last, training, intervals, try_transform, rng)
         n_parameters = len(fitted.mixture) * parameters_per_component(fitted.dim)
-        optimism = 1.5 * n_parameters / effective_size(training.weights)
+        optimism = _OPTIMISM * n_parameters / effective_size(training.weights)
         rivals.append((last.cost_of(fitted) + optimism if rivals else 0.0, fitted))
     best = min(rivals, key=lambda pair: pair[0])[1]
     # A sample seldom shows the thinnest places, so the tails go by how good the fit is.
     misfit = 1 - min(last.acceptance, last.efficiency)
-    tail_components = edge_scouts(best, space.is_half_line)
-    if misfit > 0.15:
-        tail_components += neck_scouts(best)
+    tail_components = edge_components(best, space.is_half_line)
+    if misfit > _ROUGH:
+        tail_components += neck_components(best)
     return replace(
-        best, tail_weight=float(np.clip(misfit - 0.05, 0.1, 0.45)), tail_components=tail_components
+        best,
+        tail_weight=float(np.clip(misfit - _NEAR_PERFECT, *TAIL_WEIGHTS)),
+        tail_components=tail_components,
     )
 
 
@@ -68,7 +76,7 @@ def _refitted(
         try_transform=try_transform,
         intervals=intervals,
     )
-    mixture = _leaned(fitted, training).flattened(0.03 if last.acceptance > 0.5 else 0.1)
+    mixture = _leaned(fitted, training).flattened(_EQUAL_SHARES[last.acceptance > CLOSE])
     return Proposal(_with_patches(Proposal(mixture, fitted.transform), last, rng), fitted.transform)
 
 
@@ -95,7 +103,7 @@ def _cheap_rivals(drawn: Round, intervals: NDArray[np.bool_]) -> list[tuple[floa
     weights = normalise(drawn.log_weights[used])
     rivals = [(drawn.cost_of(old), old)]
     share = len(old.mixture) * parameters_per_component(old.dim) / effective_size(weights)
-    if share >= 0.6:
+    if share >= _MAX_REGRESSION_LOAD:
         return rivals
     straight = () if old.transform.transport else narrow_columns(points, weights, intervals)
     for transform in (
@@ -107,7 +115,7 @@ def _cheap_rivals(drawn: Round, intervals: NDArray[np.bool_]) -> list[tuple[floa
         mixture = regress(
             transform.carry(old.mixture, old.transform), images, values - log_jacobian, weights
         )
-        rival = Proposal(mixture.flattened(0.02), transform)
+        rival = Proposal(mixture.flattened(_EQUAL_SHARES[True]), transform)
         rivals.append((drawn.cost_of(rival) / (1 - share), rival))
     return rivals
 
@@ -120,14 +128,16 @@ def _with_patches(proposal: Proposal, drawn: Round, rng: np.random.Generator) ->
     weights = normalise(drawn.log_weights)
     rows = np.flatnonzero(weights * len(weights) > _OUTLIER / 2)
     excess = drawn.values[rows] - proposal.log_pdf(drawn.points[rows]) - drawn.log_z
-    thin = excess > np.log(_OUTLIER / max(drawn.acceptance, 0.1))
+    thin = excess > np.log(_OUTLIER / max(drawn.acceptance, POOR / 2))
     rows, excess = rows[thin], excess[thin]
     room = min(2 + len(mixture) // 4, MAX_COMPONENTS - len(mixture))
     if not len(rows) or room < 1:
         return mixture
     images = proposal.transform.forward(drawn.points[rows])[0]
-    chosen = med_rows(whitened(images), 2 * mixture.dim * excess, room, rng)
+    chosen = med_rows(images, 2 * mixture.dim * excess, room, rng)
     cholesky = mixture.cholesky[mixture.likeliest(images[chosen], 1)[:, 0]]
-    shares = np.maximum(weights[rows[chosen]], 0.02 / len(mixture))
-    patched = mixture + Mixture(shares / max(1, 3 * shares.sum()), images[chosen], 0.8 * cholesky)
+    shares = np.maximum(weights[rows[chosen]], _PATCH_SHARE / len(mixture))
+    patched = mixture + Mixture(
+        shares / max(1, 3 * shares.sum()), images[chosen], _PATCH_WIDTH * cholesky
+    )
     return patched.reweighted(patched.weights)

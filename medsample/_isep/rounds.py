@@ -38,13 +38,14 @@ class Round:
         return bool(self.efficiency and len(self.values))
 
     @property
-    def worth(self) -> float:
+    def ess(self) -> float:
         """Roughly, its number of independent draws. Kish's is too noisy to weigh rounds by."""
         return len(self.values) * self.acceptance
 
     @property
-    def calm(self) -> bool:
+    def weights_are_even(self) -> bool:
         """Whether no few weights stand out. Kish's ESS feels them, and the acceptance does not."""
+        # Just under the efficiency of log-normal weights with this acceptance.
         return self.efficiency > (0.4 + 0.5 * self.acceptance) * self.acceptance
 
     @property
@@ -55,6 +56,11 @@ class Round:
     def se(self) -> float:
         """The standard error of `log_z`."""
         return float(np.sqrt(max(1 / self.efficiency - 1, 0) / len(self.log_weights)))
+
+    def folded(self, rng: np.random.Generator) -> "Round":
+        """The round as seen by the proposal's one fitted mode. The weights are the same."""
+        points, values = self.proposal.fold(self.points, self.values, rng)
+        return replace(self, proposal=self.proposal.base, points=points, values=values)
 
     def emptied(self) -> "Round":
         """The round's figures without its draws, to free their memory."""

@@ -1,65 +1,128 @@
 """The exact sampler, from its first evaluation to its verdict."""
 
+from typing import Any
+
 import numpy as np
 
+from medsample._core.clock import use_clock
+from medsample._core.types import Indices
 from medsample._evidence.run import History, Run, Weighted, placeholder_draws
 from medsample._execution.evaluator import Evaluator
-from medsample._isep.build import Built, build_proposal
-from medsample._isep.chain import run_chains
-from medsample._isep.importance import combine
+from medsample._isep.build import Adaptation, build_proposal
+from medsample._isep.chain import Chains, run_chains
+from medsample._isep.doubts import state_bound
+from medsample._isep.importance import Importance, combine
 from medsample._isep.options import SampleOptions
-from medsample._isep.plan import choose_starts, plan_chains
 from medsample._isep.verdict import judge
+from medsample._med.selection import med_rows
 from medsample._modes.locate import build_density
+from medsample._target.density import Density
 
+_WARMUP = 10  # draws; the chains start from points that already follow the target
 _PROPOSALS_KEPT = 4  # for each draw, toward the weighted sample
+_START_CANDIDATES = 8  # for each chain; more would put the starts in the tails
 _PLOTTED_PROPOSALS = 1000
+_MIN_LISTED_MODE = 1e-3  # of the mass
+_WEIGHED_DRAWS = 10_000  # give each mode's weight to about 0.5%
 
 
 def sample_exactly(evaluator: Evaluator, draws: int, n_chains: int, options: SampleOptions) -> Run:
+    """Adapt a proposal, freeze it, run exact chains, and weigh all draws into the evidence."""
     rng = np.random.default_rng(evaluator.seed)
     density = build_density(evaluator, rng)
-    built = build_proposal(density, rng, options)
-    plan = plan_chains(built, draws, n_chains, evaluator.remaining, options)
+    adapted = build_proposal(density, rng, options)
+    chains = _run(density, adapted, draws, n_chains, options, rng)
+    with use_clock(None):
+        # Sharing the target out among the rounds takes time, which a stopped run has not got.
+        rounds = adapted.rounds[-1:] if chains.stopped else adapted.rounds
+        importance = combine(rounds, chains, adapted.proposal)
+        return _conclude(density, adapted, chains, importance, draws)
+
+
+def _run(
+    density: Density,
+    adapted: Adaptation,
+    draws: int,
+    n_chains: int,
+    options: SampleOptions,
+    rng: np.random.Generator,
+) -> Chains:
+    evaluator, warmup = density.evaluator, _WARMUP
+    for_each_chain = evaluator.remaining / n_chains
+    kernel = adapted.kernel(options, for_each_chain / (draws + warmup))
+    if (affordable := for_each_chain / kernel.jumps) < draws + warmup:
+        warmup = min(warmup, int(affordable) // 4)
+        draws = min(draws, int(affordable) - warmup)
     # Spawned first, so that neither `draws` nor `chains` changes the stream of proposals.
     chain_rng, start_rng = rng.spawn(2)
-    starts = choose_starts(built, n_chains, start_rng)
-    evaluator.progress.stage("Sampling", n_chains * plan.steps * (plan.warmup + plan.draws))
-    chains = run_chains(
-        density,
-        built.proposal,
-        built.particles[starts],
-        built.particle_values[starts],
-        plan,
-        chain_rng,
-        keep=_PROPOSALS_KEPT * draws * n_chains,
-    )
-    doubts = list(built.doubts)
-    if (reached := chains.values.shape[1]) < draws:
-        cause = chains.stopped or f"max_evals={evaluator.max_evals} was reached"
+    rows = _choose_starts(adapted, n_chains, start_rng)
+    starts = adapted.particles[rows], adapted.particle_values[rows]
+    evaluator.progress.stage("Sampling", n_chains * kernel.jumps * (warmup + draws))
+    keep = _PROPOSALS_KEPT * draws * n_chains
+    return run_chains(density, adapted.proposal, kernel, starts, warmup, draws, chain_rng, keep)
+
+
+def _choose_starts(adapted: Adaptation, n_chains: int, rng: np.random.Generator) -> Indices:
+    """Rows of the particles: typical, yet far apart, so that R-hat means something."""
+    distinct = np.unique(adapted.particle_values, return_index=True)[1]
+    rows = rng.permutation(distinct)[: _START_CANDIDATES * n_chains]
+    spread = med_rows(adapted.particles[rows], np.zeros(len(rows)), n_chains, rng)
+    return np.resize(rows[spread], n_chains)
+
+
+def _conclude(
+    density: Density, adapted: Adaptation, chains: Chains, importance: Importance | None, draws: int
+) -> Run:
+    evaluator, parameters = density.evaluator, density.space.parameters
+    doubts, (n_chains, reached) = list(adapted.doubts), chains.values.shape
+    if reached < draws:
+        cause = chains.stopped or evaluator.exhausted()
         doubts.append(f"The chains have {reached} of {draws} draws, as {cause}. Raise that limit.")
-    importance = combine(built.rounds, chains, built.proposal)
-    evidence = judge(importance, chains, plan.local_above < np.inf, doubts)
+    evidence = judge(importance, chains, doubts, parameters.wording)
     found = chains.points, chains.values, chains.acceptance
     if not reached:
-        found = placeholder_draws(built.particles, built.particle_values, n_chains)
-    weighted = None if importance is None else Weighted(importance.points, importance.weights)
-    history = _history(built, np.random.default_rng(evaluator.seed))
-    return Run(evaluator, density.space, *found, evidence, weighted, history)
+        found = placeholder_draws(adapted.particles, adapted.particle_values, n_chains)
+    attrs = {"search_bound": state_bound(parameters, adapted.search)}
+    return Run(
+        evaluator,
+        density.space,
+        *found,
+        evidence,
+        None if importance is None else Weighted(importance.points, importance.weights),
+        _history(adapted, np.random.default_rng(evaluator.seed)),
+        attrs | _mode_attrs(adapted, chains),
+    )
 
 
-def _history(built: Built, rng: np.random.Generator) -> History:
+def _mode_attrs(adapted: Adaptation, chains: Chains) -> dict[str, Any]:
+    """The bound as a number, and the share of the draws nearest to each mode, with its images."""
+    if (search := adapted.search) is None:
+        return {"basin_bound": 1.0}
+    modes, attrs = search.modes, dict[str, Any](basin_bound=search.basin_bound)
+    points = chains.points.reshape(-1, modes.dim)
+    if len(modes) and len(points):
+        points = points[:: 1 + len(points) // _WEIGHED_DRAWS]
+        if modes.symmetry is not None:
+            points = modes.symmetry.apply(points, modes.symmetry.nearest(points))[0]
+        weights = np.bincount(modes.normals.likeliest(points, 1).clip(0)[:, 0]) / len(points)
+        listed = np.argsort(-weights)[: np.count_nonzero(weights >= _MIN_LISTED_MODE)]
+        attrs["mode_weights"], attrs["mode_points"] = weights[listed], modes.peaks.points[listed]
+        attrs["mode_images"] = modes.n_images
+    return attrs
+
+
+def _history(adapted: Adaptation, rng: np.random.Generator) -> History:
     """A row for each temperature, then for each round of refinement."""
-    rows = [(s.temperature, s.n_evals, s.acceptance, s.n_components) for s in built.stages]
-    rows += [(1.0, r.n_evals, r.acceptance, len(r.proposal.mixture)) for r in built.rounds]
+    rows = [(s.temperature, s.n_evals, s.acceptance, s.n_components) for s in adapted.stages]
+    rows += [(1.0, r.n_evals, r.acceptance, len(r.proposal.mixture)) for r in adapted.rounds]
     temperature, n_evals, acceptance, n_components = np.reshape(rows, (-1, 4)).T
-    sets = [stage.med_points for stage in built.stages]
-    sets.append(built.proposal.draw(rng, _PLOTTED_PROPOSALS))
+    sets = [stage.med_points for stage in adapted.stages]
+    sets.append(adapted.proposal.draw(rng, _PLOTTED_PROPOSALS))
     stages = {
         "temperature": temperature,
         "n_evals": n_evals.astype(int),
         "acceptance": acceptance,
         "n_components": n_components.astype(int),
     }
-    numbers = np.repeat([*range(len(built.stages)), -1], [len(points) for points in sets])
+    numbers = np.repeat([*range(len(adapted.stages)), -1], [len(points) for points in sets])
     return History(stages, np.vstack(sets), numbers)

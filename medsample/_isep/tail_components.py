@@ -9,27 +9,27 @@ from numpy.typing import NDArray
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.proposal import Proposal
 
-_NECK_SHARE = 0.05
-_EDGE_SHARE = 0.02
-_DISTANCE = 2.5  # standard deviations
+_NECK_SHARE, _EDGE_SHARE = 0.05, 0.02  # of the proposal: what each costs where nothing hides
+_DISTANCE = 2.5  # standard deviations: about where the draws give out
+_EDGE_STRETCH = 3.0  # a tail that is exponential in the logarithm runs this many times further
 
 
-def neck_scouts(proposal: Proposal) -> Mixture:
+def neck_components(proposal: Proposal) -> Mixture:
     """One at the narrow end of each funnel that the proposal's transport opens."""
     transport = proposal.transform.transport
-    return _scouts(proposal.mixture, transport.necks() if transport else [], _NECK_SHARE, 0.0)
+    return _moved_out(proposal.mixture, transport.necks() if transport else [], _NECK_SHARE, 0.0)
 
 
-def edge_scouts(proposal: Proposal, half_lines: NDArray[np.bool_]) -> Mixture:
+def edge_components(proposal: Proposal, half_lines: NDArray[np.bool_]) -> Mixture:
     """One toward the bound of each half-line.
 
     A scale that the data allow to be zero has a long, low tail in its logarithm.
     """
     sides = [(int(column), -1) for column in np.flatnonzero(half_lines)]
-    return _scouts(proposal.mixture, sides, _EDGE_SHARE, 3.0)
+    return _moved_out(proposal.mixture, sides, _EDGE_SHARE, _EDGE_STRETCH)
 
 
-def _scouts(
+def _moved_out(
     mixture: Mixture, sides: list[tuple[int, int]], share: float, stretch: float
 ) -> Mixture:
     """Copies of the outermost components, moved out along a column each and lengthened there."""

@@ -1,29 +1,46 @@
 """Cool a population from the reference to the target, selecting MED points on the way."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from medsample._core.errors import BudgetExhausted
 from medsample._core.types import Array
 from medsample._core.weights import (
-    effective_size,
     largest_power,
     normalise,
     resample,
     training_weights,
 )
+from medsample._core.whitening import TINY_RIDGE, Whitening
+from medsample._isep import acceptance
 from medsample._isep.options import SampleOptions
-from medsample._isep.selection import med_rows, whitened
-from medsample._isep.survey import Explorer
-from medsample._isep.walkers import Walkers
+from medsample._isep.walkers import FIRST_STEP_SIZE, Walkers
+from medsample._med.selection import med_rows
 from medsample._mixture.choose import TransformTrials, fit_proposal
 from medsample._mixture.proposal import Proposal
+from medsample._mixture.symmetry import Symmetry
+from medsample._target.budget import Budget
 from medsample._target.parameters import Distribution
 
-_KEPT_ESS = 0.35
-_MAX_STAGES = 250
-_EQUAL_SHARE = 0.3  # of the walkers, spread equally over the MED points
-_RENEWED = 0.75
+_KEPT_ESS = 0.35  # at each temperature; below the usual half, as every stage refits the proposal
+_MAX_STAGES = 250  # enough to shrink the volume by e**250, after which the last step is forced
+_MED_SHARE = 0.3  # of the walkers, spread equally over the MED points
+_SPARE_MED_POINTS = 10  # beyond two for each component, for what the mixture has not yet split
+_DEFENSIVE_SHARE = 0.2  # for equal weights, and again for tails: the fit is of a hotter target
+_RENEWED = 0.75  # the share of the walkers that must have forgotten their start
+_JUMP_EVERY = 3  # steps, while local moves do better than jumps
+
+
+@dataclass(frozen=True)
+class Pool:
+    """Draws from a `reference` with the target's values there, to be cooled by `size` walkers."""
+
+    reference: Distribution
+    points: Array
+    values: Array
+    size: int
+    symmetry: Symmetry | None = None
 
 
 @dataclass(frozen=True)
@@ -37,126 +54,150 @@ class Stage:
     med_points: Array
 
 
-class Tempering:
-    """Samples reference^(1 - power) * target^power, for powers rising to 1."""
+@dataclass(frozen=True)
+class Tempered:
+    """The last fit, and the walkers if they reached the target."""
 
+    proposal: Proposal | None
+    walkers: Walkers | None
+    stages: tuple[Stage, ...]
+    cut_short: str = ""  # the limit that ended the cooling, if one did
+
+
+def temper(
+    budget: Budget, pool: Pool, options: SampleOptions, rng: np.random.Generator
+) -> Tempered:
+    """Sample reference^(1 - beta) * target^beta, for beta rising to 1."""
+    cooling = _Cooling(budget, pool, options, rng)
+    try:
+        walkers = cooling.run()
+    except BudgetExhausted as error:
+        return Tempered(cooling.proposal, None, tuple(cooling.stages), str(error))
+    return Tempered(cooling.proposal, walkers, tuple(cooling.stages))
+
+
+class _Cooling:
     def __init__(
-        self, explorer: Explorer, reference: Distribution, size: int, options: SampleOptions
+        self, budget: Budget, start: Pool, options: SampleOptions, rng: np.random.Generator
     ) -> None:
-        self._explorer, self._reference, self._size = explorer, reference, size
-        self._options = options
+        self._budget, self._start, self._options, self._rng = budget, start, options, rng
         self._ladder = sorted({1 / temperature for temperature in options.temperatures or ()})
-        self._power, self._step_size = 0.0, 0.5
+        self._beta, self._step_size = 0.0, FIRST_STEP_SIZE
+        self._trials = TransformTrials()
         self.stages: list[Stage] = []
-        self._warp_trials = TransformTrials()
         self.proposal: Proposal | None = None
-        self.walkers: Walkers | None = None  # set once they sample the target itself
 
-    def run(self, points: Array, values: Array, rng: np.random.Generator) -> None:
-        """Start from reference draws `points` and the target's `values` there."""
-        log_reference = self._reference.log_pdf(points)
+    def run(self) -> Walkers:
+        start, budget = self._start, self._budget
+        log_reference = start.reference.log_pdf(start.points)
         usable = np.isfinite(log_reference)
-        points, gain = points[usable], (values - log_reference)[usable]
-        pool = Walkers(points, log_reference[usable], np.ones(len(points)))
-        while self._power < 1:
+        if not usable.any() or budget.remaining < start.size:
+            raise budget.density.evaluator.exhausted()
+        gain = (start.values - log_reference)[usable]
+        pool = Walkers(start.points[usable], log_reference[usable], np.ones(len(gain)))
+        while self._beta < 1:
             pool = self._cool(pool, gain)
-            self._explorer.progress.stage(
-                f"Cooling, temperature {1 / self._power:.3g}", 3 * self._size
-            )
-            proposal = self._refit(pool, rng)
-            walkers, med_points = self._select(pool, len(proposal.mixture), rng)
-            pool, acceptance = self._explore(walkers, proposal, rng)
-            gain = (pool.values - self._reference.log_pdf(pool.points)) / self._power
-            spent, size = self._explorer.spent, len(proposal.mixture)
-            self.stages.append(Stage(1 / self._power, spent, acceptance, size, med_points))
-        self._refit(pool, rng)
-        self.walkers = walkers
-
-    def _refit(self, pool: Walkers, rng: np.random.Generator) -> Proposal:
-        """Fit the pool. Other coordinates are tried only if the fit is poor or intricate."""
-        before = self.proposal
-        try_transform = (
-            before is not None
-            and self._warp_trials.due(len(self.stages), before)
-            and (self.stages[-1].acceptance < 0.65 or len(before.mixture) > before.dim / 2 + 2)
-        )
-        self.proposal = fit_proposal(
-            pool.points,
-            rng,
-            pool.weights,
-            before,
-            passes=2 if before else 4,
-            try_transform=try_transform,
-            intervals=self._explorer.density.space.is_interval,
-        )
-        if try_transform and before:
-            self._warp_trials.record(
-                len(self.stages), self.proposal.transform is not before.transform
-            )
-        return self.proposal
+            budget.announce(f"Cooling, temperature {1 / self._beta:.3g}", 3 * start.size)
+            proposal = self._refit(pool)
+            walkers, med_points = self._select(pool, len(proposal.mixture))
+            walkers, pool, rate = self._move(walkers, proposal)
+            gain = (pool.values - start.reference.log_pdf(pool.points)) / self._beta
+            size = len(proposal.mixture)
+            self.stages.append(Stage(1 / self._beta, budget.spent, rate, size, med_points))
+        self._refit(pool)
+        return walkers
 
     def _cool(self, pool: Walkers, gain: Array) -> Walkers:
-        log_weights, left = np.log(pool.weights), 1 - self._power
+        log_weights, left = np.log(pool.weights), 1 - self._beta
         if self._ladder:
-            rise = self._ladder.pop(0) - self._power
+            rise = self._ladder.pop(0) - self._beta
         elif len(self.stages) == _MAX_STAGES:
             rise = left
         else:
             rise = largest_power(log_weights, gain, _KEPT_ESS, left)
-        self._power = 1.0 if rise >= left * (1 - 1e-12) else self._power + rise
+        self._beta = 1.0 if rise >= left * (1 - 1e-12) else self._beta + rise
         weights = normalise(log_weights + rise * (gain - gain.max()))
         return Walkers(pool.points, pool.values + rise * gain, weights)
 
-    def _select(
-        self, pool: Walkers, n_components: int, rng: np.random.Generator
-    ) -> tuple[Walkers, Array]:
+    def _refit(self, pool: Walkers) -> Proposal:
+        """Fit the pool. Other coordinates are tried only if the fit is poor or intricate."""
+        before, number = self.proposal, len(self.stages)
+        try_transform = (
+            before is not None
+            and self._trials.due(number, before)
+            and (
+                self.stages[-1].acceptance < acceptance.NEAR
+                or len(before.mixture) > before.dim / 2 + 2
+            )
+        )
+        fitted = fit_proposal(
+            self._folded(pool.points),
+            self._rng,
+            pool.weights,
+            before,
+            passes=2 if before else 4,
+            try_transform=try_transform,
+            intervals=self._budget.density.space.is_interval,
+        )
+        if try_transform and before:
+            self._trials = self._trials.after(number, fitted.transform is not before.transform)
+        self.proposal = replace(fitted, symmetry=self._start.symmetry)
+        return self.proposal
+
+    def _folded(self, points: Array) -> Array:
+        symmetry = self._start.symmetry
+        return points if symmetry is None else symmetry.apply(points, symmetry.nearest(points))[0]
+
+    def _select(self, pool: Walkers, n_components: int) -> tuple[Walkers, Array]:
         """Resample, but give each MED point's neighbourhood some walkers whatever its weight.
 
         A mode that is light at this temperature may be heavy at the next, and plain resampling
         would lose it. The walkers' weights undo the favour.
         """
-        n_med = self._options.med_points or min(10 + 2 * n_components, self._size // 10)
-        white = whitened(pool.points, pool.weights)
-        centres = med_rows(white, np.where(pool.weights > 0, pool.values, -np.inf), n_med, rng)
+        size, points = self._start.size, self._folded(pool.points)
+        n = self._options.med_points or min(_SPARE_MED_POINTS + 2 * n_components, size // 10)
+        centres = med_rows(points, np.where(pool.weights > 0, pool.values, -np.inf), n, self._rng)
+        white = Whitening.fit(points, pool.weights, TINY_RIDGE)(points)
         closeness = white @ white[centres].T - np.square(white[centres]).sum(axis=1) / 2
         cells = closeness.argmax(axis=1)
         masses = np.bincount(cells, pool.weights)[cells]
-        favour = 1 - _EQUAL_SHARE + _EQUAL_SHARE / len(centres) / np.maximum(masses, 1e-6)
-        rows = resample(pool.weights * favour, self._size, rng)
+        favour = 1 - _MED_SHARE + _MED_SHARE / len(centres) / np.maximum(masses, 1e-6)
+        rows = resample(pool.weights * favour, size, self._rng)
         return pool.take(rows, 1 / favour[rows]), pool.points[centres]
 
     def _heated(self, points: Array) -> Array:
-        values = self._explorer.at_draws(points)
-        if self._power == 1:
+        values = self._budget.at_draws(points)
+        if self._beta == 1:
             return values
-        return self._power * values + (1 - self._power) * self._reference.log_pdf(points)
+        return self._beta * values + (1 - self._beta) * self._start.reference.log_pdf(points)
 
-    def _explore(
-        self, walkers: Walkers, fitted: Proposal, rng: np.random.Generator
-    ) -> tuple[Walkers, float]:
-        """Run short chains until most walkers are renewed. Returns what they saw, weighted."""
-        proposal = Proposal(fitted.mixture.flattened(0.2), fitted.transform, tail_weight=0.2)
-        length = self._options.walk_length
-        staleness = np.ones(len(walkers))
-        drawn = []
-        rates: list[float] = []
-        for step in range(length or 6 + self._explorer.dim // 2):
-            if step % 3 == 0 or rates[-1] > 0.3:
+    def _move(self, walkers: Walkers, fitted: Proposal) -> tuple[Walkers, Walkers, float]:
+        """Run short chains until most walkers are renewed.
+
+        Returns the walkers, all that they saw with weights, and the share of jumps accepted.
+        """
+        mixture, rng = fitted.mixture.flattened(_DEFENSIVE_SHARE), self._rng
+        proposal = replace(fitted, mixture=mixture, tail_weight=_DEFENSIVE_SHARE)
+        length, staleness = self._options.walk_length, np.ones(len(walkers))
+        drawn, rates = [], [1.0]
+        for step in range(length or 2 * _JUMP_EVERY + proposal.dim // 2):
+            if step % _JUMP_EVERY == 0 or rates[-1] > acceptance.FAIR:
                 points = proposal.draw(rng, len(walkers))
                 values, log_q = self._heated(points), proposal.log_pdf(points)
-                moved = walkers.offer(points, values, proposal.log_pdf(walkers.points) - log_q, rng)
+                log_hastings = proposal.log_pdf(walkers.points) - log_q
+                walkers, moved = walkers.offered(points, values, log_hastings, rng)
                 staleness[moved] = 0
                 drawn.append((points, values, values - log_q))
-                rates.append(len(moved) / len(walkers))
+                rates.append(moved.mean())
             else:
                 size = self._step_size
-                moved, self._step_size = walkers.step_locally(self._heated, proposal, size, rng)
+                walkers, moved, self._step_size = walkers.stepped(self._heated, proposal, size, rng)
+                # A step keeps this share of the squared offset. Even a full one stays in its mode.
                 staleness[moved] *= 1 - min(size, 0.9) ** 2
             if not length and step and staleness.mean() < 1 - _RENEWED:
                 break
-        return _pooled(walkers, *map(np.concatenate, zip(*drawn, strict=True))), float(
-            np.mean(rates)
-        )
+        seen = _pooled(walkers, *map(np.concatenate, zip(*drawn, strict=True)))
+        return walkers, seen, float(np.mean(rates[1:]))
 
 
 def _pooled(walkers: Walkers, points: Array, values: Array, log_weights: Array) -> Walkers:
@@ -164,10 +205,8 @@ def _pooled(walkers: Walkers, points: Array, values: Array, log_weights: Array) 
 
     Each distinct point stands once, with its total weight.
     """
-    weights = np.zeros(len(values))
-    if (values > -np.inf).any():
-        weights = training_weights(log_weights)
-    weights = np.r_[0.5 * effective_size(walkers.weights) * walkers.weights, weights]
+    weights = training_weights(log_weights) if (values > -np.inf).any() else np.zeros(len(values))
+    weights = np.r_[walkers.training_weights, weights]
     used = weights > 1e-6 * weights.max()
     points, values = np.vstack([walkers.points, points])[used], np.r_[walkers.values, values][used]
     tags = points @ np.sqrt(np.arange(2, points.shape[1] + 2))

@@ -7,19 +7,21 @@ from scipy.optimize import minimize_scalar
 
 from medsample._core.types import Array, Indices
 from medsample._isep.options import SampleOptions
-from medsample._isep.survey import Explorer
 from medsample._isep.temper import Stage
 from medsample._isep.walkers import Walkers
 from medsample._med.exchange import select_med
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
+from medsample._target.budget import Budget
 
 _LADDER = (60.0, 15.3, 3.9, 1.0)  # that of section 1.5.2
-_MAX_FITTED = 20_000
+_MAX_FITTED = 20_000  # explored points, ample for the one scale that is fitted to them
+_AIMED_ACCEPTANCE = 0.2  # near the best rate for a random walk
+_TUNING_RATE = 0.2  # can change a step size a thousandfold within a default walk
 
 
 def thesis_proposal(
-    explorer: Explorer, start: Walkers, options: SampleOptions, rng: np.random.Generator
+    budget: Budget, start: Walkers, options: SampleOptions, rng: np.random.Generator
 ) -> tuple[Proposal, Walkers, tuple[Stage, ...]]:
     """Table 1: explore at each temperature, and select MED points at the next.
 
@@ -27,9 +29,9 @@ def thesis_proposal(
     """
     ladder = tuple(options.temperatures or _LADDER)
     ladder = ladder * 2 if len(ladder) == 1 else ladder  # section 1.4.2: T0 = T1 = 1
-    n = options.med_points or max(50, 20 * explorer.dim)
+    n = options.med_points or max(50, 20 * budget.dim)
     length = options.walk_length or max(1, round(200 * options.effort))
-    affordable = explorer.remaining / (n * (len(ladder) - 1))
+    affordable = budget.remaining / (n * (len(ladder) - 1))
     if affordable < 1:
         raise ValueError(
             f"`max_evals` is too small for the thesis recipe, whose walks take "
@@ -37,60 +39,59 @@ def thesis_proposal(
         )
     length = int(min(length, affordable))
     visited = start
-    walkers = start.take(np.resize(_select(explorer, start, ladder[0], n, rng), n))
+    walkers = start.take(np.resize(_select(budget, start, ladder[0], n, rng), n))
     sizes = np.full(n, 0.5)
     stages = []
     for hot, cold in pairwise(ladder):
-        explorer.progress.stage(f"Exploring, temperature {hot:.3g}", n * length)
-        visited, acceptance = _random_walks(explorer, walkers, hot, sizes, length, rng)
-        walkers = visited.take(np.resize(_select(explorer, visited, cold, n, rng), n))
-        stages.append(Stage(cold, explorer.spent, acceptance, n, walkers.points.copy()))
+        budget.announce(f"Exploring, temperature {hot:.3g}", n * length)
+        visited, acceptance = _random_walks(budget, walkers, hot, sizes, length, rng)
+        walkers = visited.take(np.resize(_select(budget, visited, cold, n, rng), n))
+        stages.append(Stage(cold, budget.spent, acceptance, n, walkers.points.copy()))
     centres = np.unique(walkers.points, axis=0)
     fitted = visited.take(rng.permutation(len(visited))[:_MAX_FITTED])
     mixture = scaled_mixture(centres, local_variances(centres), fitted.points, fitted.values)
     return Proposal(mixture, tail_weight=0.0, defensive_weight=0.0), walkers, tuple(stages)
 
 
-def _heat(explorer: Explorer, points: Array, values: Array, temperature: float) -> Array:
+def _heat(budget: Budget, points: Array, values: Array, temperature: float) -> Array:
     """(1.5.9): heat acts on the likelihood and leaves the prior alone."""
     if temperature == 1:
         return values
-    return values / temperature + (1 - 1 / temperature) * explorer.density.reference.log_pdf(points)
+    return values / temperature + (1 - 1 / temperature) * budget.density.reference.log_pdf(points)
 
 
 def _select(
-    explorer: Explorer, pool: Walkers, temperature: float, n: int, rng: np.random.Generator
+    budget: Budget, pool: Walkers, temperature: float, n: int, rng: np.random.Generator
 ) -> Indices:
     distinct = np.unique(pool.points, axis=0, return_index=True)[1]
     points = pool.points[distinct]
-    heated = _heat(explorer, points, pool.values[distinct], temperature)
+    heated = _heat(budget, points, pool.values[distinct], temperature)
     return distinct[select_med(points, heated, min(n, len(points)), rng, s=0.0)]
 
 
 def _random_walks(
-    explorer: Explorer,
+    budget: Budget,
     walkers: Walkers,
     temperature: float,
     sizes: Array,
     length: int,
     rng: np.random.Generator,
 ) -> tuple[Walkers, float]:
-    """One random-walk chain from each point. `sizes` adapt in place, toward 20% acceptance."""
+    """One random-walk chain from each point. `sizes` adapt in place, toward the aim."""
     points, values, accepted = [], [], 0
-    heated = _heat(explorer, walkers.points, walkers.values, temperature)
+    heated = _heat(budget, walkers.points, walkers.values, temperature)
     for _ in range(length):
         offered = walkers.points + sizes[:, None] * rng.standard_normal(walkers.points.shape)
-        offered_values = explorer.at_draws(offered)
-        offered_heated = _heat(explorer, offered, offered_values, temperature)
+        offered_values = budget.at_draws(offered)
+        offered_heated = _heat(budget, offered, offered_values, temperature)
         with np.errstate(invalid="ignore"):
             correction = offered_heated - heated - (offered_values - walkers.values)
-        moved = walkers.offer(offered, offered_values, correction, rng)
+        walkers, moved = walkers.offered(offered, offered_values, correction, rng)
         heated[moved] = offered_heated[moved]
-        sizes *= np.exp(-0.04)
-        sizes[moved] *= np.exp(0.2)
-        accepted += len(moved)
-        points.append(walkers.points.copy())
-        values.append(walkers.values.copy())
+        sizes *= np.exp(_TUNING_RATE * (moved - _AIMED_ACCEPTANCE))
+        accepted += int(moved.sum())
+        points.append(walkers.points)
+        values.append(walkers.values)
     total = length * len(walkers)
     return Walkers(np.vstack(points), np.concatenate(values), np.ones(total)), accepted / total
 

@@ -5,21 +5,29 @@ import numpy as np
 from medsample._evidence.bridge import bridge_evidence, make_evidence
 from medsample._evidence.diagnostics import MAX_PARETO_K, bulk_ess, pareto_k, r_hat
 from medsample._evidence.record import Evidence
-from medsample._isep.chain import POOR_ACCEPTANCE, Chains
+from medsample._isep.acceptance import UNUSABLE
+from medsample._isep.chain import Chains
 from medsample._isep.importance import Importance
 from medsample._isep.options import MORE_EFFORT
+from medsample._target.wording import Wording
 
 _VISIBLE_WEIGHT = 0.01  # a heavy tail matters once single weights are this share of the sum
-_MIN_ESS = 1000
-_MIN_ESS_SHARE = 0.1
+_MIN_ESS = 1000  # fewer leave a marginal's quantiles off by more than 0.04
+_MIN_ESS_SHARE = 0.1  # a user who asks for few draws expects few effective ones
+_MAX_R_HAT = 1.01  # Vehtari and others (2021)
+_MIN_BRIDGE_DRAWS = 100  # in each chain, to estimate an autocorrelation
 
 
 def judge(
-    importance: Importance | None, chains: Chains, local: bool, doubts: list[str]
+    importance: Importance | None, chains: Chains, doubts: list[str], wording: Wording
 ) -> Evidence:
     """The evidence, marked unreliable by `doubts` and by any that the run itself raises."""
     if importance is None:
-        doubts = [*doubts, f"No proposal fell in the support. Pass {MORE_EFFORT}, or an `x0`."]
+        if chains.values.size or not doubts:  # or else a limit is the true cause
+            missed = (
+                f"No proposal fell in the support. Pass {MORE_EFFORT}, or {wording.start} in it."
+            )
+            doubts = [*doubts, missed]
         return make_evidence(np.nan, np.inf, doubts, "importance")
     doubts = doubts + _chain_doubts(chains)
     largest = np.exp(importance.log_weights.max() - importance.log_z)
@@ -30,7 +38,7 @@ def judge(
             f"Pass {MORE_EFFORT}, or reparameterise funnels and ridges."
         )
     # Local moves reach what the proposal misses, and the bridge's terms are bounded.
-    if uneven and local and chains.values.shape[1] >= 100:
+    if uneven and chains.moved_locally and chains.values.shape[1] >= _MIN_BRIDGE_DRAWS:
         bridge = bridge_evidence(chains.log_weights, chains.proposed_log_weights)
         # Its error takes the draws for independent of the proposals, which they are not.
         se = np.sqrt(2) * bridge.se
@@ -44,7 +52,7 @@ def _chain_doubts(chains: Chains) -> list[str]:
         return []
     doubts = []
     acceptance = chains.acceptance.mean()
-    if acceptance < POOR_ACCEPTANCE:
+    if acceptance < UNUSABLE:
         doubts.append(
             f"Only {acceptance:.1%} of the proposals were accepted. Pass {MORE_EFFORT}, or "
             "reparameterise; with many parameters and a gradient, use NUTS."
@@ -57,7 +65,7 @@ def _chain_doubts(chains: Chains) -> list[str]:
             f"Ask for more `draws`, or pass {MORE_EFFORT}."
         )
     # Short chains differ by chance, by about their number over the ESS.
-    limit = 1.01 + min(4 * len(chains.values) / ess, 0.5)
+    limit = _MAX_R_HAT + min(4 * len(chains.values) / ess, 0.5)
     if (worst := max(r_hat(column) for column in columns)) > limit:
         doubts.append(
             f"The chains disagree (R-hat = {worst:.3f}). Ask for more `draws`, or pass "

@@ -1,5 +1,7 @@
 """Fit a proposal, and choose the coordinates in which its mixture fits best."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,23 +13,26 @@ from medsample._mixture.proposal import Proposal
 from medsample._mixture.transform import Transform
 from medsample._mixture.transport_fit import fit_transport
 
-_MIN_WARP_GAIN = 0.02
-_MAX_WARPED_COMPONENTS = 60  # one map cannot suit many modes
+_MIN_GAIN = 0.02  # nats a point; less is not worth a slower proposal
+_NARROW = 2.0  # times narrower than its interval's flat prior, for a column to be straightened
+_COMPONENT_COST = 0.1  # nats for each e-fold of components
+_MAX_MAPPED_COMPONENTS = 60  # one map cannot suit many modes
 
 
+@dataclass(frozen=True)
 class TransformTrials:
     """When to try other coordinates. That is costly, so each failure doubles the wait."""
 
-    def __init__(self) -> None:
-        self._next, self._wait = 0, 1
+    next: int = 0
+    wait: int = 1
 
     def due(self, number: int, proposal: Proposal) -> bool:
         """Whether to try them in fit `number`, which starts from `proposal`."""
-        return number >= self._next and len(proposal.mixture) <= _MAX_WARPED_COMPONENTS
+        return number >= self.next and len(proposal.mixture) <= _MAX_MAPPED_COMPONENTS
 
-    def record(self, number: int, gained: bool) -> None:
-        self._wait = 1 if gained else 2 * self._wait
-        self._next = number + self._wait
+    def after(self, number: int, gained: bool) -> "TransformTrials":
+        wait = 1 if gained else 2 * self.wait
+        return TransformTrials(number + wait, wait)
 
 
 def narrow_columns(points: Array, weights: Array, intervals: NDArray[np.bool_]) -> tuple[int, ...]:
@@ -35,7 +40,7 @@ def narrow_columns(points: Array, weights: Array, intervals: NDArray[np.bool_]) 
 
     Where the data say little, the prior's shape rules, and the normal CDF suits that.
     """
-    narrow = np.linalg.norm(Mixture.from_moments(points, weights).whiteners[0], axis=0) > 2
+    narrow = np.linalg.norm(Mixture.from_moments(points, weights).whiteners[0], axis=0) > _NARROW
     return tuple(np.flatnonzero(intervals & narrow).tolist())
 
 
@@ -68,10 +73,10 @@ def fit_proposal(
 
     def score(proposal: Proposal) -> float:
         images, log_jacobian = proposal.transform.forward(points)
-        n_bend = proposal.transform.transport.n_parameters if proposal.transform.transport else 0
-        change = np.average(log_jacobian, weights=weights) - n_bend / effective_size(weights)
+        n_map = proposal.transform.transport.n_parameters if proposal.transform.transport else 0
+        change = np.average(log_jacobian, weights=weights) - n_map / effective_size(weights)
         # Of two equal fits, the one with fewer components reaches further beyond the points.
-        change -= 0.1 * np.log(len(proposal.mixture))
+        change -= _COMPONENT_COST * np.log(len(proposal.mixture))
         return penalised_log_likelihood(proposal.mixture, images, weights) + change
 
     best = fit(start.transform if start else Transform(), start, passes)
@@ -84,7 +89,7 @@ def fit_proposal(
             () if straight == best.transform.straight and not best.transform.transport else straight
         )
         rival = fit(other, start or best, passes)
-        if (rival_score := score(rival)) > best_score + _MIN_WARP_GAIN:
+        if (rival_score := score(rival)) > best_score + _MIN_GAIN:
             best, best_score = rival, rival_score
     straight = (
         best.transform.straight
@@ -95,6 +100,6 @@ def fit_proposal(
         transport := fit_transport(Transform(straight).forward(points)[0], weights, rng)
     ) is not None:
         rival = fit(Transform(straight, transport), None, 5)
-        if score(rival) > best_score + _MIN_WARP_GAIN:
+        if score(rival) > best_score + _MIN_GAIN:
             return rival
     return best

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from medsample._core.clock import check_clock
 from medsample._core.types import Array, Indices
 from medsample._mixture.kernels import sum_moments, whiten_claims
 from medsample._mixture.mixture import Mixture, above_rounding
@@ -111,6 +112,7 @@ def run_em(
     claims = Claims(points, weights, candidates, len(start))
     mixture, moments = start, expect(start, claims)
     for _ in range(iterations):
+        check_clock()
         before = moments.log_pdf
         mixture = maximise(mixture, moments, start, trust_start)
         moments = expect(mixture, claims)

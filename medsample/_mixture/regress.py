@@ -6,6 +6,7 @@ are parameters, where maximum likelihood would still be noisy at ten times as ma
 
 import numpy as np
 
+from medsample._core.clock import check_clock
 from medsample._core.types import Array
 from medsample._core.weights import effective_size
 from medsample._mixture.fit import parameters_per_component
@@ -28,6 +29,7 @@ def regress(mixture: Mixture, points: Array, log_density: Array, weights: Array)
     misfit -= np.average(misfit, weights=weights)
     log_masses = np.log(mixture.weights)
     for k in range(len(mixture)):
+        check_clock()
         white = (points - mixture.means[k]) @ mixture.whiteners[k].T
         log_shares = mixture.log_constants[k] - np.square(white).sum(axis=1) / 2 - log_mixture
         rows = np.flatnonzero(log_shares > -7)

@@ -58,6 +58,12 @@ class Transform:
             )
         return points
 
+    def slopes(self, points: Array) -> Array:
+        """The derivative of each coordinate's straightening, shape (n, d)."""
+        slopes, columns = np.ones(points.shape), list(self.straight)
+        slopes[:, columns] = np.exp(-np.square(np.clip(points[:, columns], -_KNEE, _KNEE)) / 2)
+        return slopes
+
     def carry(self, mixture: Mixture, source: "Transform") -> Mixture:
         """Move a mixture on the images of `source` to this map's, linearising at each mean."""
         if source is self:

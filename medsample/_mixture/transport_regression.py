@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from medsample._core.clock import check_clock
 from medsample._core.types import Array, Indices
 from medsample._mixture.transport import (
     LINEAR,
@@ -37,6 +38,7 @@ def regress_transport(
     conditionals = _first_links(transport, x, features, weights)
     white, precisions, misfit = _assess(conditionals, x, features, values, weights)
     for _ in range(_STEPS):
+        check_clock()
         step = _gauss_newton_step(conditionals, features, white, precisions, misfit, weights)
         variance = weights @ misfit**2
         for halving in range(_HALVINGS):

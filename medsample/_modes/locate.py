@@ -8,23 +8,23 @@ import numpy as np
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
 from medsample._modes.laplace import newton_refine, scale_axes
+from medsample._modes.modes import reach
 from medsample._modes.optimiser import LogDensity, Peaks, maximise
+from medsample._modes.support import HOPELESS, follow_slopes, no_support_error
 from medsample._target.density import Density, log_posterior
 from medsample._target.parameters import Distribution
 from medsample._target.reference import GivenReference, NormalsReference, PriorReference
 from medsample._target.space import Space, default_space
 
-_MAX_STARTS = 16
+_MAX_STARTS = 16  # of the user's points; the rest are left to the mode search
+_SCATTERED = (64, 512, 4096)  # points tried in turn, if the density is zero at the user's
+_SCALE_TRIALS = 30  # each can stretch a step a thousandfold, so no scale is out of reach
+_NOISE_HEAT = 30  # times the noise: a half-deviation step then bends by four times as much
+_UNSETTLED_GAIN = 1e4  # a climb that gains this much has outgrown its measured scales
+_FAR_AWAY = (30, 1e4)  # standard deviations; even a Cauchy has fallen by then
+_MAX_CONDITION = 1e10  # a peak this much longer than wide is a ridge, to within rounding
 _WIDTHS = (2.0, 8.0, 30.0)  # of the search around a peak, in its standard deviations
 _WIDEST_LOG_STEP = 3.0  # on a half-line; wider searches overflow users' functions
-
-
-def no_support_error(n_tried: int) -> ValueError:
-    """The error for a target that was zero wherever it was tried."""
-    return ValueError(
-        f"The target has no support: its density was zero (-inf or NaN) at all {n_tried} points "
-        "tried. Pass `x0`, a point where it is finite, or other `bounds` that hold the mass."
-    )
 
 
 def build_density(evaluator: Evaluator, rng: np.random.Generator) -> Density:
@@ -71,12 +71,12 @@ def _face_the_peak(
 def _locate(evaluator: Evaluator, space: Space, x0: Array, rng: np.random.Generator) -> Density:
     evaluator.progress.stage("Finding the scales")
     log_density = partial(log_posterior, evaluator, space)
-    starts = _find_starts(log_density, space, x0, rng)
+    starts = _find_starts(evaluator, space, x0, rng)
     # A first step in proportion to the value is the best guess there is about its units.
     size = np.abs(space.to_user(starts.points)[:, space.free])
     on_line = ~space.is_interval & ~space.is_half_line
     starts.bases *= np.where(on_line & (size > 0), 0.1 * size, 0.5)[:, None]
-    heat = 30 * _noise(log_density, starts)
+    heat = _NOISE_HEAT * _noise(log_density, starts)
     if heat > 1:
         # Noise ruins gradients, and passes for curvature at any step unless heat subdues it.
         heated = replace(starts, values=starts.values / heat)
@@ -95,9 +95,7 @@ def _locate(evaluator: Evaluator, space: Space, x0: Array, rng: np.random.Genera
     return Density(evaluator, scaled, reference, centres, _open_root(scaled, bases[0]))
 
 
-def _find_starts(
-    log_density: LogDensity, space: Space, x0: Array, rng: np.random.Generator
-) -> Peaks:
+def _find_starts(evaluator: Evaluator, space: Space, x0: Array, rng: np.random.Generator) -> Peaks:
     """The best of the given points, or else of points scattered around them at many scales."""
     anchors = space.to_internal(x0) if len(x0) else np.zeros((1, space.dim))
     # A start on a bound would be hundreds of units away in the logarithm.
@@ -106,9 +104,11 @@ def _find_starts(
         edges = (x0 == space.parameters.low) | (x0 == space.parameters.high)
         anchors = np.where(bounded & edges[:, space.free], np.clip(anchors, -2, 2), anchors)
     z, tried = anchors, 0
-    for count in (64, 512, 4096, 0):
-        values = log_density(z)
+    for count in (*_SCATTERED, 0):
+        values = log_posterior(evaluator, space, z)
         tried += len(z)
+        if values.max() < HOPELESS and len((led := follow_slopes(evaluator, space, z))[0]):
+            return Peaks.at(led[0][:1], led[1][:1], np.eye(space.dim))
         best = np.argsort(-values, kind="stable")[: _MAX_STARTS if z is anchors else 1]
         best = best[values[best] > -np.inf]
         if len(best):
@@ -116,7 +116,7 @@ def _find_starts(
         spread = np.where(bounded, 1.5, 10 ** rng.uniform(-3, 3, (count, 1)))
         z = anchors[rng.integers(len(anchors), size=count)]
         z = z + spread * rng.standard_normal(z.shape)
-    raise no_support_error(tried)
+    raise no_support_error(tried, space.parameters)
 
 
 def _noise(log_density: LogDensity, starts: Peaks) -> float:
@@ -137,7 +137,7 @@ def _reach_peaks(log_density: LogDensity, space: Space, peaks: Peaks) -> Peaks:
     waypoints = []
     # Far from a peak, rounding hides the gentler directions, so measure again after each climb.
     for iterations in (3, 6, 12, *[30 + 3 * space.dim] * 6):
-        steps, _, _, endless = scale_axes(log_density, peaks, trials=30)
+        steps, _, _, endless = scale_axes(log_density, peaks, trials=_SCALE_TRIALS)
         if endless.any():
             raise _improper_error(space, np.abs(steps[endless][0]).argmax())
         waypoints.append(replace(peaks, bases=2 * steps.transpose(0, 2, 1)))
@@ -146,28 +146,36 @@ def _reach_peaks(log_density: LogDensity, space: Space, peaks: Peaks) -> Peaks:
         if np.abs(x).max() > 1e100:
             raise _improper_error(space, np.abs(x).max(axis=0).argmax())
         gain = peaks.values - waypoints[-1].values
-        if (gain < 1e4).all() and (iterations > 12 or peaks.converged.all()):
+        if (gain < _UNSETTLED_GAIN).all() and (iterations > 12 or peaks.converged.all()):
             break
     peaks = newton_refine(log_density, peaks, iterations=8)
-    _check_proper(log_density, space, peaks)
     masses = [peaks.log_masses + 1, *(waypoint.log_masses for waypoint in waypoints)]
     best = np.argmax(masses, axis=0) * len(peaks) + np.arange(len(peaks))
-    peaks = sum(waypoints, peaks)[best]
-    if (_condition(peaks.bases) > 1e10).any():
-        raise _improper_error(space, np.abs(peaks.bases).max(axis=(0, 2)).argmax())
-    return peaks
+    summits, peaks = peaks, sum(waypoints, peaks)[best]
+    # A climb that stalled far down, or ran into a neck, says nothing about the target.
+    heavy = peaks.log_masses >= peaks.log_masses.max() - reach(space.dim)
+    _check_proper(log_density, space, summits[heavy])
+    flat = _condition(peaks.bases) > _MAX_CONDITION
+    if flat[peaks.log_masses.argmax()]:
+        raise _improper_error(space, np.abs(peaks.bases[flat]).max(axis=(0, 2)).argmax())
+    return peaks[heavy & ~flat]
 
 
 def _check_proper(log_density: LogDensity, space: Space, peaks: Peaks) -> None:
-    """Along a ridge or a plateau that never ends, the density far away is still as high."""
+    """Along a ridge or a plateau that never ends, the density far away is as high and as wide."""
     axes = peaks.bases.transpose(0, 2, 1)
     axes = np.concatenate([axes, -axes], axis=1).reshape(-1, space.dim)
-    owner = np.repeat(np.arange(len(peaks)), 2 * space.dim)
-    for distance in (30, 1e4):
-        level = log_density(peaks.points[owner] + distance * axes) > peaks.values[owner] - 1
-        axes, owner = axes[level], owner[level]
-    if len(axes):
-        raise _improper_error(space, np.abs(axes[0]).argmax())
+    here = peaks[np.repeat(np.arange(len(peaks)), 2 * space.dim)]
+    for distance in _FAR_AWAY:
+        points = here.points + distance * axes
+        far = replace(here, points=points, values=log_density(points))
+        level = far.values > here.values - 1
+        axes, here, far = axes[level], here[level], far[level]
+    if len(axes):  # down a funnel's neck it is higher, but there is no room
+        steps = scale_axes(log_density, far, trials=_SCALE_TRIALS)[0]
+        roomy = replace(far, bases=2 * steps.mT).log_masses >= here.log_masses - reach(0)
+        if roomy.any():
+            raise _improper_error(space, np.abs(axes[roomy][0]).argmax())
 
 
 def _condition(bases: Array) -> Array:
@@ -175,10 +183,14 @@ def _condition(bases: Array) -> Array:
 
 
 def _improper_error(space: Space, axis: np.intp) -> ValueError:
+    parameters = space.parameters
+    remedy = (
+        "finite `bounds` or a `prior`" if parameters.wording.variables is None else "a proper prior"
+    )
     return ValueError(
         "The target looks improper: its density does not fall off along "
-        f"{space.parameters.labels[space.free[axis]]}, so it has no finite integral. Give that "
-        "parameter finite `bounds` or a `prior`."
+        f"{parameters.labels[space.free[axis]]}, so it has no finite integral. Give that "
+        f"parameter {remedy}."
     )
 
 

@@ -37,6 +37,10 @@ class Peaks:
     def __getitem__(self, rows: np.ndarray | slice) -> "Peaks":
         return Peaks(self.points[rows], self.values[rows], self.bases[rows], self.converged[rows])
 
+    def __setitem__(self, rows: np.ndarray, other: "Peaks") -> None:
+        for own, given in zip(vars(self).values(), vars(other).values(), strict=True):
+            own[rows] = given
+
     def __add__(self, other: "Peaks") -> "Peaks":
         pairs = zip(vars(self).values(), vars(other).values(), strict=True)
         return Peaks(*(np.concatenate(pair) for pair in pairs))
@@ -87,13 +91,15 @@ def maximise(
     arrived: Callable[[Array, Array], Mask] | None = None,
     *,
     gradient: Gradient | None = None,
-    steer: Callable[[Indices, Peaks, Array], tuple[Mask, Mask, Array]] | None = None,
+    steer: Callable[[Indices, Peaks, Array], tuple[Mask, Array]] | None = None,
+    min_iterations: int = 0,
 ) -> Peaks:
     """Climb from each start. `arrived(points, values)` ends climbs that need not go on.
 
     The inverse Hessian is kept as a square root. Without a `gradient`, differences are taken along
     its columns, so their size follows the target's own scales. `steer(rows, peaks, gradients)`
-    says which climbs to end, which to give new bases, and those bases.
+    says which climbs to give new bases, and those bases. The last few climbs are cut short, but not
+    before `min_iterations`.
     """
     peaks = starts[np.arange(len(starts))]
     active = np.arange(len(peaks))
@@ -104,12 +110,10 @@ def maximise(
         if steer is not None:
             here = peaks[active]
             gradients = np.linalg.solve(here.bases.mT, slopes[:, :, None])[:, :, 0]
-            ended, turned, bases = steer(active, here, gradients)
+            turned, bases = steer(active, here, gradients)
             peaks.bases[active[turned]] = bases
             slopes[turned] = np.einsum("kij,ki->kj", bases, gradients[turned])
             longest[active[turned]] = np.inf
-            peaks.converged[active[ended]] = True
-            active, slopes = active[~ended], slopes[~ended]
         here = peaks[active]
         step, values = _line_search(log_density, here, slopes, longest[active])
         move = np.einsum("kij,kj->ki", here.bases, step)
@@ -125,7 +129,9 @@ def maximise(
         peaks.converged[active] = finished
         going = ~finished & (gain > 1e-3 * _TOLERANCE)
         active, step, previous = active[going], step[going], slopes[going]
-        straggling += len(active) <= int(_STRAGGLING_SHARE * len(peaks))
+        straggling += iteration >= min_iterations and len(active) <= int(
+            _STRAGGLING_SHARE * len(peaks)
+        )
         if not len(active) or iteration == iterations - 1 or straggling > _STRAGGLING_ITERATIONS:
             break
         slopes = _slopes(log_density, gradient, peaks[active])

@@ -1,5 +1,6 @@
 """A density with a limit on its evaluations, which hands out shares of that limit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,6 +22,7 @@ class Budget:
     density: Density
     limit: float  # on the evaluator's count, so what a share spends is spent from the whole
     stand_in: float | None = None  # a huge negative value that the function gives for zero
+    gradient: Callable[[Array], Array] | None = None  # of the density, on the internal space
 
     @classmethod
     def of(cls, density: Density, share: float = 1.0) -> "Budget":

@@ -9,6 +9,7 @@ from scipy import stats
 
 import medsample as ms
 from benchmarks.interop.emcee_move import our_move, worst_weight_error
+from medsample._isep.kernel import Kernel
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
 
@@ -72,8 +73,9 @@ def test_one_walker(move):
     assert_right(run(move, steps=1200, start=np.array([[1.0, 5.0]])))
 
 
-def test_local_moves_alone_keep_the_target(move, monkeypatch):
-    monkeypatch.setattr(move, "_guest", replace(move._guest, local_share=1.0))
+@pytest.mark.parametrize("kernel", [Kernel(1, local_share=1.0), Kernel(1, local_above=0.0)])
+def test_local_moves_keep_the_target_wherever_they_are_made(move, monkeypatch, kernel):
+    monkeypatch.setattr(move, "_frozen", replace(move._frozen, kernel=kernel))
     start = np.random.default_rng(0).normal([1, 5], 0.01, (200, 2))
     x = run(move, steps=400, start=start, vectorize=True).get_chain(discard=100, flat=True)
     assert x[:, 0].mean() == pytest.approx(3, abs=0.1)
@@ -128,7 +130,7 @@ def test_a_walker_in_a_missed_mode_is_reported():
     def with_spike(x):
         return np.logaddexp(log_density(x), 30 - 1e6 * ((x - [1, 0]) ** 2).sum(axis=-1))
 
-    with pytest.warns(ms.MedsampleWarning, match="refused 1000 jumps"):
+    with pytest.warns(ms.MedsampleWarning, match="refused every jump"):
         run(make_move(vectorized=True), with_spike, 1200, np.array([[1.0, 0.0]]))
 
 

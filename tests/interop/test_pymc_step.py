@@ -24,7 +24,7 @@ from scipy import special, stats
 
 import medsample as ms
 from medsample._interop.pymc.chains import Target, _Jumper
-from medsample._isep.kernel import MappedProposal
+from medsample._isep.hosted import MappedProposal
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._target.parameters import describe_parameters

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from medsample._isep.leap import bent_normal
+from medsample._isep.exact_fit import fit_map_to_log_density
 from medsample._isep.rounds import Round
-from medsample._isep.tail_components import edge_scouts, neck_scouts
+from medsample._isep.tail_components import edge_components, neck_components
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
@@ -35,7 +35,7 @@ def round_from(points, log_density, rng):
 def test_values_in_the_mouth_of_a_funnel_give_its_neck():
     rng = np.random.default_rng(0)
     drawn = round_from(funnel_points(rng.normal(1.5, 0.5, 3000), rng), log_funnel, rng)
-    found = bent_normal(drawn, UNBOUNDED, rng)
+    found = fit_map_to_log_density(drawn, UNBOUNDED, rng)
     exact = funnel_points(rng.standard_normal(2000), rng)
     plain = replace(found, tail_weight=0.0, defensive_weight=0.0)
     np.testing.assert_allclose(plain.log_pdf(exact), log_funnel(exact), atol=0.05)
@@ -49,7 +49,7 @@ def test_no_leap_to_one_of_two_funnels():
     def log_density(x):
         return np.logaddexp(log_funnel(x), log_funnel(x - [0, 30, 0, 0]) - 4)
 
-    assert bent_normal(round_from(points, log_density, rng), UNBOUNDED, rng) is None
+    assert fit_map_to_log_density(round_from(points, log_density, rng), UNBOUNDED, rng) is None
 
 
 def test_a_tail_that_the_draws_have_not_reached_is_not_made_light():
@@ -83,12 +83,12 @@ def test_effects_follow_their_group_in_the_neck_and_their_data_in_the_mouth(hier
 def test_the_neck_scout_goes_to_the_narrow_end(hierarchy):
     points, transform = hierarchy
     fitted = Proposal(Mixture.from_moments(transform.forward(points)[0], np.ones(6000)), transform)
-    [place] = transform.inverse(neck_scouts(fitted).means)
+    [place] = transform.inverse(neck_components(fitted).means)
     assert place[0] == pytest.approx(-2.5 * 1.5, abs=0.5)
 
 
-def test_edge_scouts_cover_a_long_tail_along_one_axis():
+def test_edge_components_cover_a_long_tail_along_one_axis():
     plain = Proposal(Mixture(np.ones(1), np.zeros((1, 8)), np.eye(8)[None]))
-    scouted = replace(plain, tail_components=edge_scouts(plain, np.arange(8) == 2))
+    extended = replace(plain, tail_components=edge_components(plain, np.arange(8) == 2))
     far = np.random.default_rng(0).standard_normal((100, 8)) - 10 * np.eye(8)[2]
-    assert np.median(scouted.log_pdf(far) - plain.log_pdf(far)) > np.log(50)
+    assert np.median(extended.log_pdf(far) - plain.log_pdf(far)) > np.log(50)

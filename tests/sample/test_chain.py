@@ -14,11 +14,13 @@ from medsample._core.weights import (
     prune,
     resample,
 )
-from medsample._isep.chain import Plan, run_chains, scan
+from medsample._isep.chain import run_chains, scan
 from medsample._isep.importance import combine
+from medsample._isep.kernel import Kernel
 from medsample._isep.verdict import judge
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
+from medsample._target.wording import Wording
 
 seeds = st.integers(0, 10**6)
 
@@ -47,15 +49,20 @@ class StandardNormal:
         return -np.square(z).sum(axis=1) / 2
 
 
-@pytest.mark.parametrize(("local_above", "local_steps"), [(np.inf, 1), (1, 1), (1, 5), (-50, 1)])
-def test_kernel_leaves_the_target_unchanged(local_above, local_steps):
+@pytest.mark.parametrize(
+    ("local_above", "local_steps", "local_share"),
+    [(np.inf, 1, 0), (1, 1, 0), (1, 5, 0), (-50, 1, 0), (1, 1, 0.3)],
+)
+def test_kernel_leaves_the_target_unchanged(local_above, local_steps, local_share):
     rng, target = np.random.default_rng(0), StandardNormal()
     lopsided = Mixture(
         np.array([0.8, 0.2]), np.array([[1.0], [-0.5]]), np.array([[[0.4]], [[0.2]]])
     )
     starts = rng.standard_normal((4000, 1))
-    plan = Plan(draws=8, steps=2, warmup=0, local_above=local_above, local_steps=local_steps)
-    chains = run_chains(target, Proposal(lopsided), starts, target.at_draws(starts), plan, rng, 0)
+    kernel = Kernel(2, local_above, local_steps, local_share)
+    chains = run_chains(
+        target, Proposal(lopsided), kernel, (starts, target.at_draws(starts)), 0, 8, rng, 0
+    )
     ends = chains.points[:, -1, 0]
     assert (ends != starts[:, 0]).mean() > 0.5
     assert stats.kstest(ends, "norm").pvalue > 1e-3
@@ -95,9 +102,11 @@ def test_bridge_takes_over_when_the_proposal_fits_badly():
     rng, target = np.random.default_rng(0), StandardNormal()
     narrow = Mixture(np.ones(1), np.zeros((1, 4)), 0.45 * np.eye(4)[None])
     proposal, starts = Proposal(narrow, tail_weight=0.02), rng.standard_normal((40, 4))
-    plan = Plan(draws=400, steps=1, warmup=0, local_above=-50)
-    chains = run_chains(target, proposal, starts, target.at_draws(starts), plan, rng, keep=100)
+    kernel = Kernel(1, local_above=-50)
+    chains = run_chains(
+        target, proposal, kernel, (starts, target.at_draws(starts)), 0, 400, rng, keep=100
+    )
     importance = combine([], chains, proposal)
-    found = judge(importance, chains, True, [])
+    found = judge(importance, chains, [], Wording())
     assert found.method == "bridge" and found.se < importance.se
     assert found.log_z == pytest.approx(2 * np.log(2 * np.pi), abs=4 * found.se)

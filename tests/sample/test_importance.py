@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from medsample._core.weights import normalise
-from medsample._isep.chain import Plan, run_chains
+from medsample._isep.chain import run_chains
 from medsample._isep.importance import combine
+from medsample._isep.kernel import Kernel
 from medsample._isep.rounds import Round
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
@@ -32,8 +33,9 @@ def one_round(proposal, n, rng):
 
 def finish(rounds, proposal, draws, rng, keep=10**6):
     starts = np.zeros((2, DIM))
-    plan = Plan(draws, steps=1, warmup=0)
-    chains = run_chains(Target, proposal, starts, Target.at_draws(starts), plan, rng, keep)
+    chains = run_chains(
+        Target, proposal, Kernel(1), (starts, Target.at_draws(starts)), 0, draws, rng, keep
+    )
     return combine(rounds, chains, proposal)
 
 

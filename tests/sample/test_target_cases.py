@@ -65,7 +65,7 @@ def test_thin_ring():
 
 @pytest.mark.parametrize("where", [{"bounds": BOX}, {"x0": [0, 0]}, {"prior": [stats.norm()]}])
 def test_no_support(where):
-    with pytest.raises(ValueError, match=r"no support.*`x0`.*`bounds`"):
+    with pytest.raises(ValueError, match=r"no support.*`x0`.*`(bounds|prior)`"):
         run(lambda x: np.full(len(x), -np.inf), **where)
 
 

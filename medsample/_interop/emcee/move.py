@@ -2,27 +2,28 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from medsample._core.checks import import_extra
 from medsample._core.errors import warn
+from medsample._core.float_errors import shielded, users_modes
 from medsample._core.types import Seed
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
-from medsample._isep.chain import accepts
-from medsample._isep.kernel import build_guest
+from medsample._isep.hosted import freeze_sampler
+from medsample._isep.kernel import accepts
 from medsample._isep.options import MORE_EFFORT, SampleOptions, check_options
 from medsample._target.parameters import describe_parameters
 
 emcee = import_extra("emcee", "emcee")
 
-_ENTRY_STEPS = 5
-_STUCK_AFTER_JUMPS = 1000  # refused in a row
+_ENTRY_STEPS = 5  # in which a walker that starts outside the bounds may jump in
+_STUCK_AFTER_STEPS = 1000  # with no jump accepted; an unusable proposal still lands twenty
 
 
+@shielded
 class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
     """An emcee move that jumps between modes.
 
@@ -107,17 +108,17 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
             catch=catch,
             random_seed=random_seed,
             progressbar=progressbar,
+            for_emcee=True,
         )
-        function = _WithoutBlobs(log_density, vectorized)
-        with Evaluator(function, self._parameters, execution) as evaluator:
-            self._guest = build_guest(evaluator, options)
+        with Evaluator(log_density, self._parameters, execution) as evaluator:
+            self._frozen = freeze_sampler(evaluator, options)
         self._steps = 0
         self._refused = np.zeros(0, dtype=int)
         self._warned: set[str] = set()
 
     def propose(self, model: Any, state: Any) -> tuple[Any, np.ndarray]:
         """Advance every walker by one step. emcee calls this."""
-        old, proposal = np.asarray(state.coords, dtype=float), self._guest.proposal
+        old, proposal = np.asarray(state.coords, dtype=float), self._frozen.proposal
         if old.shape[1] != len(self._parameters):
             raise ValueError(
                 f"The sampler has ndim={old.shape[1]}, but the move was built for "
@@ -127,14 +128,24 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
         rng = np.random.default_rng(model.random.randint(2**32, size=4, dtype=np.uint32))
         # Other moves may have shifted the walkers, so nothing about them is remembered.
         new, log_q = proposal.draw(rng, len(old))
-        inside = self._parameters.contains(old)
-        log_hastings = proposal.log_pdf(old) - log_q
-        local = inside & (rng.random(len(old)) < self._guest.local_share)
+        inside, kernel = self._parameters.contains(old), self._frozen.kernel
+        log_weights = state.log_prob - proposal.log_pdf(old)
+        # A step has one evaluation, so it is a local move with half the kernel's chance, or a jump.
+        local = inside & (rng.random(len(old)) < kernel.local_chance(log_weights) / 2)
+        log_hastings = np.zeros(len(old))
         if local.any():
             new[local], log_hastings[local] = proposal.local_step(rng, old[local])
-        log_probs, blobs = model.compute_log_prob_fn(new)
-        with np.errstate(invalid="ignore"):
-            log_ratio = log_probs - state.log_prob + log_hastings
+        with users_modes():
+            log_probs, blobs = model.compute_log_prob_fn(new)
+        new_weights = log_probs - np.where(local, proposal.log_pdf(new), log_q)
+        jump_chances = [1 - kernel.local_chance(w) / 2 for w in (new_weights, log_weights)]
+        log_ratio = np.where(
+            local,
+            kernel.local_log_ratio(
+                (state.log_prob, log_weights), (log_probs, new_weights), log_hastings
+            ),
+            new_weights - log_weights + np.log(jump_chances[0] / jump_chances[1]),
+        )
         # No jump could bring a walker back outside the bounds, so none may leave from there,
         # except at the start: a few such steps do not change what the chain converges to.
         free = np.isneginf(state.log_prob) | (~inside & (self._steps < _ENTRY_STEPS))
@@ -151,42 +162,17 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
         self._steps += 1
         if len(self._refused) != len(coords):
             self._refused = np.zeros(len(coords), dtype=int)
-        self._refused = np.where(jumped & accepted, 0, self._refused + (jumped & mobile))
+        self._refused = np.where(jumped & accepted, 0, self._refused + mobile)
         if not mobile.all() and "outside" not in self._warned:
             self._warned.add("outside")
             warn(
                 f"A walker is outside the move's bounds, at {coords[~mobile][0].tolist()}, where "
                 "the move cannot reach it. Widen `bounds`, or return -inf outside them."
             )
-        if self._refused.max() >= _STUCK_AFTER_JUMPS and "stuck" not in self._warned:
+        if self._refused.max() >= _STUCK_AFTER_STEPS and "stuck" not in self._warned:
             self._warned.add("stuck")
             warn(
-                f"A walker has refused {_STUCK_AFTER_JUMPS} jumps in a row, at "
+                f"A walker has refused every jump for {_STUCK_AFTER_STEPS} steps, at "
                 f"{coords[self._refused.argmax()].tolist()}, so the proposal misses mass there. "
                 f"Give the move the sampler's own function, that point as `x0`, or {MORE_EFFORT}."
             )
-
-
-@dataclass(frozen=True)
-class _WithoutBlobs:
-    """Keeps the first of the values that a function written for emcee returns for each point."""
-
-    function: Callable[..., Any]
-    vectorized: bool
-
-    def __call__(self, x: np.ndarray, /, *args: Any, **kwargs: Any) -> Any:
-        returned = self.function(x, *args, **kwargs)
-        if not self.vectorized:
-            return _first(returned)
-        is_plain = isinstance(returned, np.ndarray) and returned.dtype.kind == "f"
-        if is_plain and returned.ndim == 2:
-            return returned[:, 0]
-        if is_plain or not isinstance(returned, list | tuple | np.ndarray):
-            return returned
-        return [_first(row) for row in returned]
-
-
-def _first(returned: Any) -> Any:
-    is_row = isinstance(returned, np.ndarray | np.void) and (returned.ndim or returned.dtype.names)
-    is_sequence = is_row or isinstance(returned, tuple | list)
-    return returned[0] if is_sequence and len(returned) else returned

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from medsample._core.types import Array
-from medsample._isep.chain import accepts
-from medsample._isep.kernel import Guest, MappedProposal
+from medsample._isep.hosted import FrozenSampler, MappedProposal
+from medsample._isep.kernel import accepts
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.fit import fit_mixture
 from medsample._mixture.mixture import Mixture
@@ -43,8 +43,10 @@ class Draw:
 class WholeChain:
     """A chain over every variable of the model. Its target is fixed, so jumps come in batches."""
 
-    def __init__(self, target: Target, guest: Guest, jumps: int, rng: np.random.Generator) -> None:
-        self._target, self._guest, self._jumps, self._rng = target, guest, jumps, rng
+    def __init__(
+        self, target: Target, frozen: FrozenSampler, jumps: int, rng: np.random.Generator
+    ) -> None:
+        self._target, self._frozen, self._jumps, self._rng = target, frozen, jumps, rng
         self.forget()
 
     def forget(self) -> None:
@@ -56,11 +58,12 @@ class WholeChain:
         if x.tobytes() != self._at:  # the start, or another step has moved the same variables
             self._value, self._log_weight = self._weigh(x)
         local = np.nan
-        if self._rng.random() < (chance := self._local_chance(self._log_weight)):
-            [new], [log_hastings] = self._guest.proposal.local_step(self._rng, x[None])
+        kernel = self._frozen.kernel
+        if self._rng.random() < kernel.local_chance(self._log_weight):
+            [new], [log_hastings] = self._frozen.proposal.local_step(self._rng, x[None])
             value, log_weight = self._weigh(new)
-            log_ratio = value - self._value + float(log_hastings)
-            log_ratio += math.log(self._local_chance(log_weight) / chance)
+            old = self._value, self._log_weight
+            log_ratio = kernel.local_log_ratio(old, (value, log_weight), log_hastings)
             if local := float(accepts(log_ratio, -self._rng.standard_exponential())):
                 x, self._value, self._log_weight = new, value, log_weight
         accepted = 0
@@ -74,18 +77,11 @@ class WholeChain:
 
     def _weigh(self, x: Array) -> tuple[float, float]:
         value = self._target.point(x)
-        return value, value - float(self._guest.proposal.log_pdf(x[None])[0])
-
-    def _local_chance(self, log_weight: float) -> float:
-        """Higher where the proposal is too thin, since jumps rarely leave such a point."""
-        least, plan = self._guest.local_share, self._guest.plan
-        if not log_weight > plan.local_above:
-            return least
-        return max(least, float(plan.local_chance(np.array([log_weight]))[0]))
+        return value, value - float(self._frozen.proposal.log_pdf(x[None])[0])
 
     def _refill(self) -> tuple[Array, float, float, float]:
         n = _COSTLY_BLOCK if self._target.is_costly else _BLOCK
-        points, log_q = self._guest.proposal.draw(self._rng, n)
+        points, log_q = self._frozen.proposal.draw(self._rng, n)
         values = self._target.rows(points)
         values[~np.isfinite(values)] = -np.inf
         columns = values, values - log_q, -self._rng.standard_exponential(n)
@@ -176,14 +172,14 @@ class ConditionalChain:
     def __init__(
         self,
         target: Target,
-        guest: Guest,
-        explore: Callable[[np.random.Generator, Array], Guest],
+        frozen: FrozenSampler,
+        explore: Callable[[np.random.Generator, Array], FrozenSampler],
         rng: np.random.Generator,
     ) -> None:
         self._target, self._explore, self._rng = target, explore, rng
-        self._particles = [guest.particles]
-        self._jumpers = [_Jumper(guest.proposal, rng)]
-        self._walk = _RandomWalk(guest.particles, rng)
+        self._particles = [frozen.particles]
+        self._jumpers = [_Jumper(frozen.proposal, rng)]
+        self._walk = _RandomWalk(frozen.particles, rng)
         self._history: list[Array] = []
         self._window_end = _FIRST_WINDOW
         self._walk_share: float | None = None  # of the draws; fixed when tuning ends
@@ -217,10 +213,10 @@ class ConditionalChain:
             return
         if self._window_end == _FIRST_WINDOW:
             # The first exploration saw the others at their starting values, which may hide modes.
-            guest = self._explore(self._rng, x)
-            self._particles.append(guest.particles)
-            self._walk = _RandomWalk(guest.particles, self._rng)
-            best = guest.proposal
+            frozen = self._explore(self._rng, x)
+            self._particles.append(frozen.particles)
+            self._walk = _RandomWalk(frozen.particles, self._rng)
+            best = frozen.proposal
         else:
             best = self._keep_the_best()
         self._jumpers = [_Jumper(proposal, self._rng) for proposal in (best, self._refit(best))]

@@ -20,6 +20,7 @@ from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
 
 from medsample._core.errors import warn
+from medsample._core.float_errors import shielded
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
 from medsample._interop.pymc.chains import ConditionalChain, Draw, Target, WholeChain
@@ -28,13 +29,14 @@ from medsample._interop.pymc.model import FlatModel, LogDensity
 from medsample._interop.pymc.prior import ModelPrior
 from medsample._interop.pymc.target import describe_model
 from medsample._isep.build import check_dimension
-from medsample._isep.kernel import Guest, build_guest
+from medsample._isep.hosted import FrozenSampler, freeze_sampler
 from medsample._isep.options import MORE_EFFORT, SampleOptions, check_options
 
 _STUCK_AFTER_DRAWS = 500  # in a row, with no jump accepted
 _NATIVE_ABOVE = 0.2  # share of draws with a local move, from which compiling it repays itself
 
 
+@shielded
 class ISEP(BlockedStep):
     """A PyMC step method that jumps between modes and needs no gradient.
 
@@ -109,6 +111,7 @@ class ISEP(BlockedStep):
             max_evals=max_evals,
             random_seed=seed_to_int(random_seed),
             progressbar=progressbar,
+            withheld=("catch", "checkpoint", "pool", "vectorized"),
         ).checked()
         self._compile_kwargs = compile_kwargs
         model = modelcontext(model)
@@ -164,23 +167,23 @@ class ISEP(BlockedStep):
         self._flat, self._rows = flat, LogDensity(flat, graph)
         self._data = DataWatch([graph], ignore=flat.others.values())
         self._prior = ModelPrior(flat)
-        self._guest = self._explore(self._execution.random_seed)
+        self._frozen = self._explore(self._execution.random_seed)
         self._native = None
-        if flat.others or self._guest.local_share > _NATIVE_ABOVE:
+        if flat.others or self._frozen.kernel.local_share > _NATIVE_ABOVE:
             self._native = compile_native([flat.vector], graph, self._compile_kwargs)
 
-    def _explore(self, seed: Seed, *hints: Array) -> Guest:
+    def _explore(self, seed: Seed, *hints: Array) -> FrozenSampler:
         execution = replace(self._execution, random_seed=seed)
         parameters = describe_model(self._flat, self._prior, hints)
         with Evaluator(self._rows, parameters, execution) as evaluator:
-            return build_guest(evaluator, self._options)
+            return freeze_sampler(evaluator, self._options)
 
-    def _explore_again(self, seed: Seed, x: Array) -> Guest:
+    def _explore_again(self, seed: Seed, x: Array) -> FrozenSampler:
         try:
             self._prior.measure()
             return self._explore(seed, x)
         except ValueError:  # the target can be improper at some values of the other variables
-            return self._guest
+            return self._frozen
 
     def _begin_chain(self) -> WholeChain | ConditionalChain:
         if self._data.has_new_values():
@@ -189,11 +192,11 @@ class ISEP(BlockedStep):
         wrap = flat.wrap if flat.circular.any() else None
         target = Target(self._rows, self._log_density_at, wrap, self._rows.has_black_box)
         if flat.others:
-            self._chain = ConditionalChain(target, self._guest, self._explore_again, self.rng)
+            self._chain = ConditionalChain(target, self._frozen, self._explore_again, self.rng)
         else:
             # A draw of pm.Metropolis evaluates each parameter's move, so ours may cost as much.
-            jumps = self._options.steps_per_draw or min(self._guest.plan.steps, flat.size + 1)
-            self._chain = WholeChain(target, self._guest, jumps, self.rng)
+            jumps = self._options.steps_per_draw or min(self._frozen.kernel.jumps, flat.size + 1)
+            self._chain = WholeChain(target, self._frozen, jumps, self.rng)
         return self._chain
 
     def _log_density_at(self, x: Array) -> float:

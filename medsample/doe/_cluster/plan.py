@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from medsample._core.errors import BudgetExhausted, warn
+from medsample._core.float_errors import users_modes
 from medsample._execution.settings import Execution
 from medsample.doe._cluster import tabu
 from medsample.doe._cluster.frames import Frame, Region
@@ -63,7 +64,7 @@ def run(
     with Responses(response, plan.frame, plan.n_draws or plan.frame.n, known, execution) as calls:
         try:
             for cells in plan.starts(sample, np.random.default_rng(calls.seed)):
-                sample.grow(cells, calls.evaluate, condition)
+                sample.grow(cells, calls.evaluate, users_modes()(condition))
         except BudgetExhausted as limit:
             complete = False
             warn(

@@ -10,6 +10,7 @@ from scipy import optimize
 
 from medsample._core.checks import check_count, make_rng
 from medsample._core.errors import warn
+from medsample._core.float_errors import users_modes
 from medsample._core.types import Array, Seed
 from medsample.doe._kriging import Kriging
 from medsample.doe._robust.factors import (
@@ -209,7 +210,7 @@ def _parse_loss(target: Any, loss: Any) -> Callable[[Array], Array]:
         return lambda y: (y - float(target)) ** 2
     if loss is not None and not callable(loss):
         raise TypeError(f"`loss` must be a function such as `lambda y: y**2`, not {loss!r}.")
-    return np.asarray if loss is None else loss
+    return np.asarray if loss is None else users_modes()(loss)
 
 
 def _parse_internal(internal_noise: Any, control: Any, p: int) -> dict[int, NoiseFactor]:

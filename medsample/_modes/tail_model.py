@@ -4,24 +4,28 @@ A narrow mode stands above the tails of a wide one over a very small region. Few
 there, but a draw that falls there is higher than the known modes can account for.
 """
 
+from dataclasses import replace
+
 import numpy as np
-from scipy.special import boxcox1p, ndtr
+from scipy.special import boxcox1p
 
 from medsample._core.types import Array, Indices
-from medsample._isep.modes import Modes
+from medsample._modes.modes import Modes
+from medsample._modes.optimiser import Peaks
 from medsample._target.space import Space
 
-_MAX_PEAKS = 32
-_FITTED_DRAWS = 128
-_NORMAL_ENOUGH = 0.005
+_MAX_PEAKS = 32  # the heaviest; each costs a distance to every draw
+_FITTED_DRAWS = 128  # enough for a median, which is all that choosing the tail needs
+_NORMAL_ENOUGH = 0.005  # a misfit that is within the error of the measured widths
+_NEAR_SUMMIT = 3.0  # added to drops, so that a small misfit of a small drop is no large ratio
 # A drop of s under a normal becomes knee * boxcox(1 + s / knee, power): a power of 1 is the
-# normal, 0 is Student's t, 0.5 falls exponentially, and 2 is a bent ridge.
+# normal, 0 is Student's t, 0.5 falls exponentially, and 2 is a curved ridge.
 _TAILS = np.array(
     [(1.0, 1.0)] + [(knee, power) for power in (0, 0.5, 2) for knee in np.geomspace(1, 1000, 19)]
 )
 
 
-class Envelope:
+class TailModel:
     """The highest of the heaviest modes, each an ellipsoid, with one shape of tail for all.
 
     On an interval they are ellipsoids in the user's coordinate, which the internal one distorts.
@@ -37,9 +41,8 @@ class Envelope:
         bends, axes = np.linalg.eigh(np.eye(space.dim) - added)
         bases = bases @ axes / np.sqrt(np.maximum(bends, 0.25))[:, None]
         slopes = np.einsum("kij,ki->kj", bases, z)
-        stretch = np.where(space.is_interval, np.exp(-np.minimum(z**2, 50) / 2), 1.0)
-        bases = stretch[:, :, None] * bases
-        centres, heights = self._flat(peaks.points, peaks.values)
+        bases = linear_bases(space, replace(peaks, bases=bases))
+        centres, heights = self._linear(peaks.points, peaks.values)
         self._centres = centres + np.einsum("kij,kj->ki", bases, slopes)
         self._heights = heights + np.square(slopes).sum(axis=1) / 2
         self._whiteners = np.linalg.inv(bases)
@@ -50,7 +53,7 @@ class Envelope:
 
         The excess is the log of the predicted drop from the summit over the real drop.
         """
-        points, values = self._flat(points, values)
+        points, values = self._linear(points, values)
         with np.errstate(over="ignore", invalid="ignore"):
             parts = zip(self._centres, self._whiteners, strict=True)
             drops = np.array([np.square((points - c) @ w.T).sum(axis=1) / 2 for c, w in parts])
@@ -67,12 +70,17 @@ class Envelope:
 
     def _excess(self, predicted: Array, values: Array) -> Array:
         top = self._heights.max()
-        # The added constant keeps small misfits near a summit from counting as large ratios.
-        return np.log((top - predicted.max(axis=-2) + 3) / (np.maximum(top - values, 0) + 3))
+        drops = top - predicted.max(axis=-2), np.maximum(top - values, 0)
+        return np.log((drops[0] + _NEAR_SUMMIT) / (drops[1] + _NEAR_SUMMIT))
 
     def _misfit(self, predicted: Array, values: Array) -> Array:
         return np.median(np.abs(self._excess(predicted, values)), axis=-1)
 
-    def _flat(self, points: Array, values: Array) -> tuple[Array, Array]:
-        flat = np.where(self._space.is_interval, np.sqrt(2 * np.pi) * ndtr(points), points)
-        return flat, values + self._space.interval_drop(points)
+    def _linear(self, points: Array, values: Array) -> tuple[Array, Array]:
+        return self._space.to_linear(points), values - self._space.linear_log_jacobian(points)
+
+
+def linear_bases(space: Space, peaks: Peaks) -> Array:
+    """The peaks' bases in the coordinates of `Space.to_linear`."""
+    slopes = np.sqrt(2 / np.pi) * np.exp(-np.minimum(peaks.points**2, 50) / 2)
+    return np.where(space.is_interval, slopes, 1.0)[:, :, None] * peaks.bases

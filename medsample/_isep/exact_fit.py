@@ -1,4 +1,4 @@
-"""Skip rounds of refinement when the target turns out to be one bent normal."""
+"""Skip rounds of refinement when the target is one normal under a transport map."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -8,26 +8,28 @@ from medsample._isep.rounds import Round
 from medsample._mixture.choose import narrow_columns
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture
-from medsample._mixture.proposal import Proposal
+from medsample._mixture.proposal import TAIL_WEIGHTS, Proposal
 from medsample._mixture.transform import Transform
 from medsample._mixture.transport_fit import fit_conditionals
 from medsample._mixture.transport_regression import regress_transport
 
 _EXACT_MISFIT = 0.05  # the variance of log(target / fit)
-_ROUGH_MISFIT = 0.5
+_ROUGH_MISFIT = 0.5  # still an efficiency of over a half
+_SPARE_POINTS = 300  # beyond two for each parameter of a normal, for the map's own
+_MIN_SUPPORT = 0.9  # of the draws; the values say nothing of where the support ends
+_MIN_GAIN = 0.1  # in log efficiency, as it is judged on the points that were fitted
 _LOST = 0.05  # an efficiency so low that even a rough fit is a gain
 
 
-def bent_normal(
+def fit_map_to_log_density(
     last: Round, intervals: NDArray[np.bool_], rng: np.random.Generator
 ) -> Proposal | None:
-    """One bent normal fitted to the round's values, if that explains them and gains on it."""
+    """The map and normal fitted to the round's values, if they explain them and gain on it."""
     used = last.values > -np.inf
     points, values, log_weights = last.points[used], last.values[used], last.log_weights[used]
     dim = points.shape[1]
-    wanted = 300 + 2 * parameters_per_component(dim)
-    # The values say nothing of where the support ends.
-    if len(points) < max(2 * wanted, 0.9 * len(used)):
+    wanted = _SPARE_POINTS + 2 * parameters_per_component(dim)
+    if len(points) < max(2 * wanted, _MIN_SUPPORT * len(used)):
         return None
     # The values need no importance weights, only points that are near the mass and many enough.
     power = largest_power(np.zeros(len(points)), log_weights, wanted / len(points), 1.0)
@@ -41,8 +43,8 @@ def bent_normal(
     if not misfit < (_ROUGH_MISFIT if last.efficiency < _LOST else _EXACT_MISFIT):
         return None
     normal = Mixture(np.ones(1), np.zeros((1, dim)), np.eye(dim)[None])
-    found = Proposal(normal, Transform(straight, transport), float(np.clip(misfit, 0.1, 0.45)))
+    found = Proposal(normal, Transform(straight, transport), float(np.clip(misfit, *TAIL_WEIGHTS)))
     # The round's own evidence is far too low if it missed the mass, so the fit's is used.
     log_z = np.average(values - found.log_pdf(points), weights=weights)
     cost = last.cost_of(found) + last.log_z - log_z
-    return found if cost < -np.log(last.efficiency) - 0.1 else None
+    return found if cost < -np.log(last.efficiency) - _MIN_GAIN else None

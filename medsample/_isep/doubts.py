@@ -1,0 +1,69 @@
+"""What the exploration can promise of the modes, and its reasons to doubt itself."""
+
+from medsample._isep.options import MORE_EFFORT
+from medsample._isep.seeding import tempered_shortfall
+from medsample._isep.temper import Tempered
+from medsample._modes.initial_sample import InitialSample
+from medsample._modes.search import ModeSearch
+from medsample._modes.support import HOPELESS
+from medsample._target.parameters import Parameters
+
+_LOST = 5.0  # a summit this far above the tempered fit, in the log-density, had no walkers
+_MATTERS = 0.05  # the share of the mass whose loss makes a result wrong
+_WEAKEST_BOUND = 0.5  # a bound on basins larger than this says nothing
+
+
+def search_doubts(
+    parameters: Parameters,
+    sample: InitialSample,
+    search: ModeSearch | None,
+    tempered: Tempered | None,
+) -> tuple[str, ...]:
+    """The reasons to think that the exploration missed mass, each with its remedy."""
+    start, limit = parameters.wording.start, parameters.wording.limit
+    doubts = []
+    highest = max([*sample.values, *sample.hint_values, *(search.path[1] if search else ())])
+    if sample.only_floor or highest < HOPELESS:
+        floor = highest if sample.floor is None else sample.floor
+        doubts.append(
+            f"The log-density never rose above about {floor:.3g}, which looks like a stand-in for "
+            "zero, so the search may never have reached the mass. Return -inf for zero density, "
+            f"and {start} where it is positive. If the target is truly flat, return 0."
+        )
+    if search is None:
+        return tuple(doubts)
+    if cause := search.cut_short or (tempered.cut_short if tempered else ""):
+        doubts.append(
+            f"Exploration was cut short, as {cause}, so modes may be missing. Raise that limit."
+        )
+    elif search.suggests_more or (tempered is not None and _both_lose_modes(search, tempered)):
+        doubts.append(
+            "The search was still finding rare modes when it stopped, so others may be missing. "
+            f"Pass {MORE_EFFORT}, {limit}, or {start} near each mode."
+        )
+    return tuple(doubts)
+
+
+def state_bound(parameters: Parameters, search: ModeSearch | None) -> str:
+    """What the search ruled out, in words for the result."""
+    if search is None or search.basin_bound > _WEAKEST_BOUND:
+        return (
+            "The search ruled out no other mode, as it made too few climbs from independent starts."
+        )
+    region = "the region searched around `x0`"
+    if parameters.prior is not None or parameters.reference is not None:
+        region = "the prior"
+    elif (parameters.high - parameters.low < float("inf")).all():
+        region = "the volume within `bounds`"
+    return (
+        f"A mode whose basin of attraction covers {search.basin_bound:.2%} or more of {region} "
+        "would have been found, with 95% confidence. A mode with a smaller basin can be missed, "
+        f"however much mass it holds. Given the evaluations, {MORE_EFFORT} rules out basins a "
+        "quarter the size."
+    )
+
+
+def _both_lose_modes(search: ModeSearch, tempered: Tempered) -> bool:
+    """If tempering loses modes and the climbs found some by luck, neither has found them all."""
+    shortfall, shares, _ = tempered_shortfall(tempered, search.modes)
+    return bool(min(shares[shortfall > _LOST].sum(), shares[search.modes.lucky].sum()) > _MATTERS)

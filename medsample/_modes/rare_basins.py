@@ -1,0 +1,186 @@
+"""Look for basins too small for the independent climbs, for as long as the known ones suggest any.
+
+Each try is as cheap as the target allows. Where the tails of the known modes predict the density,
+it is one evaluation, and only a draw that is higher than predicted is climbed from. Elsewhere it
+is an abridged climb.
+"""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from enum import Enum
+
+import numpy as np
+from scipy.stats import median_abs_deviation
+
+from medsample._core.errors import BudgetExhausted
+from medsample._core.types import Array, Mask
+from medsample._modes.climbs import Climbs
+from medsample._modes.initial_sample import InitialSample
+from medsample._modes.modes import Modes
+from medsample._modes.optimiser import Peaks
+from medsample._modes.starts import draws_around, focused_starts, starts_at
+from medsample._modes.tail_model import TailModel, linear_bases
+from medsample._target.budget import Budget
+from medsample._target.space import Space
+
+_EXPLAINED = 0.03  # the excess that a tail model of the right shape stays within
+_MIN_SCREENED_DIM = 4  # in fewer dimensions the initial sample is dense enough
+_FIRST_DRAWS = 2048  # screened in every run whose tails are predictable: a tenth of its cost
+_MAX_DOUBLINGS = 8  # ends the search where repeated points cost nothing, as among integers
+_MIN_SUSPECTS, _DRAWS_PER_SUSPECT = 16, 128  # the climbs then cost about a fifth of the draws
+_MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to look
+_FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
+_SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
+_PLACES_PER_AXIS = 4  # at most; beyond that a mode is a needle, which no number of tries rules out
+# On random mixtures, a search that goes on beyond these finds almost nothing more.
+_AMPLE_FINDS, _AMPLE_PER_PLACE = 30, 100
+# Below these, about a third of such searches had missed a mode.
+_SCANT_FINDS, _SCANT_PER_PLACE = 3, 2
+
+
+class Stop(Enum):
+    """Why the search for rare basins ended."""
+
+    AMPLE = "every heavy mode was found many times"
+    NO_GUIDE = "the peaks hold none of the mass that the initial sample saw"
+    SPENT = "its share of the evaluations was spent"
+
+
+@dataclass(frozen=True)
+class RareBasins:
+    """The climbs so far, and the number of tries that they stand for."""
+
+    space: Space
+    climbs: Climbs
+    n_tries: int
+    stop: Stop
+
+    @property
+    def fewest_finds(self) -> float:
+        """How often the rarest of the heavy modes was found, unless a given start led there."""
+        modes = self.climbs.modes
+        return float((modes.hits + modes.sightings)[self._by_chance].min(initial=10**9))
+
+    @property
+    def tries_per_place(self) -> float:
+        """A mode could hide one as narrow as the narrowest in as many places as it is larger."""
+        modes = self.climbs.modes
+        if not self._by_chance.any():
+            return np.inf
+        volumes = np.linalg.slogdet(linear_bases(self.space, modes.peaks))[1]
+        widest = volumes[modes.important & modes.peaks.converged].max()
+        most = modes.dim * np.log(_PLACES_PER_AXIS)
+        places = np.expm1(np.clip(widest - volumes[self._by_chance].min(), 1e-9, most))
+        return float(self.n_tries * modes.n_images / places)
+
+    @property
+    def suggests_more(self) -> bool:
+        """Whether a heavy mode was so nearly missed that others like it probably were."""
+        is_countable = self.stop is not Stop.NO_GUIDE and not self.climbs.modes.rugged
+        is_scant = self.fewest_finds < _SCANT_FINDS or self.tries_per_place < _SCANT_PER_PLACE
+        return is_countable and is_scant
+
+    @property
+    def _by_chance(self) -> Mask:
+        modes = self.climbs.modes
+        return modes.important & modes.peaks.converged & ~modes.given
+
+
+def search_rare_basins(
+    budget: Budget,
+    sample: InitialSample,
+    climbs: Climbs,
+    effort: float,
+    rng: np.random.Generator,
+) -> RareBasins:
+    """Double the tries until a basin much smaller than the smallest known would have been hit."""
+    found = RareBasins(budget.density.space, climbs, climbs.modes.n_climbs, Stop.SPENT)
+    if not len(climbs.modes) or sample.dwarfs(climbs.modes.log_z):
+        return replace(found, stop=Stop.NO_GUIDE)
+    draws = sample.points, sample.values
+    n_draws = round(effort * _FIRST_DRAWS) * (budget.dim >= _MIN_SCREENED_DIM)
+    n_climbs = max(climbs.modes.n_climbs, 2)
+    cost = 4.0 * (budget.dim + 4)  # of a climb, until it has been measured
+    with suppress(BudgetExhausted):
+        for _ in range(_MAX_DOUBLINGS):
+            modes, before = found.climbs.modes, budget.spent
+            budget.announce("Looking for rare modes")
+            if _tails_predict(budget, modes, sample):
+                n = int(min(n_draws, 0.8 * budget.remaining - _MIN_SUSPECTS * cost))
+                found, draws = _screen(budget, found, draws, n, rng)
+                is_last, n_draws = n < n_draws, len(draws[1])
+            elif not _is_ample(found, effort):
+                n = int(min(n_climbs, budget.remaining / cost))
+                found = _climb(budget, found, n, rng)
+                cost = max(1.2 * (budget.spent - before) / max(n, 1), 1.0)
+                is_last, n_climbs = n < n_climbs, max(found.climbs.modes.n_climbs, 2)
+            if _is_ample(found, effort):
+                return replace(found, stop=Stop.AMPLE)
+            if is_last:
+                break
+    return found
+
+
+def _is_ample(found: RareBasins, effort: float) -> bool:
+    modes = found.climbs.modes
+    if modes.rugged:
+        return bool(
+            modes.unseen_mass < _SETTLED and modes.hits[modes.important].sum() >= _FOCUSED_SIGHTINGS
+        )
+    return (
+        min(found.fewest_finds / _AMPLE_FINDS, found.tries_per_place / _AMPLE_PER_PLACE) >= effort
+    )
+
+
+def _tails_predict(budget: Budget, modes: Modes, sample: InitialSample) -> bool:
+    if len(sample.values) < 8 * (budget.dim + 1):  # too few to tell
+        return False
+    excess = TailModel(budget.density.space, modes).compare(sample.points, sample.values)[0]
+    return bool(median_abs_deviation(excess) < _EXPLAINED)
+
+
+def _screen(
+    budget: Budget,
+    found: RareBasins,
+    draws: tuple[Array, Array],
+    n: int,
+    rng: np.random.Generator,
+) -> tuple[RareBasins, tuple[Array, Array]]:
+    """Add `n` draws, and climb from those above the tail model. Returns the draws not used up."""
+    climbs, (points, values) = found.climbs, draws
+    if n > 0:
+        more = draws_around(budget, climbs.modes, n, rng)
+        points, values = np.vstack([points, more]), np.r_[values, budget.at_draws(more)]
+        points, values = points[values > -np.inf], values[values > -np.inf]
+    while True:
+        known = len(climbs.modes)
+        excess, owners = TailModel(budget.density.space, climbs.modes).compare(points, values)
+        excess -= np.median(excess)
+        sightings = np.bincount(owners[np.abs(excess) < _EXPLAINED], minlength=known)
+        n_suspects = np.count_nonzero(excess > _EXPLAINED + 4 * median_abs_deviation(excess))
+        n_starts = _MIN_SUSPECTS + n // _DRAWS_PER_SUSPECT
+        rows = np.argsort(-excess, kind="stable")[: min(n_starts, n_suspects)]
+        starts = starts_at(budget.density, points[rows], values[rows])
+        climbs = climbs.then(budget, starts, abridged=True)
+        points, values = np.delete(points, rows, axis=0), np.delete(values, rows)
+        if not climbs.modes.important[known:].any():
+            sightings = np.pad(sightings, (0, len(climbs.modes) - known))
+            climbs = replace(climbs, modes=replace(climbs.modes, sightings=sightings))
+            return replace(found, climbs=climbs, n_tries=len(values)), (points, values)
+
+
+def _climb(budget: Budget, found: RareBasins, n: int, rng: np.random.Generator) -> RareBasins:
+    """Add about `n` climbs' worth of tries."""
+    climbs, modes = found.climbs, found.climbs.modes
+    starts: Peaks = modes.peaks[:0]
+    if n < 1:
+        return found
+    # When one peak among many holds the mass, its basin is small: look more closely.
+    if modes.rugged and modes.important.sum() <= _MAX_FOCUSED and n >= 8:
+        starts = focused_starts(budget, modes, climbs.ends, n // 8, rng)
+        n = n // 2
+    points = draws_around(budget, modes, n, rng)
+    values = budget.at_draws(points)
+    starts += starts_at(budget.density, points[values > -np.inf], values[values > -np.inf])
+    climbs = climbs.then(budget, starts, abridged=not modes.rugged)
+    return replace(found, climbs=climbs, n_tries=climbs.modes.n_climbs)

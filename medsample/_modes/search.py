@@ -1,0 +1,171 @@
+"""The mode search, and the bound that it can state on what it missed."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from medsample._core.errors import BudgetExhausted
+from medsample._core.types import Array
+from medsample._modes.climbs import Climbs, merge_images
+from medsample._modes.initial_sample import InitialSample
+from medsample._modes.modes import Modes
+from medsample._modes.rare_basins import RareBasins, search_rare_basins
+from medsample._modes.scan import coordinate_scan, opposite_bound_starts
+from medsample._modes.starts import Select, med_starts, starts_at
+from medsample._modes.symmetry import find_symmetry, holds_everywhere, image_starts
+from medsample._target.budget import Budget
+
+_MISS_CHANCE = 0.05  # with which a basin of the stated size escapes every independent climb
+_INDEPENDENT_CLIMBS = 100  # the fewest that rule out basins above 3%, at that chance
+_FIRST_GRADIENT_EVALS = 50  # sizes the first batch: with no mode to steer by, its climbs cost most
+_SECOND_BATCH = 16  # at least: its ends show the whole of a symmetry, if the first did not
+_MAX_IMAGES_COUNTED = 3  # counting all would leave too few climbs to meet the lesser families
+_FEW_SIGHTINGS, _UNSEEN_MASS = 4, 0.03  # modes seen less often imply about as much mass unseen
+_MAX_CLIMB_COST = 30  # gradients for each climb, on average; in a funnel a climb never ends
+_SEARCH_SHARE = 0.5  # of a limited budget; the proposal's fit needs the rest
+_RARE_BASIN_EVALS = 240_000  # on random mixtures, each doubling finds a fifth of the modes left
+_MAX_IMAGE_ROUNDS = 6  # a chain of swaps this long reaches every labelling of four components
+
+
+@dataclass(frozen=True)
+class ModeSearch:
+    """The modes, and how thoroughly they were sought."""
+
+    modes: Modes
+    n_independent: int  # complete climbs from independent draws of the reference
+    rare: RareBasins | None
+    path: tuple[Array, Array]  # the points that the search went through, with their values
+    cut_short: str = ""  # the limit that ended the search in its first climbs, if one did
+
+    @property
+    def basin_bound(self) -> float:
+        """A basin with this share of the reference is found 19 times in 20: about 3 / climbs."""
+        return 1 - _MISS_CHANCE ** (1 / self.n_independent) if self.n_independent else 1.0
+
+    @property
+    def is_conclusive(self) -> bool:
+        """Whether the modes with the mass were found so often that a fit can rest on them."""
+        modes = self.modes
+        rarely = (modes.hits + modes.sightings < _FEW_SIGHTINGS) & ~modes.given
+        return bool(len(modes) and modes.shares[rarely].sum() < _UNSEEN_MASS)
+
+    @property
+    def suggests_more(self) -> bool:
+        """Whether the counts of hits point to modes that were not found."""
+        return self.rare is not None and self.rare.suggests_more
+
+
+def find_modes(
+    budget: Budget, sample: InitialSample, effort: float, select: Select, rng: np.random.Generator
+) -> ModeSearch:
+    """Climb from the given starts, from independent ones, and from wherever those suggest."""
+    wanted = min(round(effort * _INDEPENDENT_CLIMBS), len(sample.values))
+    n_first = min(max(2, _FIRST_GRADIENT_EVALS // (budget.dim + 4)), wanted)
+    before, rare = budget.spent, None
+    try:
+        climbs = _first_climbs(budget, sample, n_first, wanted, select, rng)
+    except BudgetExhausted as error:
+        return ModeSearch(
+            Modes.none(budget.dim), 0, None, (sample.points, sample.values), str(error)
+        )
+    cost = max((budget.spent - before) / len(climbs.ends), 1.0)
+    budget = budget.share(_SEARCH_SHARE)
+    climbs, n_independent = _independent_climbs(budget, sample, climbs, n_first, wanted, cost, rng)
+    with suppress(BudgetExhausted):
+        rare_budget = budget.share(_SEARCH_SHARE, effort * _RARE_BASIN_EVALS)
+        rare = search_rare_basins(rare_budget, sample, climbs, effort, rng)
+        climbs = rare.climbs
+        climbs = _follow_clues(budget, climbs, effort, rng)
+    points, values = zip((sample.points, sample.values), *climbs.path, strict=True)
+    return ModeSearch(
+        climbs.modes, n_independent, rare, (np.vstack(points), np.concatenate(values))
+    )
+
+
+def _independent_climbs(
+    budget: Budget,
+    sample: InitialSample,
+    climbs: Climbs,
+    done: int,
+    wanted: int,
+    cost: float,
+    rng: np.random.Generator,
+) -> tuple[Climbs, int]:
+    """Climb from the sample's draws in order, after the first `done`, until `wanted` count.
+
+    Returns how many count. Under a symmetry, each start stands for its images too.
+    """
+    share = budget.share(at_most=wanted * _MAX_CLIMB_COST * (budget.dim + 4))
+    budget.announce("Climbing from independent starts", int(cost * wanted / 2))
+    n_settled, images, compared = max(done - (len(climbs.ends) - climbs.n_settled), 0), 1, 0
+    with suppress(BudgetExhausted):
+        while True:
+            if len(climbs.modes) > compared:
+                climbs = _use_symmetry(budget, climbs, rng)
+                compared, symmetry = len(climbs.modes), climbs.modes.symmetry
+                counted = 1 if symmetry is None else min(len(symmetry), _MAX_IMAGES_COUNTED)
+                draws = sample.points[:wanted], sample.values[:wanted]
+                if (
+                    symmetry
+                    and counted > images
+                    and holds_everywhere(budget, symmetry, *draws, rng)
+                ):
+                    images = counted
+            left, batch = np.ceil(wanted / images) - done, max(4 * done, _SECOND_BATCH)
+            if (n := int(min(left, batch, share.remaining / cost))) < 1:
+                break
+            rows, before = slice(done, done + n), budget.spent
+            starts = starts_at(budget.density, sample.points[rows], sample.values[rows])
+            climbs = climbs.then(budget, starts)
+            done, n_settled = done + n, n_settled + climbs.n_settled
+            cost = max((budget.spent - before) / n, 1.0)
+    return climbs, n_settled * images
+
+
+def _first_climbs(
+    budget: Budget,
+    sample: InitialSample,
+    n_independent: int,
+    n_reserved: int,
+    select: Select,
+    rng: np.random.Generator,
+) -> Climbs:
+    """From the hints, the first independent draws, and MED points of the unreserved draws."""
+    density, points, values = budget.density, sample.points, sample.values
+    starts = starts_at(density, sample.hints, sample.hint_values)
+    starts += starts_at(density, points[:n_independent], values[:n_independent])
+    starts += med_starts(
+        density, points[n_reserved:], values[n_reserved:], n_independent, select, rng
+    )
+    budget.announce(
+        "Climbing to the first modes", len(starts) * (budget.dim + 2) * (budget.dim + 6)
+    )
+    return Climbs.none(budget.dim).then(budget, starts, len(sample.hints))
+
+
+def _use_symmetry(budget: Budget, climbs: Climbs, rng: np.random.Generator) -> Climbs:
+    symmetry = find_symmetry(budget, budget.density.space, climbs.modes, rng)
+    if symmetry is None:
+        return climbs
+    return replace(climbs, modes=merge_images(budget, climbs.modes, symmetry))
+
+
+def _follow_clues(
+    budget: Budget, climbs: Climbs, effort: float, rng: np.random.Generator
+) -> Climbs:
+    """Look where the modes found so far suggest others."""
+    if not len(climbs.modes):
+        return climbs
+    aliases = coordinate_scan(budget, climbs.modes, climbs.ends, climbs.end_values, effort, rng)
+    # The scan is dense, so what it finds is no lucky find.
+    climbs = climbs.then(budget, aliases, len(aliases))
+    halves = opposite_bound_starts(budget, climbs.modes)
+    climbs = climbs.then(budget, halves, len(halves))
+    for _ in range(_MAX_IMAGE_ROUNDS):
+        climbs = _use_symmetry(budget, climbs, rng)
+        known, images = len(climbs.modes), image_starts(budget, budget.density.space, climbs.modes)
+        climbs = climbs.then(budget, images, len(images))
+        if len(climbs.modes) == known:
+            break
+    return climbs

@@ -1,0 +1,194 @@
+"""The search's stated bound, and each of the rules that look beyond it."""
+
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from mode_tools import QUIET, normals, opened, searched
+from scipy import stats
+
+import medsample as ms
+from benchmarks.problems import PROBLEMS, family
+from benchmarks.problems.scattered import random_box
+from medsample._core.errors import BudgetExhausted
+from medsample._modes import search as search_module
+from medsample._modes.climbs import climb_to_modes
+from medsample._modes.optimiser import Peaks
+from medsample._modes.rare_basins import Stop
+from medsample._modes.scan import coordinate_scan, opposite_bound_starts
+from medsample._modes.starts import starts_at
+from medsample._modes.tail_model import TailModel
+
+pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
+
+
+def climbed(budget, x, known=None, **keywords):
+    z = budget.density.space.to_internal(np.atleast_2d(x))
+    return climb_to_modes(budget, starts_at(budget.density, z, budget(z)), known, **keywords)
+
+
+def test_a_basin_of_the_stated_size_is_found_19_times_in_20():
+    side = 0.03 ** (1 / 8)
+
+    def corner_and_rest(x):
+        # A jump cuts the corner off, so its basin is exactly the corner, and no value betrays it.
+        in_corner = (x < side).all(axis=1)
+        rest = -10 * np.abs(x - 0.9).sum(axis=1) ** 1.5
+        return np.where(in_corner, -200 - 50 * np.square(x - side / 2).sum(axis=1), rest - 230)
+
+    hits, n = 0, 60
+    with (
+        mock.patch.object(search_module, "search_rare_basins", side_effect=BudgetExhausted),
+        mock.patch.object(
+            search_module, "med_starts", lambda d, z, v, *_: starts_at(d, z[:0], v[:0])
+        ),
+    ):
+        for seed in range(n):
+            search, summits = searched(corner_and_rest, seed, bounds=[(0, 1)] * 8)
+            assert search.basin_bound <= 0.035
+            hits += (summits < side).all(axis=1).any()
+    assert hits >= stats.binom(n, 0.95).ppf(0.001)
+
+
+@pytest.mark.parametrize(
+    ("keywords", "low", "high"),
+    [
+        ({}, 0.029, 0.03),
+        ({"options": ms.SampleOptions(effort=4)}, 0.0074, 0.0075),
+        ({"max_evals": 6000, "draws": 300}, 0.031, 0.5),
+    ],
+)
+def test_the_result_states_the_bound_that_it_could_afford(keywords, low, high):
+    problem = PROBLEMS["normal10"]
+    if "method" in ms.sample.__doc__:
+        keywords = {**keywords, "method": "exact"}
+    result = ms.sample(problem.function, random_seed=0, **problem.keywords, **QUIET, **keywords)
+    assert low < result.attrs["basin_bound"] < high
+    assert f"{result.attrs['basin_bound']:.2%} or more of the prior" in result.attrs["search_bound"]
+    assert "effort" in result.attrs["search_bound"]
+
+
+def test_a_run_with_no_independent_climb_says_that_it_has_no_bound():
+    def speck(x):
+        return np.where(np.square(x).sum(axis=1) < 1e-6, 0.0, -np.inf)
+
+    result = ms.sample(speck, bounds=[(-9, 9)] * 2, x0=[0, 0], draws=500, random_seed=0, **QUIET)
+    assert result.attrs["basin_bound"] == 1 and "no other mode" in result.attrs["search_bound"]
+
+
+def test_climbs_bound_for_a_known_mode_cost_far_less():
+    problem, rng = PROBLEMS["normal10"], np.random.default_rng(0)
+    with opened(problem.function, **problem.keywords) as (budget, _):
+        intervals = budget.density.space.is_interval
+        first = climbed(budget, rng.uniform(-6, 6, (20, 10)), intervals=intervals)
+        alone = budget.spent
+        second = climbed(budget, rng.uniform(-6, 6, (20, 10)), first.modes, intervals=intervals)
+        assert budget.spent - alone < alone / 3
+    assert second.modes.hits.tolist() == [40] and second.n_settled == 20
+
+
+def test_a_gradient_takes_the_place_of_differences():
+    calls = []
+
+    def log_density(z):
+        calls.append(len(z))
+        return -np.square(z - 1).sum(axis=1) / 2
+
+    z = np.random.default_rng(0).normal(size=(50, 20))
+    starts = Peaks.at(z, log_density(z), np.eye(20))
+    found = climb_to_modes(log_density, starts, gradient=lambda z: 1 - z, intervals=z[0] > 0)
+    assert found.modes.peaks.points == pytest.approx(np.ones((1, 20)), abs=0.05)
+    assert max(calls) < 50 * 20
+
+
+def test_equal_modes_end_the_search_early_and_unequal_ones_prolong_it():
+    where, centres = {"bounds": [(-10, 9)] * 6}, [np.full(6, -3.0), np.arange(6.0)]
+    equal, unequal = (searched(normals(centres, w), **where)[0].rare for w in (0.5, (0.5, 0.2)))
+    assert equal.stop is unequal.stop is Stop.AMPLE
+    assert unequal.n_tries > 100 * (2.5**6 - 1) > 5 * equal.n_tries
+
+
+def test_a_lucky_find_is_doubted_and_a_mode_that_was_pointed_to_is_not():
+    function = normals([np.full(10, 4.0), np.zeros(10)], (1.0, 0.25))
+    with opened(function, bounds=[(-10, 10)] * 10) as (budget, _):
+        both = climbed(budget, [np.full(10, 3.0), np.full(10, 0.1)]).modes
+    search = searched(function, bounds=[(-10, 10)] * 10, x0=np.full(10, 0.1))[0]
+    assert len(search.modes) == 2 and not search.suggests_more
+    for hits, tries, doubted in [(2, 10**7, True), (50, 10**5, True), (50, 10**7, False)]:
+        modes = replace(both, hits=np.array([hits, 50]), n_climbs=100)
+        rare = replace(search.rare, climbs=replace(search.rare.climbs, modes=modes), n_tries=tries)
+        assert rare.suggests_more is doubted
+
+
+def test_the_doubt_reaches_the_user():
+    with (
+        mock.patch.object(search_module.ModeSearch, "suggests_more", True),
+        pytest.warns(ms.MedsampleWarning, match="rare modes.*effort.*`bounds`.*`x0`"),
+    ):
+        result = ms.sample(normals([[0]], 1), bounds=[(-9, 9)], random_seed=0, **QUIET)
+    assert not ms.evidence(result).reliable
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_hidden_mode_is_found_in_any_box(seed):
+    rng, ends = np.random.default_rng(seed), (np.full(10, -3.0), np.full(10, 3.0))
+    box = np.transpose(random_box(rng, *ends, (3, 40))) if seed else [(-6, 14)] * 10
+    search, summits = searched(PROBLEMS["hidden_mode"].function, seed, bounds=box)
+    assert sorted(summits.mean(axis=1).round()) == [-3, 3]
+    assert search.modes.sightings.min() > 0  # by the screened draws, not by the climbs
+
+
+@given(st.integers(0, 2**32), st.integers(1, 6), st.sampled_from([np.inf, 6.0]))
+def test_tail_model_explains_a_known_mode_on_intervals(seed, dim, df):
+    rng = np.random.default_rng(seed)
+    centre, widths = rng.uniform(-5, 5, dim), rng.uniform(0.1, 0.4, dim)
+    mode = stats.multivariate_t(centre, np.diag(widths**2), df=df)
+    with opened(lambda x: np.reshape(mode.logpdf(x), -1), bounds=[(-10, 10)] * dim) as (budget, _):
+        points, modes = rng.standard_normal((300, dim)), climbed(budget, centre).modes
+        excess, _ = TailModel(budget.density.space, modes).compare(points, budget(points))
+    assert np.abs(excess - np.median(excess)).max() < (0.03 if df == np.inf else 0.1)
+
+
+def test_a_scan_finds_the_best_tooth_of_a_comb():
+    def comb(x):
+        bonus = 30 * (np.abs(x[:, 0] - 7 * np.pi) < np.pi / 4)
+        return 20 * np.cos(4 * x[:, 0]) + bonus - 50 * x[:, 1] ** 2
+
+    with opened(comb, bounds=[(0.5, 60), (-1, 1)]) as (budget, rng):
+        climbs = climbed(budget, np.column_stack([np.arange(20, 38) * np.pi / 2, np.zeros(18)]))
+        budget(rng.standard_normal((8000, 2)))  # a scan costs no more than what came before it
+        assert climbs.modes.rugged and climbs.modes.peaks.values.max() < 30
+        starts = coordinate_scan(budget, climbs.modes, climbs.ends, climbs.end_values, 1.0, rng)
+        assert budget.density.space.to_user(starts.points)[0, 0] == pytest.approx(
+            7 * np.pi, abs=0.2
+        )
+
+
+def test_the_rest_of_an_undeclared_angle_is_sought_at_the_other_bound():
+    with opened(lambda x: 50 * np.cos(x[:, 0]), bounds=[(0, 2 * np.pi)]) as (budget, _):
+        starts = opposite_bound_starts(budget, climbed(budget, [0.2]).modes)
+        assert budget.density.space.to_user(starts.points).item() > 6
+
+
+@pytest.mark.filterwarnings("ignore:The search was still finding")
+@pytest.mark.parametrize(
+    ("name", "seed"), [("any_orbit", 1150), ("any_line", 1198), ("any_orbit", 1078)]
+)
+def test_the_heaviest_peak_is_a_needle_among_many(name, seed):
+    """An alias, a narrow line, and the part of a mode beyond the bound of an undeclared angle."""
+    posterior = family(name, seed)
+    found = ms.evidence(
+        ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.keywords)
+    )
+    assert found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.005)
+
+
+def test_a_tight_budget_is_left_for_the_chains():
+    problem = PROBLEMS["hidden_mode"]
+    result = ms.sample(
+        problem.function, max_evals=40_000, random_seed=1, **problem.keywords, **QUIET
+    )
+    assert result["posterior"]["x"].shape == (4, 2500, 10)
