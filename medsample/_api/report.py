@@ -96,8 +96,12 @@ def _modes(result: Any) -> str:
     if not len(weights):
         return "The run recorded none."
     images, places = int(attrs.get("mode_images", 1)), _places(result, len(weights))
-    copies = f", each with {images:,} symmetric copies that share its weight" * (images > 1)
-    lines = [f"{len(weights)} found{copies}."]
+    lines = [f"{len(weights)} found."]
+    if images > 1:
+        lines = [
+            f"{len(weights)} found, up to a symmetry that gives a mode as many as {images:,} "
+            "images. Each weight is that of a mode with its images."
+        ]
     lines += [f"weight {w:.3f}{at}" for w, at in zip(weights[:_MAX_MODES], places, strict=False)]
     if len(rest := weights[_MAX_MODES:]):
         lines.append(f"weight {rest.sum():.3f} in the other {len(rest)}")

@@ -120,3 +120,8 @@ def test_arguments_of_the_wrong_kind():
         ms.bridge_sampling(normal_draws())
     with pytest.raises(TypeError, match="`draws`"):
         bridge("trace.nc")
+
+
+def test_a_time_limit_that_passes_while_the_proposal_is_fitted():
+    with pytest.warns(ms.MedsampleWarning, match="stopped early"):
+        assert not bridge(normal_draws(), max_seconds=1e-9).reliable

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -50,3 +51,11 @@ def test_pointwise_log_likelihoods_give_the_exact_leave_one_out_score():
     exact = stats.norm.logpdf(Y, (Y.sum() - Y) / len(Y), np.sqrt(1 + 1 / len(Y))).sum()
     score = az.loo(result)["elpd_loo" if az.__version__ < "1" else "elpd"]
     assert float(score) == pytest.approx(exact, abs=0.1)
+
+
+def test_a_report_gives_each_mode_s_weight_and_place(two_modes):
+    listed = re.findall(r"weight (\S+) near place=(\S+)", ms.report(two_modes))
+    np.testing.assert_allclose(
+        np.array(listed, float), [[0.75, -6], [0.25, 6]], atol=0.04, rtol=0.05
+    )
+    assert "95% confidence" in " ".join(ms.report(two_modes).split())
