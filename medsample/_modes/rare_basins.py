@@ -34,8 +34,8 @@ _SETTLED = 0.01  # the share of the mass in peaks found once, below which the re
 _PLACES_PER_AXIS = 4  # at most; beyond that a mode is a needle, which no number of tries rules out
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
 _AMPLE_FINDS, _AMPLE_PER_PLACE = 30, 100
-# Below these, about a third of such searches had missed a mode.
-_SCANT_FINDS, _SCANT_PER_PLACE = 3, 2
+_SCANT_PER_PLACE = 2  # below this, about a third of such searches had missed a mode
+_MANY = 32  # so many peaks are ripples on wider ones, whose widths say nothing of their basins
 
 
 class Stop(Enum):
@@ -75,10 +75,10 @@ class RareBasins:
 
     @property
     def suggests_more(self) -> bool:
-        """Whether a heavy mode was so nearly missed that others like it probably were."""
-        is_countable = self.stop is not Stop.NO_GUIDE and not self.climbs.modes.rugged
-        is_scant = self.fewest_finds < _SCANT_FINDS or self.tries_per_place < _SCANT_PER_PLACE
-        return is_countable and is_scant
+        """Whether the wide modes have room to hide more like the narrow ones that were found."""
+        modes = self.climbs.modes
+        is_countable = self.stop is not Stop.NO_GUIDE and not modes.rugged and len(modes) < _MANY
+        return is_countable and self.tries_per_place < _SCANT_PER_PLACE
 
     @property
     def _by_chance(self) -> Mask:

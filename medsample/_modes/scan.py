@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import iqr
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Indices
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks
 from medsample._target.budget import Budget
@@ -24,20 +24,20 @@ def coordinate_scan(
     end_values: Array,
     effort: float,
     rng: np.random.Generator,
-) -> Peaks:
-    """High points from a scan of the coordinates in which the peaks are narrow.
+) -> tuple[Peaks, Indices]:
+    """High points from a scan of the narrow coordinates, and its sightings of each known mode.
 
     The other coordinates are crossed between the best peak and the `ends` of all climbs, since an
     alias of a period shares its amplitude but not its phase.
     """
     peaks, best = modes.peaks, modes.shares.argmax()
     if not modes.rugged or len(peaks) + modes.n_strays < _MIN_PEAKS:
-        return peaks[:0]
+        return peaks[:0], 0 * modes.hits
     deviations, spread = peaks.deviations, iqr(ends, axis=0)
     typical = np.median(deviations, axis=0)
     narrow = np.flatnonzero(typical < _NARROW * spread)
     if not len(narrow):
-        return peaks[:0]
+        return peaks[:0], 0 * modes.hits
     n_widths = (spread / np.quantile(deviations, 0.1, axis=0))[narrow].sum()
     n = int(np.clip(effort * min(_DRAWS_PER_WIDTH * n_widths, _MAX_DRAWS), 1, budget.spent))
     crossed = rng.random((n, budget.dim)) < rng.random((n, 1))
@@ -54,12 +54,13 @@ def coordinate_scan(
     drops = peaks.values[:, None] - values[rows]
     # A known peak explains a draw within twice the distance that its normal fit gives that drop.
     on_flank = (drops > 0) & (peaks.distances(points[rows]) < 8 * drops + 2 * budget.dim)
+    sightings = (on_flank & (drops < budget.dim + _HOLDS_MASS)).sum(axis=1)
     rows = rows[~on_flank.any(axis=0)]
     # One start in each stretch of a few widths, or one new peak would take them all.
     cells = np.floor(points[rows] / (_PEAK_SPAN * typical))[:, narrow]
     first = np.sort(np.unique(cells, axis=0, return_index=True)[1])
     rows = rows[first[: max(2, round(effort * _MAX_CLIMBS))]]
-    return modes.starts_like_the_best(points[rows], values[rows])
+    return modes.starts_like_the_best(points[rows], values[rows]), sightings
 
 
 def opposite_bound_starts(budget: Budget, modes: Modes) -> Peaks:

@@ -73,7 +73,9 @@ def find_modes(
     budget = budget.share(_SEARCH_SHARE)
     climbs, n_independent = _independent_climbs(budget, sample, climbs, n_first, wanted, cost, rng)
     with suppress(BudgetExhausted):
-        rare_budget = budget.share(_SEARCH_SHARE, effort * _RARE_BASIN_EVALS)
+        # Among many peaks a scan follows, which does more with the other half.
+        most = effort * _RARE_BASIN_EVALS / (2 if climbs.modes.rugged else 1)
+        rare_budget = budget.share(_SEARCH_SHARE, most)
         rare = search_rare_basins(rare_budget, sample, climbs, effort, rng)
         climbs = rare.climbs
         climbs = _follow_clues(budget, climbs, effort, rng)
@@ -157,7 +159,9 @@ def _follow_clues(
     """Look where the modes found so far suggest others."""
     if not len(climbs.modes):
         return climbs
-    aliases = coordinate_scan(budget, climbs.modes, climbs.ends, climbs.end_values, effort, rng)
+    modes = climbs.modes
+    aliases, seen = coordinate_scan(budget, modes, climbs.ends, climbs.end_values, effort, rng)
+    climbs = replace(climbs, modes=replace(modes, sightings=modes.sightings + seen))
     # The scan is dense, so what it finds is no lucky find.
     climbs = climbs.then(budget, aliases, len(aliases))
     halves = opposite_bound_starts(budget, climbs.modes)

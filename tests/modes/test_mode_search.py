@@ -117,8 +117,8 @@ def test_a_lucky_find_is_doubted_and_a_mode_that_was_pointed_to_is_not():
         both = climbed(budget, [np.full(10, 3.0), np.full(10, 0.1)]).modes
     search = searched(function, bounds=[(-10, 10)] * 10, x0=np.full(10, 0.1))[0]
     assert len(search.modes) == 2 and not search.suggests_more
-    for hits, tries, doubted in [(2, 10**7, True), (50, 10**5, True), (50, 10**7, False)]:
-        modes = replace(both, hits=np.array([hits, 50]), n_climbs=100)
+    for tries, doubted in [(10**5, True), (10**7, False)]:
+        modes = replace(both, hits=np.array([50, 50]), n_climbs=100)
         rare = replace(search.rare, climbs=replace(search.rare.climbs, modes=modes), n_tries=tries)
         assert rare.suggests_more is doubted
 
@@ -161,7 +161,8 @@ def test_a_scan_finds_the_best_tooth_of_a_comb():
         climbs = climbed(budget, np.column_stack([np.arange(20, 38) * np.pi / 2, np.zeros(18)]))
         budget(rng.standard_normal((8000, 2)))  # a scan costs no more than what came before it
         assert climbs.modes.rugged and climbs.modes.peaks.values.max() < 30
-        starts = coordinate_scan(budget, climbs.modes, climbs.ends, climbs.end_values, 1.0, rng)
+        starts, seen = coordinate_scan(budget, climbs.modes, climbs.ends, climbs.end_values, 1, rng)
+        assert seen.min() > 0
         assert budget.density.space.to_user(starts.points)[0, 0] == pytest.approx(
             7 * np.pi, abs=0.2
         )
