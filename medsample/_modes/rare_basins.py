@@ -31,10 +31,11 @@ _MIN_SUSPECTS, _DRAWS_PER_SUSPECT = 16, 128  # the climbs then cost about a fift
 _MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to look
 _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
+_USUAL_WIDTH_RATIO, _SPECULATIVE_EVALS = 1.5, 20_000  # allowed for, at the cost of a small run
 _PLACES_PER_AXIS = 4  # at most; beyond that a mode is a needle, which no number of tries rules out
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
 _AMPLE_FINDS, _AMPLE_PER_PLACE = 30, 100
-_SCANT_PER_PLACE = 2  # below this, about a third of such searches had missed a mode
+_SCANT_PER_PLACE = 1  # below this, about a third of such searches had missed a mode
 _MANY = 32  # so many peaks are ripples on wider ones, whose widths say nothing of their basins
 
 
@@ -97,7 +98,7 @@ def search_rare_basins(
     found = RareBasins(budget.density.space, climbs, climbs.modes.n_climbs, Stop.SPENT)
     if not len(climbs.modes) or sample.dwarfs(climbs.modes.log_z):
         return replace(found, stop=Stop.NO_GUIDE)
-    draws = sample.points, sample.values
+    draws, first = (sample.points, sample.values), budget.spent
     n_draws = round(effort * _FIRST_DRAWS) * (budget.dim >= _MIN_SCREENED_DIM)
     n_climbs = max(climbs.modes.n_climbs, 2)
     cost = 4.0 * (budget.dim + 4)  # of a climb, until it has been measured
@@ -109,24 +110,29 @@ def search_rare_basins(
                 n = int(min(n_draws, 0.8 * budget.remaining - _MIN_SUSPECTS * cost))
                 found, draws = _screen(budget, found, draws, n, rng)
                 is_last, n_draws = n < n_draws, len(draws[1])
-            elif not _is_ample(found, effort):
+            elif not _is_ample(found, effort, before - first):
                 n = int(min(n_climbs, budget.remaining / cost))
                 found = _climb(budget, found, n, rng)
                 cost = max(1.2 * (budget.spent - before) / max(n, 1), 1.0)
                 is_last, n_climbs = n < n_climbs, max(found.climbs.modes.n_climbs, 2)
-            if _is_ample(found, effort):
+            if _is_ample(found, effort, budget.spent - first):
                 return replace(found, stop=Stop.AMPLE)
             if is_last:
                 break
     return found
 
 
-def _is_ample(found: RareBasins, effort: float) -> bool:
+def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
     modes = found.climbs.modes
     if modes.rugged:
         return bool(
             modes.unseen_mass < _SETTLED and modes.hits[modes.important].sum() >= _FOCUSED_SIGHTINGS
         )
+    # Several unrelated modes suggest more, even if those found happen to be of one width.
+    if (modes.important & modes.peaks.converged).sum() > 1 and spent < effort * _SPECULATIVE_EVALS:
+        wanted = effort * _AMPLE_PER_PLACE * _USUAL_WIDTH_RATIO**modes.dim
+        if found.n_tries * modes.n_images < wanted:
+            return False
     return (
         min(found.fewest_finds / _AMPLE_FINDS, found.tries_per_place / _AMPLE_PER_PLACE) >= effort
     )
