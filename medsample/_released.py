@@ -17,13 +17,35 @@ _MOVED = {
     "medsample._target.execution": "medsample._execution.settings",
     "medsample._target.errors": "medsample._core.errors",
 }
+# The modules of a release's surrogate, which is promised for that release only.
+_RETIRED = "medsample._med.surrogate"
+
+
+class Retired:
+    """Takes the place of an old surrogate's parts, so that the design around it still opens."""
+
+    def __call__(self, *args: Any) -> Any:
+        raise ValueError(
+            "This surrogate was pickled by an earlier release. Make it again with "
+            '`ms.med(..., method="smed")`; with its `checkpoint`, that costs no evaluation.'
+        )
+
+
+def _retired(name: str) -> type:
+    if name.startswith("__"):
+        raise AttributeError(name)
+    return Retired
 
 
 class _MovedModules(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self, is_package=True) if name in _MOVED else None
+        is_known = name in _MOVED or name.startswith(_RETIRED)
+        return ModuleSpec(name, self, is_package=True) if is_known else None
 
     def exec_module(self, module: ModuleType) -> None:
+        if module.__name__ not in _MOVED:
+            vars(module)["__getattr__"] = _retired
+            return
         home = vars(importlib.import_module(_MOVED[module.__name__]))
         vars(module).update({name: home[name] for name in home if not name.startswith("__")})
 

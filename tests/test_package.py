@@ -14,6 +14,7 @@ PACKAGE = Path(ms.__file__).parent
 LAYERS = [
     "_api",
     "_interop",
+    "_drivers",
     "_isep",
     "_evidence",
     "_med",

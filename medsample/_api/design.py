@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices
 from medsample._interop.draws import read_draws
 from medsample._interop.plots.design import draw_design
 from medsample._med.request import check_size
 
 
+@shielded
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Design:
     """Points that stand for a distribution, as `med` and `thin` return them.

@@ -9,19 +9,23 @@ import numpy as np
 
 from medsample._core.checks import check_choice, check_count
 from medsample._core.errors import BudgetExhausted, warn
-from medsample._core.threads import one_thread
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Seed
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
 from medsample._med.options import RULES
-from medsample._med.smed.response import Explorer, choose_alternatives
-from medsample._med.smed.start import initial_levels, initial_size, start_region
+from medsample._med.sequential.energy_rule import initial_levels, initial_size
+from medsample._med.sequential.loop import run_rounds
+from medsample._med.sequential.response import ResponseLearner
 from medsample._target.parameters import Parameters, describe_parameters
 from medsample.doe._augment import check_model, fit_copy
 from medsample.doe._fit import TooFewPoints
 from medsample.doe._kriging import Kriging
 
+_MAX_EVALS = 2000  # kriging takes cubic time
 
+
+@shielded
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Exploration:
     """The result of `explore`.
@@ -141,6 +145,11 @@ def explore(
     """
     parameters = _finite_box(bounds, names)
     d, budget = int(parameters.free.sum()), check_count("max_evals", max_evals)
+    if budget > _MAX_EVALS:
+        raise ValueError(
+            f"`max_evals` is {budget:,}, but `explore` takes at most {_MAX_EVALS:,}, since kriging "
+            "takes cubic time. Lower it."
+        )
     n_initial = initial_size(n_initial, budget, d, min(10 * d, budget // 2))
     batch_size = check_count("batch_size", batch_size)
     check_choice("rule", rule, RULES)
@@ -164,15 +173,14 @@ def explore(
     sign, stopped = 1.0 if maximize else -1.0, None
     with Evaluator(response, parameters, execution, response=True) as evaluator:
         rng = np.random.default_rng(evaluator.seed)
-        region = start_region(parameters, rng)
-        explorer = Explorer(region.chart, rule, n_initial, model, rng)
+        learner = ResponseLearner(evaluator, sign, rule, n_initial, batch_size, model, rng)
         evaluator.progress.stage("Exploring", budget)
         try:
-            evaluator(region.at_levels(initial_levels(rule, n_initial, d, rng)))
-            _spend_budget(evaluator, explorer, sign, batch_size, budget)
+            evaluator(learner.to_user(2 * initial_levels(rule, n_initial, d, rng) - 1))
+            run_rounds(learner, evaluator, budget)
         except BudgetExhausted as error:
             stopped = error
-        points, values = _runs(evaluator)
+        points, values = learner.runs()
         blobs = evaluator.blobs_at(points)
 
     if np.isnan(values).all():
@@ -183,9 +191,9 @@ def explore(
             f"The exploration stopped after {len(values)} of {budget} runs, as "
             f"{stopped or 'no new point was left'}. With a `checkpoint`, the same call goes on."
         )
-    explorer.learn(points, sign * values)
-    best, predicted = np.nanargmax(sign * values), explorer.predicted_optimum()
-    others = choose_alternatives(region.chart.from_user(points), sign * values, n_initial)
+    learner.learn()
+    best, predicted = np.nanargmax(sign * values), learner.predicted_optimum()
+    others = learner.alternatives()
     return Exploration(
         optimum=points[best].copy(),
         optimum_value=float(values[best]),
@@ -212,25 +220,6 @@ def _finite_box(bounds: Any, names: Any) -> Parameters:
             f"({parameters.low[i]}, {parameters.high[i]}). Give it the range to search."
         )
     return parameters
-
-
-def _spend_budget(
-    evaluator: Evaluator, explorer: Explorer, sign: float, batch_size: int, budget: int
-) -> None:
-    """Learn from the runs so far and evaluate the next batch, round after round."""
-    while (left := int(evaluator.remaining)) > 0:
-        points, values = _runs(evaluator)
-        with one_thread():
-            explorer.learn(points, sign * values)
-            batch = explorer.propose(min(batch_size, left), budget)
-        evaluator(batch)
-        if evaluator.remaining == left:  # the bounds hold no more distinct numbers
-            break
-
-
-def _runs(evaluator: Evaluator) -> tuple[Array, Array]:
-    points, values = evaluator.remembered()
-    return points, np.where(np.isfinite(values), values, np.nan)
 
 
 def _final_model(template: Kriging | None, points: Array, values: Array) -> Kriging | None:

@@ -5,10 +5,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from medsample._api.design import Design
-from medsample._api.design_run import METHODS, DesignJob
+from medsample._api.design_run import DesignJob
 from medsample._api.targets import resolve_problem
 from medsample._core.checks import check_choice
 from medsample._core.types import Seed
+from medsample._drivers.designs import METHODS
 from medsample._execution.settings import Execution
 from medsample._med.options import MEDOptions, check_options
 from medsample._med.request import check_size, fixed_seed
@@ -53,7 +54,7 @@ def med(
     n : int
         The number of points, at most 5,000.
     method : {"anneal", "greedy", "mesa", "exchange", "smed"}
-        "anneal" learns an emulator in a few large batches, and places the points closest to it
+        "anneal" learns a surrogate in batches, and places the points closest to it
         in energy distance. The others build a minimum energy design as published: one point at
         a time ("greedy"), by simplex search ("mesa"), from candidates ("exchange"), or under
         kriging, for budgets of about a hundred evaluations ("smed").

@@ -11,7 +11,7 @@ from medsample._core.weights import effective_size
 from medsample._evidence.compare import fingerprint, observed_data
 from medsample._evidence.record import Evidence
 from medsample._interop.draws import flatten_variables
-from medsample._interop.result import FORMAT_VERSION
+from medsample._interop.result import FORMAT_VERSION, importance_weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,7 +110,8 @@ def evidence(result: Any) -> Evidence:
 def weighted_sample(result: Any) -> WeightedSample:
     """The run's independent proposals, accepted or not, with importance weights.
 
-    It wastes no refused proposal, so it beats the chains most where acceptance is low.
+    It wastes no refused proposal, so it beats the chains most where acceptance is low. On the
+    surrogate route it is the sample that the draws were taken from, and shares their error.
 
     Parameters
     ----------
@@ -131,11 +132,11 @@ def weighted_sample(result: Any) -> WeightedSample:
     """
     group = _group(result, "weighted")
     variables = {str(name): variable.values for name, variable in group.data_vars.items()}
-    return WeightedSample(variables, group["importance_weight"].values)
+    return WeightedSample(variables, importance_weights(group))
 
 
 def plot_run(result: Any, *, parameters: Sequence[int | str] | None = None) -> Any:
-    """Plot a run's course: its temperatures, its MED points, and the proposal over the draws.
+    """Plot a run's course: how the fit improved, and what it evaluated or proposed over its draws.
 
     Parameters
     ----------

@@ -3,14 +3,16 @@
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
+from medsample._api.init import read_guide, with_starts
 from medsample._api.targets import resolve_problem
-from medsample._core.checks import check_count, check_memory
+from medsample._core.checks import check_choice, check_count, check_memory
 from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.types import Seed
+from medsample._drivers.surrogate_route import USUAL_EVALS, Wanted, sample_by_surrogate
 from medsample._evidence.run import stopped_early
 from medsample._execution.settings import Execution
 from medsample._interop.result import to_arviz
@@ -20,6 +22,8 @@ from medsample._isep.sampler import sample_exactly
 from medsample._target.doubts import doubts_about, reserve_for_doubts
 
 _COPIES_IN_MEMORY = 12  # of each draw: internal, transformed, reweighted, and ArviZ's own
+# What the exact route usually spends before it draws: in all, and for each parameter.
+_EXPLORATION, _EXPLORATION_EACH = 3000, 1500
 
 
 def sample(
@@ -31,6 +35,8 @@ def sample(
     prior_transform: Callable[..., Any] | None = None,
     ndim: int | None = None,
     as_dict: bool = False,
+    method: Literal["auto", "exact", "surrogate"] = "auto",
+    init: Any = None,
     draws: int = 2500,
     chains: int = 4,
     names: Sequence[str] | None = None,
@@ -53,6 +59,10 @@ def sample(
     Metropolis-Hastings chains with the mixture as an independent proposal. It is meant for up
     to 50 parameters, of which a few may be integers.
 
+    If `max_evals` is too small for that, it places the evaluations by a minimum energy design,
+    learns a surrogate of the log posterior, measures its error on fresh evaluations, and draws
+    from it. Allow about 150 evaluations a parameter, for up to 30 parameters.
+
     Parameters
     ----------
     target : callable or pymc.Model, optional
@@ -73,6 +83,10 @@ def sample(
         The dimension of that cube.
     as_dict : bool
         Whether `target` takes a dict of the parameters by name.
+    method : {"auto", "exact", "surrogate"}
+        "auto" takes the surrogate route if `max_evals` is below ``draws * chains + 3000 + 1500 p``.
+    init : result of `sample`, or Design, optional
+        An earlier run on a similar target. Its points guide the search; its values are not used.
     draws, chains : int
         The number of draws in each chain, and of chains.
     names : sequence of str, optional
@@ -84,8 +98,8 @@ def sample(
     args, kwargs : optional
         Further arguments for `target`.
     max_evals : int, optional
-        A hard limit on evaluations. Exploration may use three quarters of it. A run that it
-        cuts short returns what it has, marked unreliable.
+        A hard limit on evaluations, those in `checkpoint` included. A run that it cuts short
+        returns what it has, marked unreliable.
     max_seconds : float, optional
         A limit on wall-clock time, with the same effect.
     pool : int, executor, object with `map`, or dask Client, optional
@@ -107,7 +121,8 @@ def sample(
         The installed ArviZ's container. ``posterior`` has a variable of shape (chain, draw) for
         each named parameter, or else ``x`` of shape (chain, draw, p). ``sample_stats`` has
         ``lp`` and ``acceptance_rate``. Read the rest with `evidence`, `weighted_sample` and
-        `plot_run`.
+        `plot_run`. ``posterior.attrs["route"]`` says which route ran. On the surrogate route,
+        R-hat and ESS do not measure the draws' error: ``attrs["total_variation"]`` does.
 
     Warns
     -----
@@ -122,9 +137,13 @@ def sample(
     (4, 2500, 2)
     >>> round(ms.evidence(result).log_z, 1)  # log(2 pi)
     1.8
+    >>> costly = ms.sample(lambda x: -x @ x / 2, x0=[1, 1], max_evals=100, random_seed=0)
+    >>> costly["posterior"].attrs["route"], round(ms.evidence(costly).log_z, 1)
+    ('surrogate', 1.8)
     """
     draws, chains = check_count("draws", draws), check_count("chains", chains)
     options = check_options(options)
+    check_choice("method", method, ("auto", "exact", "surrogate"))
     execution = Execution(
         vectorized=vectorized,
         args=args,
@@ -149,16 +168,27 @@ def sample(
         names=names,
         periodic=periodic,
     )
-    size = len(problem.parameters)
-    check_dimension(int(problem.parameters.free.sum()))
+    size, dim = len(problem.parameters), int(problem.parameters.free.sum())
+    check_dimension(dim)
     check_memory(
         8 * _COPIES_IN_MEMORY * draws * chains * (size + 3),
         f"{chains:,} `chains` of {draws:,} `draws` in {size} parameters",
     )
+    exact_evals = draws * chains + _EXPLORATION + _EXPLORATION_EACH * dim
+    route = _choose_route(method, execution.checked().max_evals, exact_evals, options)
+    guide = read_guide(init, problem)
+    if guide is not None and (route == "exact" or len(guide) < 2 * dim + 2):
+        problem, guide = with_starts(problem, guide), None
     with problem.open() as evaluator:
         reserve_for_doubts(evaluator)
         try:
-            run = sample_exactly(evaluator, draws, chains, options)
+            if route == "exact":
+                evaluator.progress.expect(exact_evals, USUAL_EVALS * dim)
+                run = sample_exactly(evaluator, draws, chains, options)
+            else:
+                run = sample_by_surrogate(
+                    evaluator, Wanted(draws, chains, options.batch_size, guide)
+                )
         except BudgetExhausted as error:
             run = stopped_early(evaluator, chains, str(error))
         doubts = [run.evidence.reason, problem.evidence_doubt]
@@ -172,7 +202,23 @@ def sample(
             reliable=not reason,
             reason=reason,
         )
-        result = to_arviz(replace(run, evidence=evidence), problem)
+        run = replace(run, evidence=evidence, attrs={"route": route, **run.attrs})
+        result = to_arviz(run, problem)
     if reason:
         warn(reason)
     return result
+
+
+def _choose_route(
+    method: str, max_evals: int | None, exact_evals: int, options: SampleOptions
+) -> str:
+    """The thesis's recipe and a ladder of temperatures ask for the exact route."""
+    is_exact = options.recipe == "thesis" or options.temperatures is not None
+    if method == "surrogate" and is_exact:
+        raise ValueError(
+            "`options.recipe` and `options.temperatures` do not apply to method='surrogate'. Leave "
+            "them out, or use method='exact'."
+        )
+    if method != "auto":
+        return method
+    return "exact" if is_exact or max_evals is None or max_evals >= exact_evals else "surrogate"

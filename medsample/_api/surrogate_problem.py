@@ -1,12 +1,13 @@
 """A design's surrogate as a target. It knows its own bounds, names and doubts."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
 from medsample._api.design import can_pickle
 from medsample._execution.settings import Execution
 from medsample._interop.problem import Layout, PlainLayout, Problem
-from medsample._med.surrogate import Surrogate
+from medsample._surrogate.public import Surrogate
 from medsample._target.parameters import describe_parameters
 
 
@@ -44,7 +45,13 @@ def surrogate_problem(surrogate: Surrogate, execution: Execution, **description:
         raise ValueError(
             "This surrogate is of the log posterior, so `prior` would count twice. Leave it out."
         )
-    parameters, layout = replace(own, prior=None, x0=surrogate._starts), origin.layout
+    for name in given.keys() & {"prior_transform", "ndim", "as_dict"}:
+        raise ValueError(
+            f"`{name}` cannot be used with a surrogate, which holds its own. Leave it out."
+        )
+    if own.coding is not None and given:
+        raise ValueError(f"This surrogate describes its own parameters. Leave out `{min(given)}`.")
+    parameters, layout = replace(own, prior=None, coding=None, x0=surrogate._starts), origin.layout
     if given:
         is_fresh = bool(given.keys() & {"bounds", "prior"})
         if not is_fresh:
@@ -61,12 +68,12 @@ def surrogate_problem(surrogate: Surrogate, execution: Execution, **description:
         if parameters.x0 is None and parameters.contains(surrogate._starts).all():
             parameters = replace(parameters, x0=surrogate._starts)
     return Problem(
-        surrogate,
+        surrogate._at_coordinates,
         parameters,
         replace(execution, vectorized=True),
         layout or PlainLayout(parameters.names),
         origin.log_prior_mass,
-        origin.log_prior_mass_se,
+        math.hypot(origin.log_prior_mass_se, surrogate._log_z_se),
         surrogate.reason or origin.evidence_doubt,
         holds_prior=origin.holds_prior,
     )

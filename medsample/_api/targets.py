@@ -29,7 +29,9 @@ class Adapter(NamedTuple):
 _ADAPTERS = (
     # PyMC 6 has frozen models, which share only a base class with `Model`.
     Adapter("pymc.model.core", ("Model", "BaseModel"), "_interop.pymc.adapter:model_problem"),
-    Adapter("medsample._med.surrogate", ("Surrogate",), "_api.surrogate_problem:surrogate_problem"),
+    Adapter(
+        "medsample._surrogate.public", ("Surrogate",), "_api.surrogate_problem:surrogate_problem"
+    ),
     Adapter("bambi.models", ("Model",), "_interop.bambi.adapter:bambi_problem"),
     Adapter(
         "medsample._interop.numpyro.target",

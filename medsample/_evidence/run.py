@@ -41,6 +41,8 @@ class Run:
     weighted: Weighted | None = None
     history: History | None = None
     attrs: Mapping[str, float | str] = field(default_factory=dict)  # stored with the result
+    # (chain * draw, p): the draws as the function got them, if `points` give them only to rounding
+    user_points: Array | None = None
 
 
 def placeholder_draws(points: Array, values: Array, chains: int) -> tuple[Array, Array, Array]:

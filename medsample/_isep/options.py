@@ -32,6 +32,9 @@ class SampleOptions:
     steps_per_draw : int, optional
         Proposals for each stored draw. By default, enough to keep the effective sample size
         above about a third of the draws.
+    batch_size : int, optional
+        The evaluations in each round of the surrogate route. Set it to the workers in a large
+        `pool`. By default the budget is spread over about fifty rounds.
 
     Examples
     --------
@@ -46,12 +49,18 @@ class SampleOptions:
     med_points: int | None = None
     walk_length: int | None = None
     steps_per_draw: int | None = None
+    batch_size: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("recipe", self.recipe, ("adaptive", "thesis"))
         if not isinstance(self.effort, numbers.Real) or not 0.01 <= self.effort <= 100:
             raise ValueError(f"`effort` must be from 0.01 to 100, but got {self.effort!r}.")
-        for name, least in (("med_points", 2), ("walk_length", 1), ("steps_per_draw", 1)):
+        for name, least in (
+            ("med_points", 2),
+            ("walk_length", 1),
+            ("steps_per_draw", 1),
+            ("batch_size", 1),
+        ):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, check_count(name, getattr(self, name), least))
         if self.temperatures is not None:

@@ -15,6 +15,11 @@ from medsample._med.thinning import condense, distinct_rows, is_among
 _MAX_EVALUATED = 20_000
 
 
+def reference_size(n: int, dim: int) -> int:
+    """Enough draws that their noise is a small part of a design's energy distance."""
+    return min(3000 + 10 * n + 200 * dim, 40_000)
+
+
 class Reference:
     """Weighted draws, in the function's coordinates, that stand for the target.
 
@@ -23,9 +28,8 @@ class Reference:
     """
 
     @one_thread()
-    def __init__(
-        self, request: Request, draws: Array, weights: Array, levels: Array, size: int
-    ) -> None:
+    def __init__(self, request: Request, draws: Array, weights: Array, levels: Array) -> None:
+        size = reference_size(request.n, request.dim)
         self._request, used = request, weights > 0
         self._whitening = Whitening.fit(draws[used], weights[used])
         white = self._whitening(draws[used])

@@ -29,6 +29,14 @@ def check_size(n: Any) -> int:
     return n
 
 
+def evaluate(evaluator: Evaluator, x: Array) -> Array:
+    """The log posterior in the user's coordinates. Points that the prior rules out cost nothing."""
+    values, inside = np.full(len(x), -np.inf), evaluator.parameters.contains(x)
+    values[inside] = evaluator.parameters.log_prior(x[inside])
+    values[values > -np.inf] += evaluator(x[values > -np.inf])
+    return values
+
+
 def fixed_seed(random_seed: Seed) -> Seed:
     """Designs are deterministic, so no seed means one fixed seed."""
     return _FIXED_SEED if random_seed is None else random_seed
@@ -70,12 +78,12 @@ class Request:
 
     def log_density(self, points: Array) -> Array:
         """The log posterior density. Points that the prior rules out cost nothing."""
-        values = np.full(len(points), -np.inf)
-        inside = np.flatnonzero(self.parameters.contains(points))
-        prior = self.parameters.log_prior(points[inside])
-        inside, prior = inside[prior > -np.inf], prior[prior > -np.inf]
-        values[inside] = prior + self.evaluator(points[inside])
-        return values
+        return evaluate(self.evaluator, points)
+
+    def recall_journal(self) -> None:
+        """Take in what other runs left in the checkpoint. An extension has its own record."""
+        if not len(self.kept):
+            self.evaluator.recall_journal(f"{self.n} {self.options}")
 
     def locate(self) -> Density:
         """The target on its internal space. When extending, this replays at no cost."""

@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 
 import medsample as ms
-from medsample._api.design_run import METHODS
 from medsample._api.stored_call import decode, encode
+from medsample._drivers.designs import METHODS
 from medsample._execution.told_points import match_points
 
 pytestmark = pytest.mark.filterwarnings("ignore::medsample.MedsampleWarning")

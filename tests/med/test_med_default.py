@@ -1,4 +1,4 @@
-"""The default method on targets with exact draws, and the parts of its emulator."""
+"""The default method on targets with exact draws."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,6 @@ from scipy import stats
 
 import medsample as ms
 from benchmarks.designs.targets import MARKS, TARGETS
-from medsample._med.anneal.spline import Shape, Spline, SplineData
 
 
 def run(name, n, **keywords):
@@ -140,21 +139,3 @@ def test_a_noisy_function_still_gives_the_right_spread():
         lambda x: -x @ x / 2 + rng.normal(0, 0.3), 50, bounds=[(-10, 10)] * 2, max_evals=600
     )
     assert design.points.std(axis=0) == pytest.approx(1, abs=0.12)
-
-
-@pytest.mark.parametrize("power", [3, 5])
-def test_spline_gradient_and_leave_one_out_errors(power):
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(40, 2))
-    y, shape = np.sin(x[:, 0]) * x[:, 1], Shape(power, np.array([[1, 0.3], [0, 0.5]]), 0.0)
-
-    def fit(rows):
-        size = len(y[rows])
-        return Spline(SplineData(x[rows], y[rows], np.ones(size), np.zeros(size)), shape)
-
-    spline = fit(slice(None))
-    np.testing.assert_allclose(spline(x), y, atol=1e-6)
-    assert spline.errors[0] == pytest.approx(y[0] - fit(slice(1, None))(x[:1])[0], abs=1e-6)
-    at, steps = np.array([[0.2, -0.4]]), 1e-5 * np.eye(2)
-    differences = (spline(at + steps) - spline(at - steps)) / 2e-5
-    np.testing.assert_allclose(spline.gradient(at)[0], differences, atol=1e-5)

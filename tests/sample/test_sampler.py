@@ -161,7 +161,13 @@ def test_exhausted_budget_returns_what_it_has(budget, where):
     function = Recorded(PROBLEMS["banana"].function)
     with pytest.warns(ms.MedsampleWarning, match=f"max_evals={budget} was reached"):
         result = ms.sample(
-            function, vectorized=True, max_evals=budget, random_seed=0, progressbar=False, **where
+            function,
+            method="exact",
+            vectorized=True,
+            max_evals=budget,
+            random_seed=0,
+            progressbar=False,
+            **where,
         )
     assert len(function.points) <= budget
     assert not ms.evidence(result).reliable

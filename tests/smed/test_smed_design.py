@@ -212,7 +212,6 @@ def test_running_out_of_time_keeps_the_evaluations():
         ({"max_evals": 3}, "below the 4 runs of the initial design"),
         ({"max_evals": 20, "options": ms.MEDOptions(n_initial=30)}, "or lower `n_initial`"),
         ({"max_evals": 1}, "Raise `max_evals`, or lower `n`"),
-        ({"max_evals": 5000}, "at most 2,000"),
     ],
 )
 def test_a_bad_budget_is_refused_before_any_evaluation(keywords, message):

@@ -11,10 +11,11 @@ from medsample._interop.draws import column_labels, flatten_variables
 from medsample._interop.plots.columns import choose_columns
 
 _MAX_DRAWS = 4000
+_LEAST_ERROR = 1e-4  # smaller ones would only stretch the axis
 
 
 def draw_run(course: Any, posterior: Any, parameters: Sequence[int | str] | None) -> Any:
-    """Three panels from a result's `exploration` and `posterior` groups."""
+    """Two panels, or three if the exact route tempered."""
     plt = import_extra("matplotlib.pyplot", "plots")
     labels = [str(label) for label in course["parameter"].values]
     shown = choose_columns(labels, parameters, by_default=2)
@@ -25,52 +26,73 @@ def draw_run(course: Any, posterior: Any, parameters: Sequence[int | str] | None
     draws = flatten_variables(variables, 2)[:, :, columns].reshape(-1, len(shown))
     points, stages = course["points"].values[:, shown], course["point_stage"].values
 
-    figure, (ladder, med, fit) = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
-    _draw_ladder(ladder, course)
-    _draw_med_points(med, points[stages >= 0], course["temperature"].values[stages[stages >= 0]])
-    _draw_proposal(fit, draws, points[stages < 0])
-    for axes in (med, fit):
+    is_surrogate = "error" in course
+    count = 3 if (stages >= 0).any() and not is_surrogate else 2
+    figure, panels = plt.subplots(1, count, figsize=(4.5 * count, 4), layout="constrained")
+    if is_surrogate:
+        _draw_learning(panels[0], course, posterior.attrs)
+        layers = {"learnt from": points[stages >= 0], "tested on": points[stages < 0]}
+        _draw_over(panels[1], draws, layers, "The evaluations over the draws")
+    else:
+        _draw_ladder(panels[0], course)
+        _draw_over(
+            panels[-1], draws, {"proposal": points[stages < 0]}, "The proposal over the draws"
+        )
+    if count == 3:
+        temperatures = course["temperature"].values[stages[stages >= 0]]
+        _draw_med_points(panels[1], points[stages >= 0], temperatures)
+    for axes in panels[1:]:
         axes.set_xlabel(labels[shown[0]])
         if len(shown) == 2:
             axes.set_ylabel(labels[shown[1]])
     return figure
 
 
+def _draw_learning(axes: Any, course: Any, attrs: Any) -> None:
+    evals, temperatures = course["n_evals"].values, course["temperature"].values
+    axes.semilogy(evals, temperatures, color="C3", label="temperature")
+    errors = np.maximum(course["error"].values, _LEAST_ERROR)
+    axes.semilogy(evals, errors, ".-", color="C0", label="its own error in the log-density")
+    measured = max(attrs["total_variation"], _LEAST_ERROR)
+    axes.semilogy(attrs["n_evals"], measured, "*", color="C2", ms=12, label="total variation")
+    axes.set(title="Learning the surrogate", xlabel="evaluations", xlim=(0, None))
+    axes.legend()
+
+
 def _draw_ladder(axes: Any, course: Any) -> None:
-    evals = course["n_evals"].values
-    axes.semilogy(evals, course["temperature"].values, "o-", color="C3")
-    axes.set(title="Cooling and fitting", xlabel="evaluations", xlim=(0, None))
-    axes.set_ylabel("temperature", color="C3")
-    twin = axes.twinx()
-    twin.plot(evals, course["acceptance"].values, "s--", color="C0")
-    twin.set_ylim(0, 1)
-    twin.set_ylabel("acceptance", color="C0")
+    evals, temperatures = course["n_evals"].values, course["temperature"].values
+    axes.plot(evals, course["acceptance"].values, "s--", color="C0")
+    axes.set(title="Fitting the proposal", xlabel="evaluations", xlim=(0, None), ylim=(0, 1))
+    axes.set_ylabel("acceptance", color="C0")
+    if (temperatures > 1).any():
+        twin = axes.twinx()
+        twin.semilogy(evals, temperatures, "o-", color="C3")
+        twin.set_ylabel("temperature", color="C3")
 
 
 def _draw_med_points(axes: Any, points: Array, temperatures: Array) -> None:
     axes.set_title("MED points at each temperature")
-    if not len(points):
-        note = "The modes were near normal,\nso no tempering was needed."
-        axes.text(0.5, 0.5, note, ha="center", va="center", transform=axes.transAxes)
-        return
     heat = np.log10(temperatures)
     heights = points[:, 1] if points.shape[1] == 2 else heat
     dots = axes.scatter(points[:, 0], heights, c=heat, s=14, cmap="plasma")
     axes.figure.colorbar(dots, label="log10 temperature")
 
 
-def _draw_proposal(axes: Any, draws: Array, proposed: Array) -> None:
+def _draw_over(axes: Any, draws: Array, layers: dict[str, Array], title: str) -> None:
     low, high = np.quantile(draws, [0.001, 0.999], axis=0)
     margin = np.where(high > low, 0.25 * (high - low), 1.0)
     low, high = low - margin, high + margin
     if draws.shape[1] == 1:
         bins = np.linspace(low[0], high[0], 60)
         axes.hist(draws[:, 0], bins, density=True, color="0.7", label="draws")
-        axes.hist(proposed[:, 0], bins, density=True, histtype="step", color="C1", label="proposal")
     else:
         thinned = draws[:: max(1, len(draws) // _MAX_DRAWS)]
         axes.scatter(*thinned.T, s=6, color="0.55", linewidths=0, label="draws")
-        axes.scatter(*proposed.T, s=5, color="C1", linewidths=0, label="proposal")
         axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
-    axes.set_title("The proposal over the draws")
+    for colour, (label, points) in zip(("C1", "C2"), layers.items(), strict=False):
+        if draws.shape[1] == 2:
+            axes.scatter(*points.T, s=8, color=colour, linewidths=0, label=label)
+        elif ((points > low) & (points < high)).any():
+            axes.hist(points[:, 0], bins, density=True, histtype="step", color=colour, label=label)
+    axes.set_title(title)
     axes.legend(markerscale=2)

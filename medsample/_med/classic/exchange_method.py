@@ -4,12 +4,15 @@ import numpy as np
 
 from medsample._core.types import Array
 from medsample._core.whitening import Whitening
-from medsample._med.anneal.rounds import Annealing, usual_evals
+from medsample._med.calibrate import reference_size
 from medsample._med.classic.given import evaluate_candidates
 from medsample._med.classic.region import Region
 from medsample._med.exchange import select_med
 from medsample._med.request import Request, Selection
+from medsample._med.sequential.annealed import anneal, usual_evals
+from medsample._med.sequential.freeze import freeze
 from medsample._med.thinning import is_among
+from medsample._surrogate.check import stratified
 
 _CANDIDATES_PER_POINT = 10
 
@@ -46,11 +49,11 @@ def _generate(request: Request) -> tuple[Array, Array]:
     """Anneal toward the target, then evaluate draws from what was learnt."""
     evaluator, dim = request.evaluator, request.dim
     request.require(2 * request.n_new + 8 * (dim + 1), "exchange")
-    annealing = Annealing(request)
-    annealing.learn(min(usual_evals(dim), request.remaining // 2))
+    learner = anneal(request, min(usual_evals(dim), request.remaining // 2))
     size = int(min(_CANDIDATES_PER_POINT * request.n_new, request.remaining))
-    annealing.refit(1.0)
+    sample = freeze(learner, reference_size(size, dim)).sample
     evaluator.progress.stage("Evaluating the candidates", size)
-    annealing.ledger.evaluate(annealing.spread(1.0, max(size, 64), 8, hopeful=False)[0][:size])
+    rows = np.unique(stratified(sample.z, sample.weights, size, request.rng))
+    request.log_density(learner.symmetry.unfold(sample.z[rows], request.rng))
     points, values = request.evaluated()
     return points[values > -np.inf], values[values > -np.inf]

@@ -1,1 +1,0 @@
-"""The default method of `med`: anneal an emulator, then calibrate to it. Start at `method.py`."""

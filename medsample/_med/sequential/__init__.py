@@ -1,0 +1,1 @@
+"""Sequential minimum energy designs: the one loop that fits, acquires and evaluates."""

@@ -1,0 +1,80 @@
+"""Where in a region the next evaluations go."""
+
+import numpy as np
+
+from medsample._core.types import Array
+from medsample._med.sequential.region import Region
+from medsample._modes.optimiser import Peaks, maximise
+
+_LARGEST_ERROR = 1.5  # beyond this a candidate is simply unknown, and its density decides
+_EDGE_ERROR = 0.25  # what a unit gap counts for, where the support is in doubt
+_CLIMB_STEPS = 6  # the surrogate is trusted only nearby, so a climb on it is short
+
+
+class Conditioning:
+    """The variances of a process at some candidates, as their values are taken to be observed."""
+
+    def __init__(self, covariance: Array, noise: Array) -> None:
+        self._covariance, self.noise = covariance, noise
+        self._columns = np.empty((len(noise), 0))
+        self.variance = np.maximum(covariance.diagonal(), 1e-20)
+
+    def observe(self, row: int) -> None:
+        column = self._covariance[row] - self._columns @ self._columns[row]
+        column /= np.sqrt(self.variance[row] + self.noise[row])
+        column = np.clip(column, -np.sqrt(self.variance), np.sqrt(self.variance))  # rounding
+        self._columns = np.column_stack([self._columns, column])
+        self.variance = np.maximum(self.variance - column**2, 1e-20)
+
+
+def acquire(region: Region, size: int) -> Array:
+    """`size` internal points: guesses at the peak, and then a minimum energy design.
+
+    Each point of the design is the walker of least energy, charge over distance, to the points so
+    far. Its charge falls as a power of its density, and its distance is the process's own, the
+    kriging error. That needs no values, so each point can repel the rest of its batch.
+    """
+    surrogate, dim = region.surrogate, region.walkers.shape[1]
+    guesses = _peak_guesses(region)[: (size + 1) // 2]
+    candidates = np.vstack([guesses, region.walkers])
+    forecast = surrogate.forecast(candidates) if len(guesses) else region.forecast
+    # While the peak is still sought, the density counts in full.
+    power = (
+        1.0
+        if region.rise > min(region.temperature / 2, 2) + 1 / region.temperature
+        else min(dim**-0.5, 0.5)
+    )
+    heights = power * np.maximum(forecast.hopeful - region.top, -1e300) / region.temperature
+    errors = Conditioning(*surrogate.covariance(candidates, forecast.mean))
+    inputs = surrogate.transform(candidates)
+    on_edge = _EDGE_ERROR * np.maximum(1 - np.abs(forecast.margin), 0)
+    gaps = np.minimum(surrogate.remoteness(inputs), 1)
+    chosen: list[int] = []
+    for count in range(min(size, len(candidates))):
+        error = (forecast.margin > -1) * errors.variance / np.sqrt(errors.variance + errors.noise)
+        scores = heights + np.log(np.minimum(error, _LARGEST_ERROR) + on_edge * gaps + 1e-300)
+        scores[chosen] = -np.inf
+        chosen.append(row := count if count < len(guesses) else int(scores.argmax()))
+        errors.observe(row)
+        gaps = np.minimum(gaps, np.linalg.norm(inputs - inputs[row], axis=1))
+    return candidates[chosen]
+
+
+def _peak_guesses(region: Region) -> Array:
+    """The surrogate's highest point if it promises a gain, and the last stride taken again."""
+    surrogate, temperature = region.surrogate, region.temperature
+    heights = region.forecast.log_density
+    if temperature == 1 and region.rise < 1 and heights.max() < region.top + 0.5:
+        return region.walkers[:0]
+
+    def score(z: Array) -> Array:
+        return surrogate(z) / temperature
+
+    starts = np.array([region.best, region.walkers[heights.argmax()]])
+    basis = np.linalg.qr(region.cloud - region.cloud.mean(axis=0), mode="r").T
+    with np.errstate(all="ignore"):
+        peaks = Peaks.at(starts, score(starts), basis / np.sqrt(len(region.cloud)))
+        peaks = maximise(score, peaks, _CLIMB_STEPS)
+    guesses = peaks.points[[peaks.values.argmax()]]
+    guesses = guesses[: int(peaks.values.max() > region.top / temperature + 0.1)]
+    return guesses

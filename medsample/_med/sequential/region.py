@@ -1,0 +1,168 @@
+"""One region of mass: its surrogate, its temperature, and walkers that follow both."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from medsample._core.types import Array
+from medsample._med.sequential.training import TrainingSet
+from medsample._surrogate.local import Forecast, LocalSurrogate, bulk_depth
+from medsample._surrogate.walk import walk
+from medsample._target.space import Space
+
+FASTEST_COOLING = 10.0  # in one round; the walkers could not follow more
+_LEADING_SHARE = 0.15  # of a region's evaluations, which are kept within its tempered bulk
+_GROWTH = 1.15  # of the evaluations, after which the settings are estimated again
+_FIRST_STEPS, _LATER_STEPS = 20, 6  # toward the best settings; later fits start near them
+_EXACT = 1e-3  # an error in the log-density that no sample could show
+_RENEWED = 8  # one walker in so many starts afresh each round, so that new mass is not missed
+
+
+def n_walkers(dim: int) -> int:
+    """Enough that half of them give a fair covariance."""
+    return 2 * (48 + 8 * dim)
+
+
+@dataclass(frozen=True)
+class Region:
+    """The first half of the `walkers` follow the tempered surrogate, and the rest a warmer one."""
+
+    surrogate: LocalSurrogate
+    walkers: Array
+    forecast: Forecast  # at the walkers
+    best: Array  # the highest evaluation
+    stride: Array  # the step by which the latest evaluations moved `best`
+    rise: float  # and how much higher that is
+    tuned_at: int  # how many evaluations the settings were estimated from
+
+    @property
+    def cloud(self) -> Array:
+        return self.walkers[: len(self.walkers) // 2]
+
+    @property
+    def temperature(self) -> float:
+        return self.surrogate.temperature
+
+    @property
+    def top(self) -> float:
+        return self.surrogate.top
+
+    @property
+    def error(self) -> float:
+        """The surrogate's own estimate of its mean error in the log-density, where the mass is."""
+        half = len(self.cloud)
+        sd = np.minimum(self.forecast.sd[:half], 3 * self.temperature)
+        return float(np.mean(sd + (np.abs(self.forecast.margin[:half]) < 1) / 2))
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether it has reached its mode, and roughly knows the shape."""
+        return self.temperature == 1 and self.rise < 1 and self.error < 1
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate, up to a shared constant."""
+        root = np.linalg.qr(self.cloud - self.cloud.mean(axis=0), mode="r")
+        return self.top + float(np.log(np.abs(root.diagonal()) + 1e-300).sum())
+
+    def holds(self, z: Array) -> np.ndarray:
+        """Which internal points lie among the walkers."""
+        whiten = self.surrogate.transform
+        with np.errstate(all="ignore"):
+            return cdist(whiten(z), whiten(self.walkers)).min(axis=1) < np.sqrt(z.shape[1])
+
+
+def fit_region(
+    last: Region | Array,
+    space: Space,
+    runs: TrainingSet,
+    n_own: int,
+    spread: Array,
+    rng: np.random.Generator,
+    limits: tuple[float, float] = (1.0, np.inf),
+    model: LocalSurrogate | None = None,
+) -> Region:
+    """A region fitted to `runs`, from the `last` one or from walkers for a new one.
+
+    `n_own` of the runs were placed by the region itself. `spread` is that of the whole search.
+    The temperature is within `limits`, or below them if the surrogate is accurate enough.
+    A new region's surrogate starts from the form of `model`.
+    """
+    dim, top = space.dim, runs.values.max()
+    best, earlier = runs.values.argmax(), runs.values[: max(len(runs) - 3 * dim - 3, 1)].argmax()
+    with np.errstate(invalid="ignore"):
+        rise = float(top - runs.values[earlier]) if n_own > 3 * dim + 3 else np.inf
+    depths = np.sort(top - runs.values[runs.values > -np.inf])
+    leader = min(max(2 * dim + 2, int(_LEADING_SHARE * n_own)), len(depths) // 2)
+    temperature = depths[leader] / (2 + dim / 2)  # at which it is as deep as a draw would be
+    if isinstance(last, Region):
+        if top - last.top < bulk_depth(dim) * last.temperature:
+            # Cool as fast as the surrogate's own accuracy allows.
+            temperature = min(temperature, max(last.temperature / FASTEST_COOLING, 2 * last.error))
+        is_due = not last.is_settled or top > last.top + 1 or n_own > _GROWTH * last.tuned_at
+        is_exact = last.error < _EXACT and n_own < 2 * last.tuned_at
+        walkers, previous, steps = last.walkers, last.surrogate, _LATER_STEPS * (is_due > is_exact)
+    else:
+        walkers, previous, steps = last, model, _FIRST_STEPS
+        high = runs.z[runs.values > top - bulk_depth(dim)]
+        if model is None and len(high) > max(5 * dim + 5, len(runs) / 4):  # as from a checkpoint
+            walkers = high[rng.integers(len(high), size=len(last))]
+    floor = min(limits[0], 3 * last.error if isinstance(last, Region) else np.inf)
+    temperature = max(1.0, min(max(temperature, floor), limits[1]))
+    cloud = walkers[: len(walkers) // 2]
+    surrogate = LocalSurrogate(space, runs.z, runs.values, cloud, temperature, previous, steps)
+    walkers = _move(surrogate, walkers, runs, spread, rng)
+    tuned_at = last.tuned_at if isinstance(last, Region) and not steps else n_own
+    stride = runs.z[best] - runs.z[earlier]
+    return Region(
+        surrogate, walkers, surrogate.forecast(walkers), runs.z[best], stride, rise, tuned_at
+    )
+
+
+def _move(
+    surrogate: LocalSurrogate,
+    walkers: Array,
+    runs: TrainingSet,
+    spread: Array,
+    rng: np.random.Generator,
+) -> Array:
+    """Walkers for a new surrogate, from the old ones that are still high and from new starts."""
+    (size, dim), half = walkers.shape, len(walkers) // 2
+    cloud, temperatures = walkers[:half], surrogate.temperature * np.array([1, 1 + 2 / dim**0.5])
+    # New starts are good evaluations, and leaps as long as the cloud is wide.
+    first, second = cloud[rng.integers(half, size=(2, half))]
+    leaps = walkers[half:] + (first - second) * np.exp(rng.uniform(-1, 1.5, (half, 1))) / dim**0.25
+    pool = np.vstack([walkers, leaps, runs.z])
+    found = surrogate.forecast(pool[: size + half])
+    hopeful = np.where(found.margin > -1, found.hopeful, -np.inf)
+    depths = surrogate.top - np.r_[found.log_density[:half], hopeful[half:], runs.values]
+    starts = []
+    for temperature, old in zip(temperatures, np.arange(size).reshape(2, half), strict=True):
+        weights = np.exp(np.minimum(dim / 2 + np.sqrt(dim) + 2 - depths / temperature, 0))
+        kept = rng.permutation(old[rng.random(half) < weights[old]])[: half - half // _RENEWED]
+        fresh = rng.choice(
+            len(pool) - size, half - len(kept), p=weights[size:] / weights[size:].sum()
+        )
+        starts += [pool[kept], pool[size + fresh]]
+    beta = np.repeat(1 / temperatures, half)
+
+    # Heat leads to a flat density on each interval, and to a broad normal around the best point.
+    is_interval = surrogate.space.is_interval
+    centre = np.where(is_interval, 0.0, runs.z[runs.values.argmax()])
+    precision = np.where(is_interval, 1.0, np.maximum(2 * spread, 3 * cloud.std(axis=0)) ** -2.0)
+
+    def log_density(z: Array) -> Array:
+        found = surrogate.forecast(z)
+        hopeful = np.where(found.margin[half:] > -1, found.hopeful[half:], -np.inf)
+        values = np.r_[found.log_density[:half], hopeful]
+        return beta * values - (1 - beta) * (np.square(z - centre) @ precision) / 2
+
+    def gradient(z: Array) -> Array:
+        return beta[:, None] * surrogate.gradient(z) - np.outer(1 - beta, precision) * (z - centre)
+
+    moved = walk(log_density, gradient, np.vstack(starts), cloud, rng, 3)
+    # Walkers that could not move must still differ from each other and from the evaluations.
+    first, second = cloud[rng.integers(half, size=(2, size))]
+    is_stuck = (moved == np.vstack(starts)).all(axis=1, keepdims=True)
+    return moved + is_stuck * 0.1 * rng.standard_normal((size, 1)) * (first - second)

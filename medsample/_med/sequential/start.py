@@ -1,0 +1,139 @@
+"""How a sequential design starts: the space that it searches, and its first runs."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri
+
+from medsample._core.sobol import sobol_levels
+from medsample._core.types import Array
+from medsample._execution.evaluator import Evaluator
+from medsample._med.request import MAX_BLIND_EVALS, evaluate
+from medsample._med.sequential.training import TrainingSet
+from medsample._modes.laplace import scale_axes
+from medsample._modes.locate import no_support_error
+from medsample._modes.optimiser import Peaks
+from medsample._surrogate.surrogate import Symmetry
+from medsample._target.density import log_posterior
+from medsample._target.parameters import Parameters
+from medsample._target.space import Space, default_space
+
+_FARTHEST_START = 30.0  # heavy-tailed and vague priors have quantiles that overflow functions
+_GUESS_ERROR = 0.3  # the share by which a rough `x0` is taken to be wrong
+
+
+@dataclass(frozen=True)
+class SearchBox:
+    """Where the search starts: the prior, the bounds, or the surroundings of `x0`."""
+
+    space: Space
+    given: Array | None = None  # sorted draws of each parameter, if the prior can only be drawn
+
+    @property
+    def is_guessed(self) -> bool:
+        """Whether nothing states the scales."""
+        stated = self.given is not None or self.space.parameters.prior is not None
+        return not (stated or self.space.is_interval.all())
+
+    def at_levels(self, levels: Array) -> Array:
+        """Map the unit cube to the internal space, one margin at a time."""
+        space, prior = self.space, self.space.parameters.prior
+        if self.given is not None:
+            z = np.take_along_axis(self.given, (levels * len(self.given)).astype(int), axis=0)
+        elif prior is not None:
+            z = space.to_internal(prior.quantile(levels))
+        else:
+            z = ndtri(levels)
+        limit = _FARTHEST_START / np.maximum(space.log_growth(), 1.0)
+        # Squeeze rather than clip, so that points stay distinct.
+        return np.where(np.abs(z) > limit, limit * (2 * levels - 1), z)
+
+    def draw(self, rng: np.random.Generator, n: int) -> Array:
+        """`n` evenly spread internal points."""
+        return self.at_levels(sobol_levels(rng, n, self.space.dim))
+
+
+def search_box(parameters: Parameters, rng: np.random.Generator) -> SearchBox:
+    """Scale the space by what is known before any evaluation."""
+    x0, reference = parameters.x0, parameters.reference
+    # The surrogate keeps the space and must pickle, which a model's prior may not.
+    space = default_space(replace(parameters, reference=None), None if x0 is None else x0[0])
+    if reference is not None:
+        draws = reference.draw(rng, 512)
+        low, middle, high = np.quantile(space.to_internal(draws), [0.16, 0.5, 0.84], axis=0)
+        space = space.recentred(middle, np.where(high > low, (high - low) / 2, 1.0))
+        return SearchBox(space, np.sort(space.to_internal(draws), axis=0))
+    if parameters.prior is None and x0 is not None:
+        inside = (x0 > parameters.low) & (x0 < parameters.high)
+        z = np.where(inside[:, space.free], space.to_internal(x0), 0.0)
+        size = np.where(space.is_half_line, 0.0, np.abs(x0[:, space.free]).max(axis=0))
+        unit = np.maximum(np.where(size > 0, _GUESS_ERROR * size, 1.0), z.std(axis=0))
+        space = space.recentred(z.mean(axis=0), unit)
+    return SearchBox(space)
+
+
+def _measured(box: SearchBox, evaluator: Evaluator) -> SearchBox:
+    """The box with its guessed scales corrected by the target's bend along each axis."""
+    space, origin = box.space, np.zeros((1, box.space.dim))
+    log_density = partial(log_posterior, evaluator, space)
+    trials = int(min(4, evaluator.remaining // (20 * space.dim)))
+    if not trials or (value := log_density(origin))[0] == -np.inf:
+        return box
+    with np.errstate(all="ignore"):
+        steps = scale_axes(log_density, Peaks.at(origin, value, np.eye(space.dim)), trials)[0]
+    sd = 2 * np.abs(steps[0].diagonal())
+    unit = np.where(space.is_half_line, 1.0, np.clip(1.0, 2 * sd, 10 * sd))
+    return SearchBox(space.recentred(origin[0], unit))
+
+
+def initial_design(
+    evaluator: Evaluator,
+    rng: np.random.Generator,
+    size: int,
+    levels: Callable[[int, int], Array] | None = None,
+    measure: bool = True,
+) -> SearchBox:
+    """Fill the search with `size` evaluations in all, and with more until one is finite.
+
+    `levels(n, dim)` gives the points in the unit cube. By default they are Sobol's.
+    """
+    parameters = evaluator.parameters
+    box = search_box(parameters, rng)
+    missing = size - len(evaluator.remembered()[1])
+    evaluator.progress.stage("Looking over the space", size)
+    if box.is_guessed and measure:
+        box = _measured(box, evaluator)
+    if (missing := int(min(missing, evaluator.remaining))) > 0:
+        given = _inner_x0(box.space)[: max(1, missing // 2)]
+        n, dim = missing - len(given), box.space.dim
+        cube = levels(n, dim) if levels and n > 1 else sobol_levels(rng, n, dim)
+        evaluate(evaluator, np.vstack([given, box.space.to_user(box.at_levels(cube))]))
+    tried = size
+    while not (
+        (runs := TrainingSet.read(evaluator, Symmetry.none(box.space))).values > -np.inf
+    ).any():
+        more = int(min(tried // 2 + 1, evaluator.remaining, MAX_BLIND_EVALS - tried))
+        if more <= 0:
+            raise no_support_error(len(runs))
+        evaluate(evaluator, box.space.to_user(box.draw(rng, more)))
+        tried += more
+    return _facing(box, runs.z[runs.values.argmax()]) if parameters.periodic.any() else box
+
+
+def _inner_x0(space: Space) -> Array:
+    """The user's starting points, but for those at the end of a half-line: infinitely far away."""
+    parameters = space.parameters
+    x0 = np.empty((0, len(parameters))) if parameters.x0 is None else parameters.x0
+    at_end = ((x0 == parameters.low) | (x0 == parameters.high))[:, space.free]
+    return x0[~(at_end & space.is_half_line).any(axis=1)]
+
+
+def _facing(box: SearchBox, z: Array) -> SearchBox:
+    """The box whose periodic parameters are cut opposite the internal point `z`."""
+    space = box.space
+    turned = space.recentred(z * space.parameters.periodic[space.free], np.ones(space.dim))
+    if box.given is None:
+        return SearchBox(turned)
+    return SearchBox(turned, np.sort(turned.to_internal(space.to_user(box.given)), axis=0))

@@ -1,1 +1,0 @@
-"""Sequential designs: `method.py` for a log-density, and `response.py` for any response."""

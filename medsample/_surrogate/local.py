@@ -1,0 +1,215 @@
+"""The surrogate of one region: a Gaussian process, held down where no evaluation vouches for it."""
+
+from dataclasses import dataclass
+from functools import cache
+
+import numpy as np
+
+from medsample._core.quadratic import n_quadratic_terms, quadratic_basis, quadratic_gradient
+from medsample._core.types import Array, Indices
+from medsample._surrogate.inputs import InputTransform, fit_transform
+from medsample._surrogate.process import Data, Process, default_settings, fit_settings
+from medsample._surrogate.support import Support
+from medsample._target.space import Space
+
+_MAX_TUNING = 240  # points that estimate the settings, beside one for each term of the trend
+_MAX_ANCHORS = 500
+_DEEP = 3.0  # the relative depth beyond which a value only says that there is no mass
+_DEEPEST = 1e3  # the relative depth beyond which a value is of no use to the fit
+_REMOTEST = 1e3  # whitened distance beyond which a point would spoil the rounding
+_TRUSTED, _DOUBTED = 0.5, 1.0  # errors above which the mean is lowered, and lowered fast
+_HOPELESS = 2.0  # the error above which a place is not even worth an evaluation
+_REACH = 3.0  # deviations beyond the good points that the surrogate is believed to
+_BLOCK = 2**17  # correlations held at once
+
+
+def max_training(dim: int) -> int:
+    """The most points that one process is fitted to. A prediction costs the square of this."""
+    return int(np.clip(6 * n_quadratic_terms(dim), 1500, 3000))
+
+
+def bulk_depth(dim: int) -> float:
+    """How far below its peak a normal log-density is at about one draw in 10,000."""
+    return dim / 2 + 2 * np.sqrt(dim) + 6
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a surrogate says of some internal points."""
+
+    mean: Array  # of the log-density
+    sd: Array
+    capped: Array  # the mean, held down by the extrapolation cap
+    hopeful: Array  # the same, but with the benefit of a moderate doubt
+    margin: Array  # positive within the support
+
+    @property
+    def log_density(self) -> Array:
+        return np.where(self.margin > 0, self.capped, -np.inf)
+
+
+class LocalSurrogate:
+    """A log-density on the internal space, fitted for use at a given temperature.
+
+    Parameters
+    ----------
+    z, values : (n, dim), (n,)
+        Evaluations, at least one of them finite.
+    cloud : (k, dim)
+        Points spread over the tempered mass.
+    previous
+        The last fit, from which this one starts.
+    steps
+        The effort spent on the powers and settings. With 0 they are those of `previous`.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        z: Array,
+        values: Array,
+        cloud: Array,
+        temperature: float,
+        previous: "LocalSurrogate | None",
+        steps: int,
+    ) -> None:
+        self.space, self.temperature, dim = space, temperature, space.dim
+        best = values.argmax()
+        self.top, self._unit = float(values[best]), temperature * bulk_depth(dim)
+        depths, levels = (self.top - values) / self._unit, values - space.log_jacobian(z)
+        self._level = levels[best]
+        y = (levels - self._level) / temperature
+
+        def data(rows: Indices) -> Data:
+            inputs, terms, amplitudes = self._describe(z[rows])
+            return Data(inputs, terms, y[rows] / amplitudes, amplitudes, depths[rows])
+
+        if previous is None:
+            self.transform, settings = InputTransform.first(space, cloud), default_settings(dim)
+        else:
+            self.transform, settings = previous.transform.around(cloud), previous.process.settings
+        rows = self._training_rows(z, depths)
+        if steps:
+            some = _thinned(rows, _MAX_TUNING + n_quadratic_terms(dim))
+            tolerance = 0.1 + depths[some] ** 2
+            self.transform = fit_transform(self.transform, cloud, z[some], y[some], tolerance)
+            settings = fit_settings(data(some), settings, steps)
+        self.z, self.process = z[rows], Process(data(rows), settings)
+
+        anchors = z[_thinned(np.flatnonzero(depths <= 1), _MAX_ANCHORS)]
+        self.high_points = z[_thinned(np.flatnonzero(depths <= 0.5), len(cloud) * 3)]
+        self._anchors = self.transform(anchors)
+        self._box = np.quantile(self.transform.standardised(anchors), [0, 1], axis=0)
+        self._support = self._fit_support(z, depths)
+
+    def _training_rows(self, z: Array, depths: Array) -> Indices:
+        """The rows that matter, and enough of the next best to shape the trend around them."""
+        with np.errstate(all="ignore"):
+            is_near = np.abs(self.transform(z)).max(axis=1) < _REMOTEST
+        usable = (depths < _DEEPEST) & (is_near | (depths == 0))
+        order = np.argsort(np.where(usable, depths, np.inf), kind="stable")[: usable.sum()]
+        n_high = int((depths[order] < _DEEP).sum())
+        size = n_high + max(n_high // 2, 2 * n_quadratic_terms(z.shape[1]) + 30)
+        return _thinned(np.sort(order[:size]), max_training(z.shape[1]))
+
+    def _fit_support(self, z: Array, depths: Array) -> Support:
+        """Fence off -inf, and any cliff so steep that the process takes its foot for noise."""
+        with np.errstate(all="ignore"):
+            inputs = self.transform(z)
+        near = np.abs(inputs).max(axis=1) < _REMOTEST
+        bad, deep = near & (depths == np.inf), near & (depths > _DEEP) & (depths < np.inf)
+        if deep.any():
+            deep[deep] = self._capped(z[deep])[2] > self.top - self._unit / 2
+        keep = bad | deep | (near & (depths <= _DEEP))
+        return Support(inputs[keep], ~(bad | deep)[keep])
+
+    def _describe(self, z: Array) -> tuple[Array, Array, Array]:
+        """The inputs, the trend's terms over the amplitude, and the amplitude."""
+        inputs, amplitude = self.transform(z), self.transform.amplitude(z)
+        # In a whitened frame all the squares have much the same coefficient, so they share a term.
+        shared = np.square(inputs).sum(axis=1, keepdims=True)
+        own = self.transform.own_terms(z) / amplitude[:, None]
+        return (
+            inputs,
+            np.hstack([quadratic_basis(inputs), shared, own]) * _sizes(z.shape[1]),
+            amplitude,
+        )
+
+    def __call__(self, z: Array) -> Array:
+        return self.forecast(z).log_density
+
+    def forecast(self, z: Array) -> Forecast:
+        size = max(256, _BLOCK // len(self.z))
+        parts = np.empty((5, len(z)))
+        for start in range(0, len(z), size):
+            rows = slice(start, start + size)
+            *found, inputs = self._capped(z[rows])
+            with np.errstate(all="ignore"):
+                parts[:, rows] = *found, self._support.margin(inputs)
+        return Forecast(*parts)
+
+    @np.errstate(all="ignore")
+    def _capped(self, z: Array) -> tuple[Array, ...]:
+        """The first four fields of a forecast, and the inputs."""
+        inputs, terms, amplitude = self._describe(z)
+        mean, sd = amplitude * np.array(self.process.predict(inputs, terms))
+        mean = self._level + self.temperature * mean + self.space.log_jacobian(z)
+        # It falls like a normal once its own error is above 1, or the good points are out of reach.
+        own = self.transform.standardised(z)
+        outside = np.maximum(np.maximum(self._box[0] - own, own - self._box[1]) - _REACH, 0)
+        beyond = np.maximum(self.remoteness(inputs) - _REACH - np.sqrt(z.shape[1]), 0)
+        remote = np.square(outside).sum(axis=1) + beyond**2
+        doubts = [
+            np.maximum(sd - _TRUSTED, 0) + np.maximum(sd - _DOUBTED, 0) ** 2,
+            np.maximum(sd - _HOPELESS, 0) ** 2,
+        ]
+        held = mean - self.temperature * (remote + np.array(doubts))
+        return mean, self.temperature * sd, *np.where(held < np.inf, held, -np.inf), inputs
+
+    def remoteness(self, inputs: Array) -> Array:
+        """The distance from each input to the nearest evaluation within the bulk."""
+        squares = inputs @ (-2 * self._anchors.T) + np.square(self._anchors).sum(axis=1)
+        return np.sqrt(np.abs(squares.min(axis=1) + np.square(inputs).sum(axis=1)))
+
+    @np.errstate(all="ignore")
+    def gradient(self, z: Array) -> Array:
+        """The gradient of the mean."""
+        transform, (inputs, terms, amplitude) = self.transform, self._describe(z)
+        dim, n = z.shape[1], n_quadratic_terms(z.shape[1])
+        mean, slopes = self.process.with_gradient(inputs)
+        mean += terms[:, : n + 1] @ self.process.coefficients[: n + 1]
+        coefficients = self.process.coefficients * _sizes(dim)
+        slopes += quadratic_gradient(coefficients, inputs) + 2 * coefficients[n] * inputs
+        gradient = transform.pull_back(z, slopes) + mean[
+            :, None
+        ] * transform.log_amplitude_gradient(z)
+        linear, square = coefficients[n + 2 :].reshape(2, dim)
+        gradient *= amplitude[:, None]
+        gradient += (linear + 2 * square * transform.standardised(z)) / transform.spread
+        return self.temperature * gradient + self.space.log_step() - z * self.space.is_interval
+
+    def covariance(self, z: Array, mean: Array) -> tuple[Array, Array]:
+        """That of the errors at `z`, and the variance of the noise there, over temperature²."""
+        inputs, terms, amplitude = self._describe(z)
+        noise = self.process.noise(np.maximum(self.top - mean, 0) / self._unit)
+        return self.process.covariance(inputs, terms) * np.outer(amplitude, amplitude), noise
+
+    def loo_errors(self, z: Array) -> Array:
+        """For each row of `z`, the leave-one-out error of the nearest evaluation in the bulk."""
+        data = self.process.data
+        rows = np.flatnonzero(data.depths <= 1)
+        inputs = data.inputs[rows]
+        nearest = (self.transform(z) @ (-2 * inputs.T) + np.square(inputs).sum(axis=1)).argmin(1)
+        return self.temperature * self.process.leave_one_out()[rows][nearest]
+
+
+@cache
+def _sizes(dim: int) -> Array:
+    """The plausible coefficients of the trend's terms, relative to that of a product."""
+    products = np.ones(n_quadratic_terms(dim) - 1 - dim)
+    return np.r_[10, [3] * dim, products, 2, 30, [2] * dim, [0.5] * dim]
+
+
+def _thinned(rows: Indices, most: int) -> Indices:
+    """At most `most` of the rows, evenly spread through the order of evaluation."""
+    return rows if len(rows) <= most else rows[np.linspace(0, len(rows) - 1, most).astype(int)]

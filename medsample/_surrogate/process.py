@@ -1,0 +1,182 @@
+"""A Gaussian process for a log-density, in which values count for less the lower they are.
+
+The model is value = trend + process + noise. The trend's coefficients have a normal prior, so the
+fit exists with fewer points than terms. The process has the inverse multiquadric correlation, in a
+metric that is estimated. The noise grows as a power of the depth below the best point, at a rate
+that is estimated too: values thousands of units down inform the fit when they follow its pattern,
+and cannot spoil it near the top when they do not.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+from scipy.linalg import blas, lapack
+
+from medsample._core.jit import simd_kernel
+from medsample._core.types import Array
+
+# The settings, each with the mean and deviation of its normal prior, and its limits.
+_SETTINGS = np.array(
+    [
+        (0.0, 4.0, -16.0, 16.0),  # log variance of the process
+        (-14.0, 6.0, -16.0, 3.0),  # log variance of the noise at the top
+        # Log variance of the noise at a relative depth of 1. It is capped, or a flat fit could
+        # explain each value by the noise that its depth allows.
+        (-4.0, 5.0, -18.0, 0.5),
+        (5.0, 1.5, 2.0, 8.0),  # the power of the depth in that variance
+        (-2.0, 2.0, -8.0, 14.0),  # log variance of the trend's coefficients
+        (-1.0, 1.0, -4.0, 4.0),  # log of the inverse correlation length, over √dim
+    ]
+)
+_STRETCH_SD = 0.6  # of the entries of the metric's matrix logarithm
+_KNEE = 4.0  # a deviance for each point, beyond which the objective is its logarithm
+_JITTER = 1e-13  # of each variance, against rounding
+
+
+@dataclass(frozen=True)
+class Data:
+    """What a process is fitted to."""
+
+    inputs: Array  # (n, dim)
+    terms: Array  # (n, q): the trend's basis, each term in units of its plausible coefficient
+    values: Array
+    amplitudes: Array  # that the terms and values have been divided by
+    depths: Array  # below the best, where 1 is the edge of the region that matters
+
+
+def default_settings(dim: int) -> Array:
+    """The rows of `_SETTINGS`, and then the matrix logarithm of the metric."""
+    return np.r_[_SETTINGS[:, 0], np.zeros(dim * dim)]
+
+
+@simd_kernel
+def _correlate(products: Array, first: Array, second: Array) -> Array:
+    """Turn the inner products of points with these squared lengths into correlations, in place."""
+    for i in range(products.shape[0]):
+        for j in range(products.shape[1]):
+            squared = max(first[i] + second[j] - 2 * products[i, j], 0.0)
+            products[i, j] = 1 / np.sqrt(1 + squared)
+    return products
+
+
+def correlations(a: Array, b: Array) -> Array:
+    return _correlate(a @ b.T, np.square(a).sum(axis=1), np.square(b).sum(axis=1))
+
+
+class Process:
+    """The process with given settings, conditioned on data."""
+
+    def __init__(self, data: Data, settings: Array, gram: Array | None = None) -> None:
+        self.data, self.settings, dim = data, settings, data.inputs.shape[1]
+        self._variance, self.nugget, rate, _, self._trend_variance, scale = np.exp(settings[:6])
+        stretch = settings[6:].reshape(dim, dim)
+        self._logs, self._axes = np.linalg.eigh((stretch + stretch.T) / 2)
+        self._scale = scale / np.sqrt(dim)
+        self._metric = self._axes * (self._scale * np.exp(self._logs)) @ self._axes.T
+        self._centres = data.inputs @ self._metric
+        self._top_noise = self.nugget / data.amplitudes**2
+        self._deep_noise = rate * data.depths ** settings[3] / data.amplitudes**2
+        gram = data.terms @ data.terms.T if gram is None else gram
+        matrix = correlations(self._centres, self._centres)
+        matrix *= self._variance
+        matrix += self._trend_variance * gram
+        diagonal, jitter = matrix.diagonal() + self._top_noise + self._deep_noise, _JITTER
+        while True:
+            np.fill_diagonal(matrix, diagonal * (1 + jitter))
+            self._factor, failed = lapack.dpotrf(matrix.T, lower=True)
+            if not failed or jitter > 1:
+                break
+            jitter *= 100
+        self._weights = lapack.dpotrs(self._factor, data.values, lower=True)[0]
+        self.coefficients = self._trend_variance * (self._weights @ data.terms)
+
+    def with_gradient(self, inputs: Array) -> tuple[Array, Array]:
+        """The mean of the process alone, without the trend, and its gradient."""
+        points, weights = inputs @ self._metric, self._variance * self._weights
+        cubes = correlations(points, self._centres)
+        mean = cubes @ weights
+        cubes *= cubes * cubes
+        sums = cubes @ np.column_stack([self._centres * weights[:, None], weights])
+        return mean, (sums[:, :-1] - sums[:, -1:] * points) @ self._metric
+
+    def predict(self, inputs: Array, terms: Array) -> tuple[Array, Array]:
+        """The mean and the standard deviation."""
+        mean, explained = self._explain(inputs, terms)
+        prior = self._variance + self._trend_variance * np.einsum("ij,ij->i", terms, terms)
+        return mean, np.sqrt(np.maximum(prior - np.einsum("ij,ij->j", explained, explained), 0))
+
+    def covariance(self, inputs: Array, terms: Array) -> Array:
+        explained, points = self._explain(inputs, terms)[1], inputs @ self._metric
+        prior = self._variance * correlations(points, points)
+        return prior + self._trend_variance * (terms @ terms.T) - explained.T @ explained
+
+    def noise(self, depths: Array) -> Array:
+        """The variance of a new value at these relative depths."""
+        return self.nugget + np.exp(self.settings[2]) * depths ** self.settings[3]
+
+    def _explain(self, inputs: Array, terms: Array) -> tuple[Array, Array]:
+        cross = correlations(inputs @ self._metric, self._centres)
+        cross *= self._variance
+        mean = terms @ self.coefficients + cross @ self._weights
+        cross += (self._trend_variance * terms) @ self.data.terms.T
+        return mean, blas.dtrsm(1.0, self._factor, cross.T, lower=True, overwrite_b=True)
+
+    def leave_one_out(self) -> Array:
+        """Each value less its prediction from the others, with the settings held fixed."""
+        inverse = lapack.dtrtri(self._factor, lower=True)[0]
+        return self.data.amplitudes * self._weights / np.einsum("ij,ij->j", inverse, inverse)
+
+    def deviance(self, gram: Array) -> tuple[float, Array]:
+        """Minus twice the log marginal likelihood, and its gradient in the settings."""
+        data, weights = self.data, self._weights
+        lower = lapack.dpotri(self._factor, lower=True)[0]
+        sensitivity = lower + lower.T - np.outer(weights, weights)
+        sensitivity[np.diag_indices_from(lower)] -= lower.diagonal()
+        deep = sensitivity.diagonal() * self._deep_noise
+        kernel = correlations(self._centres, self._centres)
+        pairs = sensitivity * kernel
+        by_variance = self._variance * pairs.sum()
+        pairs *= kernel
+        pairs *= kernel
+        moved = pairs @ self._centres - pairs.sum(axis=1)[:, None] * self._centres
+        by_metric = 2 * self._variance * data.inputs.T @ moved
+        # The derivative of a matrix exponential (Daleckii and Krein).
+        half = np.subtract.outer(self._logs, self._logs) / 2
+        ratios = np.sinh(half + 1e-30) / (half + 1e-30) * np.exp(self._logs + half)
+        turned = self._axes.T @ (by_metric + by_metric.T) @ self._axes / 2
+        gradient = np.r_[
+            by_variance,
+            sensitivity.diagonal() @ self._top_noise,
+            deep.sum(),
+            deep @ np.log(data.depths + 1e-300),
+            self._trend_variance * np.vdot(sensitivity, gram),
+            np.vdot(by_metric, self._metric),
+            (self._axes @ (self._scale * ratios * turned) @ self._axes.T).ravel(),
+        ]
+        return float(data.values @ weights + 2 * np.log(self._factor.diagonal()).sum()), gradient
+
+
+def fit_settings(data: Data, start: Array, steps: int) -> Array:
+    """The settings after about `steps` steps toward their posterior mode, from `start`."""
+    (size, dim), gram = data.inputs.shape, data.terms @ data.terms.T
+    mean, sd, low, high = np.vstack([_SETTINGS, [(0, _STRETCH_SD, -3, 3)] * dim**2]).T
+    unit = np.r_[3, 8, 4, 2, 3, 0.6, np.ones(dim**2)]  # steps that matter about equally
+
+    def objective(scaled: Array) -> tuple[float, Array]:
+        value, gradient = Process(data, scaled * unit, gram).deviance(gram)
+        offset = (scaled * unit - mean) / sd
+        # Far from the mode the deviance grows exponentially, which would stall a line search.
+        value = (value + offset @ offset) / (_KNEE * size)
+        slope = (gradient + 2 * offset / sd) * unit / (_KNEE * size) / np.hypot(1, value)
+        return float(np.arcsinh(value)), slope
+
+    found = optimize.minimize(
+        objective,
+        start / unit,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(low / unit, high / unit),
+        options={"maxfun": steps, "maxls": 6, "ftol": 1e-5},
+    )
+    return found.x * unit

@@ -1,0 +1,73 @@
+"""Spread points over a cheap density by Hamiltonian steps that tune themselves.
+
+The tuning never stops, so the points are only roughly distributed as the density. That is enough
+for candidates, and for the start of an importance sampler.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from medsample._core.types import Array
+from medsample._core.whitening import TINY_RIDGE, Whitening
+
+_LEAPS = 3
+_MAX_STEPS = 16
+
+
+@np.errstate(all="ignore")
+def walk(
+    log_density: Callable[[Array], Array],
+    gradient: Callable[[Array], Array],
+    starts: Array,
+    cloud: Array,
+    rng: np.random.Generator,
+    steps: int,
+) -> Array:
+    """Move every start `steps` times, and on while they still climb.
+
+    `cloud` gives the first idea of the scales.
+    """
+    z, (size, dim) = starts.copy(), starts.shape
+    values, slopes = log_density(z), np.nan_to_num(gradient(z))
+    spread, settled = Whitening.fit(cloud, ridge=TINY_RIDGE / 100, passes=2), 0
+    for step in range(max(_MAX_STEPS, 2 * steps)):
+        if step % 3 == 0:
+            if step and len(np.unique(z[:, 0])) > 3 * dim:
+                spread = Whitening.fit(z, ridge=TINY_RIDGE / 100, passes=2)
+            basis = _basis(spread, slopes)
+        if step == 0:
+            steepness = np.linalg.norm(slopes @ basis.T, axis=1, keepdims=True) / np.sqrt(dim)
+            length = dim**-0.25 / np.maximum(np.minimum(steepness, np.median(steepness)), 1)
+        leap = length * rng.uniform(0.6, 1.2, (size, 1))
+        momentum = rng.standard_normal((size, dim))
+        energy = np.square(momentum).sum(axis=1) / 2 - values
+        new, new_slopes = z, slopes
+        for _ in range(_LEAPS):
+            momentum = momentum + leap / 2 * (new_slopes @ basis.T)
+            new = new + leap * (momentum @ basis)
+            new_slopes = gradient(new)
+            momentum = momentum + leap / 2 * (new_slopes @ basis.T)
+        new_values = log_density(new)
+        change = np.square(momentum).sum(axis=1) / 2 - new_values - energy
+        taken = (change < rng.standard_exponential(size)) & np.isfinite(new_slopes).all(axis=1)
+        gain = np.median(np.nan_to_num((new_values - values)[taken])) if taken.any() else np.inf
+        z[taken], values[taken], slopes[taken] = new[taken], new_values[taken], new_slopes[taken]
+        wild = ~(change < 100)
+        length = np.minimum(length * np.where(taken, 1.3, np.where(wild, 0.4, 0.6))[:, None], 3)
+        settled += gain < 0.5 * np.sqrt(dim) and taken.mean() > 0.3
+        if settled == steps:
+            break
+    return z
+
+
+def _basis(spread: Whitening, slopes: Array) -> Array:
+    """Rows that span the geometric mean of the covariance and the gradients' inverse covariance.
+
+    For a normal that is its covariance, wherever the points are.
+    """
+    white = slopes @ spread.backward.T
+    lengths = np.linalg.norm(white, axis=1, keepdims=True)
+    white = np.nan_to_num(white * np.minimum(1, 3 * np.median(lengths) / lengths))
+    sizes, axes = np.linalg.eigh(white.T @ white / len(white))
+    return (axes / np.maximum(sizes, 0.05) ** 0.25).T @ spread.backward
