@@ -158,6 +158,8 @@ class Design:
         state = dict(vars(self))
         if not can_pickle(self._extend):
             state["_extend"] = None
+        if not can_pickle(self.surrogate):  # as when it holds a prior transform
+            state["surrogate"] = None
         if not can_pickle(self._to_arviz):
             state["_to_arviz"] = read_draws(self.to_arviz()).to_arviz
         return state

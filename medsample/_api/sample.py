@@ -12,13 +12,14 @@ from medsample._api.targets import resolve_problem
 from medsample._core.checks import check_choice, check_count, check_memory
 from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.types import Seed
-from medsample._drivers.surrogate_route import USUAL_EVALS, Wanted, sample_by_surrogate
+from medsample._drivers.surrogate_route import Wanted, sample_by_surrogate
 from medsample._evidence.run import stopped_early
 from medsample._execution.settings import Execution
 from medsample._interop.result import to_arviz
 from medsample._isep.build import check_dimension
 from medsample._isep.options import SampleOptions, check_options
 from medsample._isep.sampler import sample_exactly
+from medsample._med.sequential.plan import USUAL_EVALS
 from medsample._target.doubts import doubts_about, reserve_for_doubts
 
 _COPIES_IN_MEMORY = 12  # of each draw: internal, transformed, reweighted, and ArviZ's own

@@ -89,7 +89,9 @@ def _calibrate(points: Array, draws: Array) -> tuple[Array, float]:
     """
     whiten, dim = Whitening.fit(draws, ridge=TINY_RIDGE), draws.shape[1]
     nearest = [part.argmin(axis=1) for _, part in Distances(whiten(points)).blocks(whiten(draws))]
-    weights = np.bincount(np.concatenate(nearest), minlength=len(points)) + 1e-3
+    weights: Array = np.bincount(np.concatenate(nearest), minlength=len(points)) + np.full(
+        len(points), 1e-3
+    )
     levels = np.array([np.sort(draws[:, j]).searchsorted(points[:, j]) for j in range(dim)]) / len(
         draws
     )

@@ -1,5 +1,6 @@
 """The surrogate route of `sample`: learn a surrogate, freeze it, test it and draw from it."""
 
+import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,17 +15,18 @@ from medsample._evidence.run import History, Run, stopped_early
 from medsample._execution.evaluator import Evaluator
 from medsample._med.request import evaluate
 from medsample._med.sequential.freeze import Frozen, freeze
-from medsample._med.sequential.learner import Learner, Plan, start_learning
+from medsample._med.sequential.learner import Learner, start_learning
 from medsample._med.sequential.loop import run_rounds
+from medsample._med.sequential.plan import USUAL_EVALS, Plan
 from medsample._surrogate.check import choose_fresh, measure
 from medsample._surrogate.local import max_training
 
-USUAL_EVALS = 150  # a parameter: enough for most smooth posteriors
 _AMPLE_EVALS = 1000  # a parameter: the limit when none is given
 _CHECK_SHARE = 0.12  # of the budget; it measures a total variation to about a fifth of itself
 _MIN_CHECK = 8  # fresh points, below which the leave-one-out error says more
 _AMPLE_CHECK = 200  # fresh points, with which a hundredth of the mass is unlikely to go unseen
-_GOOD_ENOUGH = 0.015  # a total variation that the noise of 10,000 draws hides
+_GOOD_ENOUGH = 0.03  # a total variation whose effect the noise of 10,000 draws hides
+_WORTH_RESUMING = 1.25  # the least growth in the evaluations that would improve a surrogate
 _MIN_SAMPLE = 4000  # effective draws behind the surrogate's own integral
 _MAX_FRESH_PER_DRAW = 4
 
@@ -57,59 +59,64 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     evaluator.recall_journal(f"{wanted.draws} {wanted.chains} {wanted.batch_size} {guide_sum}")
     evaluator.progress.expect(min(budget, USUAL_EVALS * dim))
 
-    def left() -> int:
-        return int(max(min(evaluator.remaining, budget - evaluator.n_evals), 0))
-
+    left = int(max(min(evaluator.remaining, budget - evaluator.n_evals), 0))
+    last = evaluator.n_evals + left
     kept_back = _in_batches(max(int(_CHECK_SHARE * budget), _MIN_CHECK), wanted.batch_size)
-    kept_back = min(kept_back, budget // 3, left())
     # Past what a surrogate can hold, evaluations do more good as an importance sample.
-    learning = min(evaluator.n_evals + left() - kept_back, 2 * max_training(dim))
+    learning = min(
+        last - min(kept_back, budget // 3, left), evaluator.n_evals + 2 * max_training(dim)
+    )
     learner = start_learning(evaluator, Plan(learning, wanted.batch_size), rng, wanted.guide)
-    if len(evaluator.remembered()[1]) < dim + 2:
+    if len(learner.runs) < dim + 2:
         return stopped_early(evaluator, wanted.chains, str(evaluator.exhausted()))
 
-    size, fresh = max(wanted.draws * wanted.chains, _MIN_SAMPLE), None
-    has_blobs = bool(evaluator.blobs_at(evaluator.remembered()[0][:1]))
+    size = wanted.draws * wanted.chains
+    has_blobs = bool(evaluator.blobs_at(learner.runs.x[[learner.runs.values.argmax()]]))
+    frozen, fresh = None, None
     try:
-        for attempt in range(2):
-            evaluator.progress.stage("Learning the posterior", learning - evaluator.n_evals)
-            frozen, fresh = None, None
-            run_rounds(learner, evaluator, learning - evaluator.n_evals)
-            frozen = freeze(learner, size)
-            count = max(_AMPLE_CHECK, int(_CHECK_SHARE * evaluator.n_evals))
-            fresh = _test(
-                evaluator, frozen, min(_in_batches(count, wanted.batch_size), left()), rng
-            )
-            is_good = fresh is None or fresh.check.total_variation < 2 * _GOOD_ENOUGH
-            if is_good or attempt or learning < 1.25 * evaluator.n_evals:
-                break
-            learner.demand_more()  # it stopped early, and was wrong to
-        if fresh and (has_blobs or fresh.check.total_variation > _GOOD_ENOUGH * 2):
-            count = min(
-                left(), wanted.draws * wanted.chains * (1 if is_good else _MAX_FRESH_PER_DRAW)
-            )
-            fresh = _test(evaluator, frozen, count, rng, fresh)
+        frozen, fresh = _learn_and_test(learner, last, wanted)
+        if _is_poor(fresh) and learning > _WORTH_RESUMING * evaluator.n_evals:
+            learner.demand_more()
+            frozen, fresh = _learn_and_test(learner, last, wanted)
+        if fresh and (has_blobs or _is_poor(fresh)):
+            count = size * (_MAX_FRESH_PER_DRAW if _is_poor(fresh) else 1)
+            fresh = _test(evaluator, frozen, min(count, last - evaluator.n_evals), rng, fresh)
     except BudgetExhausted as error:
         doubts.append(f"The run stopped after {evaluator.n_evals} evaluations, as {error}.")
-        frozen = frozen or freeze(learner, size)
+        frozen = frozen or freeze(learner, max(size, _MIN_SAMPLE))
 
     with one_thread():
-        drawn = choose_draws(frozen, fresh, has_blobs, wanted.draws * wanted.chains, rng)
+        drawn = choose_draws(frozen, fresh, has_blobs, size, rng)
     evidence, total_variation = judge(evaluator, frozen, fresh, drawn, doubts)
-    shape = wanted.chains, wanted.draws
-    attrs = {"total_variation": total_variation, "draws_from": drawn.source}
+    shape, space = (wanted.chains, wanted.draws), copy.copy(learner.box.space)
+    space.parameters = evaluator.parameters  # the surrogate's own are stripped, so as to pickle
     return Run(
         evaluator,
-        learner.box.space,
+        space,
         drawn.z.reshape(*shape, dim),
         drawn.values.reshape(shape),
         np.ones(shape),
         evidence,
         drawn.weighted,
         _history(learner),
-        attrs,
+        {"total_variation": total_variation, "draws_from": drawn.source},
         drawn.x,
     )
+
+
+def _learn_and_test(learner: Learner, last: int, wanted: Wanted) -> tuple[Frozen, Fresh | None]:
+    """Learn as planned, and test with evaluations that end at number `last`."""
+    evaluator, budget = learner.evaluator, learner.plan.budget - learner.evaluator.n_evals
+    evaluator.progress.stage("Learning the posterior", budget)
+    run_rounds(learner, evaluator, budget)
+    frozen = freeze(learner, max(wanted.draws * wanted.chains, _MIN_SAMPLE))
+    count = max(_AMPLE_CHECK, int(evaluator.n_evals * _CHECK_SHARE / (1 - _CHECK_SHARE)))
+    count = min(_in_batches(count, wanted.batch_size), last - evaluator.n_evals)
+    return frozen, _test(evaluator, frozen, count, learner.rng) if count >= _MIN_CHECK else None
+
+
+def _is_poor(fresh: Fresh | None) -> bool:
+    return fresh is not None and fresh.check.total_variation > _GOOD_ENOUGH
 
 
 def _in_batches(count: int, batch_size: int | None) -> int:
@@ -123,8 +130,8 @@ def _test(
     rng: np.random.Generator,
     earlier: Fresh | None = None,
 ) -> Fresh | None:
-    """`earlier` with `size` more fresh draws evaluated, if that is enough to mean something."""
-    if size < (_MIN_CHECK if earlier is None else 1):
+    """`earlier`, with `size` more fresh draws evaluated."""
+    if size < 1:
         return earlier
     sample, symmetry = frozen.sample, frozen.surrogate.symmetry
     evaluator.progress.stage("Testing the surrogate", size)
@@ -134,21 +141,15 @@ def _test(
     x = symmetry.unfold(sample.z[distinct], rng)[repeats]
     values = evaluate(evaluator, x) + symmetry.space.log_jacobian(sample.z[rows])
     if earlier is not None:
-        pairs = zip(
-            (earlier.rows, earlier.chances, earlier.x, earlier.values),
-            (rows, chances, x, values),
-            strict=True,
-        )
-        rows, chances, x, values = map(np.concatenate, pairs)
+        rows, chances = np.r_[earlier.rows, rows], np.r_[earlier.chances, chances]
+        x, values = np.r_[earlier.x, x], np.r_[earlier.values, values]
     return Fresh(rows, chances, x, values, measure(sample, rows, chances, values))
 
 
 def _history(learner: Learner) -> History:
     """A row for each round. Fresh draws belong to none."""
     n_evals, temperature, error = np.transpose(learner.course)
-    x = learner.evaluator.remembered()[0]
-    rounds = np.searchsorted(n_evals, np.arange(len(x)), side="right")
+    z = learner.box.space.to_internal(learner.evaluator.remembered()[0])
+    rounds = np.searchsorted(n_evals, np.arange(len(z)), side="right")
     stages = {"n_evals": n_evals.astype(int), "temperature": temperature, "error": error}
-    return History(
-        stages, learner.box.space.to_internal(x), np.where(rounds < len(n_evals), rounds, -1)
-    )
+    return History(stages, z, np.where(rounds < len(n_evals), rounds, -1))

@@ -39,10 +39,10 @@ class Swaps:
         return x[:, self.order] * self.signs + self.shifts
 
     def at_random(self, x: Array, rng: np.random.Generator) -> Array:
-        """One image of each point. The maps take turns, so that each has its share."""
+        """A random image of each point, with the maps used equally often."""
         if len(self) == 1:
             return x
-        chosen = self[(np.arange(len(x)) + rng.integers(len(self))) % len(self)]
+        chosen = self[(rng.permutation(len(x)) + rng.integers(len(self))) % len(self)]
         return np.take_along_axis(x, chosen.order, axis=1) * chosen.signs + chosen.shifts
 
     def group(self) -> "Swaps":
@@ -91,7 +91,7 @@ def plausible_swaps(parameters: Parameters) -> Swaps:
             add(order, [], 2 * len(one))
             # The weight of one of two components is reflected when they swap.
             for weight in np.flatnonzero(order == np.arange(size)):
-                add(order, [weight], 2 * len(one) - 0.25)
+                add(order, [int(weight)], 2 * len(one) - 0.25)
     ranked = sorted(found, key=lambda key: -found[key])
     signs = np.ones((len(ranked), size))
     for row, (_, reflected) in zip(signs, ranked, strict=True):

@@ -50,7 +50,7 @@ class InputTransform:
         """Linear across finite ranges and on the whole line, and logarithmic on half-lines."""
         ones, same = np.ones(space.dim), np.eye(space.dim)
         start = cls(
-            space, 0 * ones, ones, 1.0 * space.is_interval, 0 * ones, Whitening(ones, same, same)
+            space, 0 * ones, ones, ones * space.is_interval, 0 * ones, Whitening(ones, same, same)
         )
         return start.around(cloud)
 

@@ -63,6 +63,9 @@ class LocalSurrogate:
         The effort spent on the powers and settings. With 0 they are those of `previous`.
     """
 
+    transform: InputTransform
+    process: Process
+
     def __init__(
         self,
         space: Space,

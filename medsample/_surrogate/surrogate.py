@@ -58,7 +58,7 @@ class JointSurrogate:
 
     def __call__(self, z: Array) -> Array:
         """The log-density at folded internal points."""
-        values = np.max([part(z) for part in self.parts], axis=0)
+        values = np.array([part(z) for part in self.parts]).max(axis=0)
         if not self.envelope:
             return values
         with np.errstate(all="ignore"):

@@ -54,6 +54,6 @@ def _generate(request: Request) -> tuple[Array, Array]:
     sample = freeze(learner, reference_size(size, dim)).sample
     evaluator.progress.stage("Evaluating the candidates", size)
     rows = np.unique(stratified(sample.z, sample.weights, size, request.rng))
-    request.log_density(learner.symmetry.unfold(sample.z[rows], request.rng))
+    request.log_density(learner.regions.symmetry.unfold(sample.z[rows], request.rng))
     points, values = request.evaluated()
     return points[values > -np.inf], values[values > -np.inf]

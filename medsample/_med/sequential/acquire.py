@@ -27,23 +27,24 @@ class Conditioning:
         self.variance = np.maximum(self.variance - column**2, 1e-20)
 
 
-def acquire(region: Region, size: int) -> Array:
-    """`size` internal points: guesses at the peak, and then a minimum energy design.
+def acquire(region: Region, size: int, rng: np.random.Generator) -> Array:
+    """`size` internal points: the predicted peak, and then a minimum energy design.
 
     Each point of the design is the walker of least energy, charge over distance, to the points so
     far. Its charge falls as a power of its density, and its distance is the process's own, the
     kriging error. That needs no values, so each point can repel the rest of its batch.
     """
     surrogate, dim = region.surrogate, region.walkers.shape[1]
-    guesses = _peak_guesses(region)[: (size + 1) // 2]
+    guesses = _predicted_peak(region)
     candidates = np.vstack([guesses, region.walkers])
-    forecast = surrogate.forecast(candidates) if len(guesses) else region.forecast
+    if (lack := 2 * size - len(candidates)) > 0:  # a large batch needs more to choose from
+        one, other, third = region.walkers[rng.integers(len(region.walkers), size=(3, lack))]
+        candidates = np.vstack([candidates, one + (other - third) / np.sqrt(2 * dim + 2)])
+    is_plain = len(candidates) == len(region.walkers)
+    forecast = region.forecast if is_plain else surrogate.forecast(candidates)
     # While the peak is still sought, the density counts in full.
-    power = (
-        1.0
-        if region.rise > min(region.temperature / 2, 2) + 1 / region.temperature
-        else min(dim**-0.5, 0.5)
-    )
+    is_climbing = region.rise > min(region.temperature / 2, 2) + 1 / region.temperature
+    power = 1.0 if is_climbing else min(dim**-0.5, 0.5)
     heights = power * np.maximum(forecast.hopeful - region.top, -1e300) / region.temperature
     errors = Conditioning(*surrogate.covariance(candidates, forecast.mean))
     inputs = surrogate.transform(candidates)
@@ -60,8 +61,8 @@ def acquire(region: Region, size: int) -> Array:
     return candidates[chosen]
 
 
-def _peak_guesses(region: Region) -> Array:
-    """The surrogate's highest point if it promises a gain, and the last stride taken again."""
+def _predicted_peak(region: Region) -> Array:
+    """The surrogate's highest point if it promises a gain."""
     surrogate, temperature = region.surrogate, region.temperature
     heights = region.forecast.log_density
     if temperature == 1 and region.rise < 1 and heights.max() < region.top + 0.5:
@@ -75,6 +76,7 @@ def _peak_guesses(region: Region) -> Array:
     with np.errstate(all="ignore"):
         peaks = Peaks.at(starts, score(starts), basis / np.sqrt(len(region.cloud)))
         peaks = maximise(score, peaks, _CLIMB_STEPS)
-    guesses = peaks.points[[peaks.values.argmax()]]
-    guesses = guesses[: int(peaks.values.max() > region.top / temperature + 0.1)]
-    return guesses
+    best = peaks.values.argmax()
+    return (
+        peaks.points[[best]] if peaks.values[best] > region.top / temperature + 0.1 else starts[:0]
+    )

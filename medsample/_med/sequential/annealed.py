@@ -9,8 +9,9 @@ from medsample._core.types import Array
 from medsample._med.calibrate import Reference, reference_size
 from medsample._med.request import Request, Selection
 from medsample._med.sequential.freeze import Frozen, freeze
-from medsample._med.sequential.learner import Learner, Plan, start_learning
+from medsample._med.sequential.learner import Learner, start_learning
 from medsample._med.sequential.loop import run_rounds
+from medsample._med.sequential.plan import Plan
 from medsample._med.thinning import distinct_rows
 
 _MAX_USUAL_BUDGETS = 3  # beyond this the surrogate hardly improves
@@ -19,7 +20,7 @@ _HARMLESS_ERROR = 0.03  # in the log-density: no design of a few thousand points
 _DOUBTFUL_ERROR = 0.6
 _WILD_ERROR = 5.0  # larger errors count as this, so that one point cannot decide
 _DOUBTFUL_SHARE = 0.25  # of points with zero density
-_DOUBTFUL_RATIO = 1.5  # worse than random draws
+_DOUBTFUL_RATIO = 1.0  # no better than random draws
 _PRIOR_POINTS = 3  # that the surrogate's own error counts as, for the sake of small designs
 
 

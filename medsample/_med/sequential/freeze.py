@@ -1,4 +1,4 @@
-"""From a target and a budget to a frozen surrogate."""
+"""Stop learning, and take stock: the surrogate, a sample from it, its errors and the doubts."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,9 @@ from medsample._core.clock import use_clock
 from medsample._core.threads import one_thread
 from medsample._core.weights import resample
 from medsample._med.sequential.learner import Learner
-from medsample._med.sequential.region import FASTEST_COOLING
+from medsample._med.sequential.region import FASTEST_COOLING, Region
+from medsample._med.sequential.regions import FREE
+from medsample._med.sequential.restarts import stands_apart
 from medsample._med.sequential.training import TrainingSet
 from medsample._mixture.choose import fit_proposal
 from medsample._surrogate.draws import ImportanceSample, sample_surrogate
@@ -16,8 +18,9 @@ from medsample._surrogate.local import bulk_depth
 from medsample._surrogate.surrogate import JointSurrogate
 
 _MIN_FITS = 4  # before the walkers can be trusted to have found the surrogate's shape
-_MAX_CUT = 0.05  # of the mass, on the edge of the support or of the evaluations' reach
-_N_SAMPLED = 500  # draws at which the leave-one-out error is averaged
+_N_SAMPLED = 500  # draws at which the errors are averaged
+_HIGH = 0.7  # of the bulk's depth: about where one draw in a hundred lies
+_MAX_CUT = 0.05  # of the mass, beyond the reach of the evaluations
 
 
 @dataclass(frozen=True)
@@ -29,63 +32,71 @@ class Frozen:
     runs: TrainingSet
     loo_error: float  # the mean size of the leave-one-out errors, where the mass is
     own_error: float  # and of the surrogate's own standard deviation
-    doubts: tuple[str, ...]  # those that fresh draws could not settle
+    doubts: tuple[str, ...]  # those that fresh draws from it could not settle
 
     @property
     def error(self) -> float:
         return max(self.loo_error, self.own_error)
 
     @property
+    def log_z(self) -> float:
+        return self.sample.log_mass + float(np.log(len(self.surrogate.symmetry.group)))
+
+    @property
     def se(self) -> float:
         """That of `log_z` before any test. Errors partly cancel, but a cut tail does not show."""
         return float(np.sqrt(self.error**2 / 2 + self.sample.variance))
-
-    @property
-    def log_z(self) -> float:
-        return self.sample.log_mass + np.log(len(self.surrogate.symmetry.group))
 
 
 @one_thread()
 def freeze(learner: Learner, size: int) -> Frozen:
     """Cool what is still hot, and draw from it with an effective size of about `size`."""
+    rng, course = learner.rng, learner.course
     with use_clock(None):
-        if not learner.course or learner.course[-1][0] < len(learner.evaluator.remembered()[1]):
+        if not course or course[-1][0] < len(learner.evaluator.remembered()[1]):
             learner.learn()
-        while (heat := max(r.temperature for r in learner.holding().values())) > 1 or len(
-            learner.course
-        ) < _MIN_FITS:
+        while True:
+            regions = list(learner.regions.holding().values())
+            if (heat := max(r.temperature for r in regions)) == 1 and len(course) >= _MIN_FITS:
+                break
             learner.learn(hottest=heat / FASTEST_COOLING)
-        regions, rng, symmetry = list(learner.holding().values()), learner.rng, learner.symmetry
-        surrogate = JointSurrogate(tuple(r.surrogate for r in regions), symmetry)
-        envelope = [
-            fit_proposal(np.vstack([r.walkers, r.surrogate.high_points]), rng, try_transform=False)
-            for r in regions
-        ]
-        surrogate = surrogate.within(envelope, np.vstack([r.cloud for r in regions]))
+        parts = tuple(region.surrogate for region in regions)
+        covered = [np.vstack([region.walkers, region.surrogate.high_points]) for region in regions]
+        surrogate = JointSurrogate(parts, learner.regions.symmetry).within(
+            [fit_proposal(points, rng, try_transform=False) for points in covered],
+            np.vstack([region.cloud for region in regions]),
+        )
         sample = sample_surrogate(surrogate, size, rng)
+
     z = sample.z[resample(sample.weights, _N_SAMPLED, rng)]
-    forecasts = [part.forecast(z) for part in surrogate.parts]
+    forecasts = [part.forecast(z) for part in parts]
     used = np.argmax([forecast.log_density for forecast in forecasts], axis=0)
-    errors = np.array(
-        [[p.loo_errors(z), f.sd] for p, f in zip(surrogate.parts, forecasts, strict=True)]
-    )
-    loo_error, own_error = np.abs(errors[used, :, np.arange(len(z))]).mean(axis=0)
-    doubts = []
-    if unvisited := sum(start.depth < bulk_depth(learner.dim) / 2 for start in learner.waiting):
-        doubts.append(
-            f"The surrogate may miss modes: the density is as high at {unvisited} more points with "
-            "parameters swapped, and no evaluations were left for them. Raise `max_evals`."
-        )
-    # There the surrogate is held down although the process sees no fall.
-    held = np.array([f.mean - f.capped - f.sd - f.sd**2 for f in forecasts])[
-        used, np.arange(len(z))
+    # A surrogate that is held down where its own error is small has run out of reach.
+    each = [
+        (part.loo_errors(z), f.sd, f.mean - f.capped > f.sd + f.sd**2 + 0.1)
+        for part, f in zip(parts, forecasts, strict=True)
     ]
-    if np.mean(held > 0.1) > _MAX_CUT:
+    loo_error, own_error, cut = np.abs(np.array(each)[used, :, np.arange(len(z))]).mean(axis=0)
+    doubts = []
+    if count := _n_unvisited(learner, regions):
         doubts.append(
-            "The surrogate was cut off: the density does not fall within reach of the evaluations. "
-            f"The target may be improper. Raise `max_evals`, or "
-            f"{symmetry.space.parameters.wording.limit}."
+            f"The surrogate may miss modes: the density is high at {count} of the points tried "
+            "away from its mass, and no evaluations were left to climb there. Raise `max_evals`."
         )
-    return Frozen(
-        surrogate, sample, learner.runs, float(loo_error), float(own_error), tuple(doubts)
-    )
+    if cut > _MAX_CUT:
+        doubts.append(
+            "The surrogate was cut off: the density does not fall within reach of the "
+            "evaluations. The target may be improper. Raise `max_evals`, or "
+            f"{learner.evaluator.parameters.wording.limit}."
+        )
+    return Frozen(surrogate, sample, learner.runs, loo_error, own_error, tuple(doubts))
+
+
+def _n_unvisited(learner: Learner, regions: list[Region]) -> int:
+    """How many high evaluations lie on no region's hill, and on none that was found to be light."""
+    runs, owners = learner.runs, learner.regions.owners
+    is_open = np.isin(owners, [FREE, *learner.regions.fitted])
+    for start in learner.waiting:
+        is_open |= (runs.x == start.x).all(axis=1)
+    high = runs[is_open & (runs.values > runs.values.max() - _HIGH * bulk_depth(learner.dim))]
+    return int(np.all([stands_apart(r, high.z, high.values) for r in regions], axis=0).sum())

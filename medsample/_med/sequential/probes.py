@@ -36,7 +36,7 @@ def probes(
     widths, charge = _hidden_widths(runs, candidates, spread)
     # The process takes deep values for noise, so it is not left to rule out their surroundings.
     roomy = candidates[widths > np.quantile(widths, _CRAMPED)]
-    likely = _likeliest(surrogates, roomy, runs.values.max(), (2 * size + rng.integers(3)) // 3)
+    likely = _likeliest(surrogates, roomy, runs.values.max(), int(2 * size + rng.integers(3)) // 3)
     scaled, chosen = candidates / spread, list(likely)
     for count in range(size):
         if count >= len(likely):
@@ -57,7 +57,8 @@ def _likeliest(surrogates: list[LocalSurrogate], candidates: Array, top: float, 
     is_open &= scores > _PLAUSIBLE
     rows = np.flatnonzero(is_open)
     rows = rows[np.argsort(-scores[rows], kind="stable")][:_SHORTLIST]
-    errors, chosen = Conditioning(*surrogates[0].covariance(candidates[rows], first.mean[rows])), []
+    errors = Conditioning(*surrogates[0].covariance(candidates[rows], first.mean[rows]))
+    chosen: list[int] = []
     while len(chosen) < min(most, len(rows)):
         scores = shortfalls[rows] / np.sqrt(errors.variance)
         scores[chosen] = -np.inf

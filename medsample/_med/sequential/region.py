@@ -32,8 +32,7 @@ class Region:
     walkers: Array
     forecast: Forecast  # at the walkers
     best: Array  # the highest evaluation
-    stride: Array  # the step by which the latest evaluations moved `best`
-    rise: float  # and how much higher that is
+    rise: float  # how much the latest evaluations raised it
     tuned_at: int  # how many evaluations the settings were estimated from
 
     @property
@@ -96,13 +95,18 @@ def fit_region(
     depths = np.sort(top - runs.values[runs.values > -np.inf])
     leader = min(max(2 * dim + 2, int(_LEADING_SHARE * n_own)), len(depths) // 2)
     temperature = depths[leader] / (2 + dim / 2)  # at which it is as deep as a draw would be
+    previous: LocalSurrogate | None
     if isinstance(last, Region):
         if top - last.top < bulk_depth(dim) * last.temperature:
             # Cool as fast as the surrogate's own accuracy allows.
             temperature = min(temperature, max(last.temperature / FASTEST_COOLING, 2 * last.error))
         is_due = not last.is_settled or top > last.top + 1 or n_own > _GROWTH * last.tuned_at
         is_exact = last.error < _EXACT and n_own < 2 * last.tuned_at
-        walkers, previous, steps = last.walkers, last.surrogate, _LATER_STEPS * (is_due > is_exact)
+        walkers, previous, steps = (
+            last.walkers,
+            last.surrogate,
+            _LATER_STEPS * int(is_due and not is_exact),
+        )
     else:
         walkers, previous, steps = last, model, _FIRST_STEPS
         high = runs.z[runs.values > top - bulk_depth(dim)]
@@ -114,10 +118,7 @@ def fit_region(
     surrogate = LocalSurrogate(space, runs.z, runs.values, cloud, temperature, previous, steps)
     walkers = _move(surrogate, walkers, runs, spread, rng)
     tuned_at = last.tuned_at if isinstance(last, Region) and not steps else n_own
-    stride = runs.z[best] - runs.z[earlier]
-    return Region(
-        surrogate, walkers, surrogate.forecast(walkers), runs.z[best], stride, rise, tuned_at
-    )
+    return Region(surrogate, walkers, surrogate.forecast(walkers), runs.z[best], rise, tuned_at)
 
 
 def _move(

@@ -19,8 +19,9 @@ from medsample._med.sequential.energy_rule import (
     repelling,
 )
 from medsample._med.sequential.freeze import freeze
-from medsample._med.sequential.learner import Learner, Plan
+from medsample._med.sequential.learner import Learner
 from medsample._med.sequential.loop import run_rounds
+from medsample._med.sequential.plan import Plan
 from medsample._med.sequential.start import initial_design
 from medsample._surrogate.public import Surrogate
 
@@ -35,9 +36,9 @@ class PaperLearner(Learner):
     k: float | None = None
 
     def propose(self, most: int) -> Array:
-        space, runs, surrogate = self.box.space, self.runs, self.main.surrogate
+        space, runs, surrogate = self.box.space, self.runs, self.regions.main.surrogate
         scatter = space.to_linear(self.box.draw(self.rng, 64))
-        spread, walkers = scatter.std(axis=0), space.to_linear(self.main.walkers)
+        spread, walkers = scatter.std(axis=0), space.to_linear(self.regions.main.walkers)
         root = np.linalg.qr(walkers - walkers.mean(axis=0), mode="r") / np.sqrt(len(walkers))
         points, log_f = space.to_linear(runs.z), runs.values - space.linear_log_jacobian(runs.z)
 

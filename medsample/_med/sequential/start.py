@@ -58,8 +58,9 @@ class SearchBox:
 def search_box(parameters: Parameters, rng: np.random.Generator) -> SearchBox:
     """Scale the space by what is known before any evaluation."""
     x0, reference = parameters.x0, parameters.reference
-    # The surrogate keeps the space and must pickle, which a model's prior may not.
-    space = default_space(replace(parameters, reference=None), None if x0 is None else x0[0])
+    # The surrogate keeps the space and must pickle, which a model's functions may not.
+    plain = replace(parameters, reference=None, wording=replace(parameters.wording, variables=None))
+    space = default_space(plain, None if x0 is None else x0[0])
     if reference is not None:
         draws = reference.draw(rng, 512)
         low, middle, high = np.quantile(space.to_internal(draws), [0.16, 0.5, 0.84], axis=0)

@@ -1,0 +1,128 @@
+"""The regions of a posterior, and which evaluations each one learns from."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from medsample._core.clock import check_clock
+from medsample._core.types import Array
+from medsample._med.sequential.region import Region, fit_region
+from medsample._med.sequential.restarts import slopes_up
+from medsample._med.sequential.training import TrainingSet
+from medsample._surrogate.local import bulk_depth
+from medsample._surrogate.surrogate import Symmetry
+
+# The owner of an evaluation that no region placed: it may start a climb, or it may not.
+FREE, SPENT = -1, -2
+_NEGLIGIBLE = 8.0  # a log mass this far below the main region's is under a thousandth of it
+_MINOR = 4.0  # and this far, under a fiftieth
+_HOPELESS = 3.0  # tempered bulk depths below the main mode, at which a stalled climb is given up
+
+
+class Regions:
+    """Each region is fitted to the evaluations that it placed, and to those that none did.
+
+    A region that reaches a higher one joins it, and one that ends with no mass is closed.
+    """
+
+    def __init__(self, symmetry: Symmetry, walkers: Array) -> None:
+        self.symmetry, self.spread = symmetry, walkers.std(axis=0)
+        self.fitted: dict[int, Region] = {}
+        self.unfitted = {0: walkers}
+        self.first, self.n_opened = 0, 1  # the first covers the whole search
+        self.owners = np.empty(0, dtype=int)  # of each evaluation
+        self._claims: dict[bytes, int] = {}
+        self._stale: set[int] = set()
+
+    @property
+    def main(self) -> Region:
+        return max(self.fitted.values(), key=lambda region: region.top)
+
+    def holding(self) -> dict[int, Region]:
+        """The regions that hold mass, or are high enough that they may."""
+        main = self.main
+        return {
+            key: region
+            for key, region in self.fitted.items()
+            if region.top > main.top - bulk_depth(len(self.spread)) / 2
+            or (region.is_settled and region.log_mass > main.log_mass - _MINOR)
+        }
+
+    def claim(self, x: Array, owner: int) -> None:
+        """Give these points, evaluated or about to be, to an owner."""
+        self._claims |= dict.fromkeys(_keys(x), owner)
+
+    def open(self, walkers: Array, x: Array) -> int:
+        """Start a region from internal walkers and some points. Returns its key."""
+        key, self.n_opened = self.n_opened, self.n_opened + 1
+        self.unfitted[key] = walkers
+        self.claim(x, key)
+        return key
+
+    def fold(self, symmetry: Symmetry) -> None:
+        """From now on, learn only one image of the posterior."""
+        self.symmetry, self._stale = symmetry, set(self.fitted)
+        for key, region in self.fitted.items():
+            self.fitted[key] = replace(region, walkers=symmetry.fold(region.walkers))
+
+    def update(
+        self, runs: TrainingSet, coldest: float, hottest: float, rng: np.random.Generator
+    ) -> None:
+        """Refit the regions that have news, or all of them to bring them under `hottest`."""
+        before = np.r_[self.owners, np.full(len(runs) - len(self.owners), FREE)]
+        claimed = zip(_keys(runs.x), before.tolist(), strict=True)
+        owners = np.array([self._claims.get(point, owner) for point, owner in claimed], dtype=int)
+        news = {*owners[len(self.owners) :].tolist(), *self._stale, *self.unfitted}
+        if FREE in news:
+            news |= {self.first} if self._claims else set(self.fitted)
+        self.owners, self._stale = owners, news  # which stand if the clock stops the fits
+        lasts: dict[int, Region | Array] = {**self.fitted, **self.unfitted}
+        for key, last in lasts.items():
+            own, shared = owners == key, owners < 0
+            if key != self.first:  # a higher point elsewhere would lure it from its own hill
+                shared &= runs.values < runs.values[own].max(initial=-np.inf)
+            seen = runs[own | shared]
+            if (key in news or hottest < np.inf) and (seen.values > -np.inf).any():
+                check_clock()
+                n_own = int(own.sum() + (key == 0) * (owners == FREE).sum())
+                limits = coldest if key == 0 else 1.0, hottest
+                model = self.main.surrogate if self.fitted else None
+                self.fitted[key] = fit_region(
+                    last, self.symmetry.space, seen, n_own, self.spread, rng, limits, model
+                )
+        self.unfitted, self._claims, self._stale = {}, {}, set()
+        self._merge_and_close()
+
+    def _merge_and_close(self) -> None:
+        keys, main = sorted(self.fitted, key=lambda key: -self.fitted[key].top), self.main
+        for rank in range(len(keys) - 1, 0, -1):
+            key, region = keys[rank], self.fitted[keys[rank]]
+            heir = next((k for k in keys[:rank] if _has_reached(region, self.fitted[k])), SPENT)
+            if heir != SPENT or _is_hopeless(region, main):
+                self.owners[self.owners == key] = heir
+                self._stale.add(heir)
+                del self.fitted[key]
+                if key == self.first:
+                    self.first = keys[0] if heir == SPENT else heir
+
+
+def _has_reached(region: Region, host: Region) -> bool:
+    """Whether the host foresees the region's best point, and finds it on its own hill."""
+    best = region.best[None]
+    miss = abs(host.surrogate.forecast(best).mean[0] - region.top)
+    is_known = miss < 1 + (host.top - region.top) / 10
+    return bool(is_known and (host.holds(best)[0] or slopes_up(host, best)[0]))
+
+
+def _is_hopeless(region: Region, main: Region) -> bool:
+    """Whether a climb has ended on a hill of no account."""
+    heat, promise = region.temperature, region.forecast.log_density.max() - region.top
+    if max(region.rise, promise, region.error) > heat:
+        return False
+    if heat == 1 and main.is_settled:
+        return region.log_mass < main.log_mass - _NEGLIGIBLE
+    return region.top + _HOPELESS * bulk_depth(len(region.best)) * heat < main.top
+
+
+def _keys(x: Array) -> list[bytes]:
+    return [row.tobytes() for row in x + 0.0]
