@@ -16,6 +16,7 @@ from medsample._interop.problem import Layout, Problem
 from medsample._med.criterion import criterion
 from medsample._med.options import MEDOptions
 from medsample._med.request import Request, Selection
+from medsample._med.thinning import distinct_rows
 from medsample._target.doubts import doubts_at_edges
 
 _MAX_PARAMETERS = 100
@@ -80,6 +81,10 @@ class DesignJob:
                 "evaluated. Raise `max_evals`, or lower `n`."
             )
         evaluated, evaluated_log_density = request.evaluated()
+        shown = flatten_variables(layout.free_variables(evaluated), 1)
+        # Coordinates that round to the same integers were paid for once.
+        once = distinct_rows(shown)[0] if evaluator.parameters.integers.any() else slice(None)
+        n_earlier = 0 if self.paid is None else len(self.paid.values)
         shift = evaluator.parameters.log_density_shift
         variables, blobs = layout.free_variables(points), evaluator.blobs_at(points)
         groups = {
@@ -97,9 +102,11 @@ class DesignJob:
             log_density=log_density + shift(points),
             criterion=criterion(points[:, free], log_density, request.s),
             method=self.method,
-            n_evals=evaluator.n_evals + (0 if self.paid is None else len(self.paid.values)),
-            evaluated_points=flatten_variables(layout.free_variables(evaluated), 1),
-            evaluated_log_density=evaluated_log_density + shift(evaluated),
+            n_evals=min(evaluator.n_evals + n_earlier, len(shown[once]))
+            if n_earlier
+            else evaluator.n_evals,
+            evaluated_points=shown[once],
+            evaluated_log_density=(evaluated_log_density + shift(evaluated))[once],
             blobs=blobs,
             surrogate=selection.surrogate,
             reason=" ".join(doubts),

@@ -12,7 +12,7 @@ from medsample._api.targets import resolve_problem
 from medsample._core.checks import check_choice, check_count, check_memory
 from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.types import Seed
-from medsample._drivers.surrogate_route import Wanted, sample_by_surrogate
+from medsample._drivers.surrogate_route import MAX_PARAMETERS, Wanted, sample_by_surrogate
 from medsample._evidence.run import stopped_early
 from medsample._execution.settings import Execution
 from medsample._interop.result import to_arviz
@@ -176,7 +176,9 @@ def sample(
         f"{chains:,} `chains` of {draws:,} `draws` in {size} parameters",
     )
     exact_evals = draws * chains + _EXPLORATION + _EXPLORATION_EACH * dim
-    route = _choose_route(method, execution.checked().max_evals, exact_evals, options)
+    # Beyond its limit the surrogate has more terms than points, so nothing is gained by it.
+    least = exact_evals if dim <= MAX_PARAMETERS else 0
+    route = _choose_route(method, execution.checked().max_evals, least, options)
     guide = read_guide(init, problem)
     if guide is not None and (route == "exact" or len(guide) < 2 * dim + 2):
         problem, guide = with_starts(problem, guide), None

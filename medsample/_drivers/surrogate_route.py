@@ -21,6 +21,7 @@ from medsample._med.sequential.plan import USUAL_EVALS, Plan
 from medsample._surrogate.check import choose_fresh, measure
 from medsample._surrogate.local import max_training
 
+MAX_PARAMETERS = 50
 _AMPLE_EVALS = 1000  # a parameter: the limit when none is given
 _CHECK_SHARE = 0.12  # of the budget; it measures a total variation to about a fifth of itself
 _MIN_CHECK = 8  # fresh points, below which the leave-one-out error says more

@@ -25,6 +25,7 @@ _MAX_EXPONENT_STEP = 3.0  # in the log amplitude, per standard deviation
 _POWER_SD = 0.3  # of the prior that holds a power near its last value
 _POWER_STEPS = 4  # each fit starts from the last, so it need not converge
 _THIN = 3.0  # a parameter's deviation over that which it has when the others are fixed
+_AMPLITUDE_GAIN = 0.95  # the share of the misfit to get below, less what chance would give
 _GAIN = 0.7  # the share of the misfit that powers must get below, to bend so thin a ridge
 _RIDGE = 1e-9  # lets a power of 0 repeat a column of the basis
 
@@ -178,6 +179,6 @@ def fit_transform(
     ).x
     plain = np.where(np.r_[is_thin & ~is_bounded, np.ones(dim, dtype=bool)], 0.0, found)
     middle = np.where(np.r_[is_thin & ~is_bounded, is_thin], 0.0, found)
-    for richer in (middle, found):
-        plain = richer if misfit(richer) < _GAIN * misfit(plain) else plain
+    for richer, gain in ((middle, _AMPLITUDE_GAIN - dim / spare), (found, _GAIN)):
+        plain = richer if misfit(richer) < gain * misfit(plain) else plain
     return transform_of(plain).around(cloud)

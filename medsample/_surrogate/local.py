@@ -77,7 +77,7 @@ class LocalSurrogate:
         steps: int,
     ) -> None:
         self.space, self.temperature, dim = space, temperature, space.dim
-        best = values.argmax()
+        self.cloud, best = cloud, values.argmax()
         self.top, self._unit = float(values[best]), temperature * bulk_depth(dim)
         depths, levels = (self.top - values) / self._unit, values - space.log_jacobian(z)
         self._level = levels[best]

@@ -43,7 +43,11 @@ def test_pools_and_journals_do_not_change_the_result(call, tmp_path):
     ("call", "less", "more"),
     [
         (sample, {"draws": 200}, {"draws": 500}),
-        (sample, {"max_evals": 6000, "draws": 2000}, {"max_evals": 30_000, "draws": 2000}),
+        (
+            sample,
+            {"max_evals": 6000, "draws": 2000, "method": "exact"},
+            {"max_evals": 30_000, "draws": 2000},
+        ),
     ],
 )
 def test_asking_for_more_reuses_what_is_there(call, less, more, tmp_path):

@@ -49,7 +49,7 @@ def test_a_second_prior_or_a_wrong_size_is_refused(surrogate):
 
 def test_doubt_carries_over_to_the_evidence():
     with pytest.warns(ms.MedsampleWarning, match="The surrogate"):
-        design = ms.med(lambda x: 9 * np.sin(9 * x[0]), 8, bounds=[(0, 9)], method="smed", **QUIET)
+        design = ms.med(lambda x: 9 * np.sin(9 * x[0]), 14, bounds=[(0, 9)], method="smed", **QUIET)
     with pytest.warns(ms.MedsampleWarning, match="The surrogate"):
         idata = ms.sample(design.surrogate, bounds=[(0, 9)], draws=200, **QUIET)
     assert not ms.evidence(idata).reliable

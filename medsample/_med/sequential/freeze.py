@@ -8,7 +8,7 @@ from medsample._core.clock import use_clock
 from medsample._core.threads import one_thread
 from medsample._core.weights import resample
 from medsample._med.sequential.learner import Learner
-from medsample._med.sequential.region import FASTEST_COOLING, Region
+from medsample._med.sequential.region import FASTEST_COOLING, Region, spread_out
 from medsample._med.sequential.regions import FREE
 from medsample._med.sequential.restarts import stands_apart
 from medsample._med.sequential.training import TrainingSet
@@ -60,6 +60,7 @@ def freeze(learner: Learner, size: int) -> Frozen:
             if (heat := max(r.temperature for r in regions)) == 1 and len(course) >= _MIN_FITS:
                 break
             learner.learn(hottest=heat / FASTEST_COOLING)
+        regions = [spread_out(region, learner.regions.spread, rng) for region in regions]
         parts = tuple(region.surrogate for region in regions)
         covered = [np.vstack([region.walkers, region.surrogate.high_points]) for region in regions]
         surrogate = JointSurrogate(parts, learner.regions.symmetry).within(

@@ -34,8 +34,6 @@ _CLIMB_COST = 15  # without which a new climb would not arrive
 _SWAP_COST, _EXCHANGE_COST = 6, 2  # the first time, and again at a much higher mode
 _MAX_SWAP_SHARE = 1 / 12  # of a small budget
 
-_MEMORY = 12  # probes over which their rate of finding mass is averaged
-_FRUITFUL = 0.15  # a rate at which probes beat climbs, as among many modes in few dimensions
 _N_SCATTERED = 256  # candidates for the probes
 _GUIDE_BLUR = 0.1  # of the differences between a guide's draws, which may be few
 
@@ -53,7 +51,7 @@ class Learner:
         self.course: list[tuple[int, float, float]] = []  # evaluations, temperature and error
         self.waiting: list[Start] = []  # images of the main mode that are yet to be climbed from
         self._swapped_at = -np.inf  # the height of the mode whose images those are
-        self._n_searched, self._n_probes, self._hit_rate = 0, 0, 0.0
+        self._n_searched = self._n_probes = 0
 
     def demand_more(self) -> None:
         """Go on to a higher accuracy, as a test has shown the surrogate to overrate itself."""
@@ -64,14 +62,11 @@ class Learner:
         evaluate(self.evaluator, points)
 
     def learn(self, hottest: float = np.inf) -> None:
-        regions, n_old = self.regions, len(self.runs)
+        regions = self.regions
         self.runs = runs = TrainingSet.read(self.evaluator, regions.symmetry)
         regions.update(runs, self.plan.coldest(runs.values, self.dim), hottest, self.rng)
         main = regions.main
         self.course.append((len(runs), main.temperature, main.error))
-        probed = runs.values[n_old:][regions.owners[n_old:] == FREE]
-        hits = (probed > main.top - bulk_depth(self.dim) * main.temperature).sum()
-        self._hit_rate = (_MEMORY * self._hit_rate + hits) / (_MEMORY + len(probed))
 
     def propose(self, most: int) -> Array:
         regions, dim, main = self.regions, self.dim, self.regions.main
@@ -125,11 +120,11 @@ class Learner:
 
     def _search(self, climbing: list[int], share: float, left: int) -> dict[int, float]:
         """The shares of the climbs, with a new one if there is room, and of the probes."""
-        dim, is_fruitful = self.dim, self._hit_rate > _FRUITFUL
+        dim = self.dim
         may_search = self._n_searched < _MAX_SEARCH * dim and left * share > _CLIMB_COST * dim / 2
         is_urgent = bool(self.waiting) and left > _CLIMB_COST * dim
         has_room = self._swapped_at > -np.inf and len(climbing) < 1 + (share == 1)
-        if has_room and (is_urgent or (may_search and not is_fruitful)):
+        if has_room and (is_urgent or may_search):
             climbing = climbing + self._restart()
         if climbing and self.regions.n_opened <= 2:
             share = max(share, _FIRST_CLIMB)
@@ -137,8 +132,6 @@ class Learner:
         is_exhausted = share == 1 and not climbing and self._n_probes > _MIN_PROBES * dim
         if may_search and not is_exhausted:
             shares[FREE] = share * (_PROBING if climbing else 1 - _PROBING)
-        if is_fruitful and self._n_searched < 2 * _MAX_SEARCH * dim:
-            shares[FREE] = max(shares.get(FREE, 0.0), min(self._hit_rate, _LATE_SEARCH))
         return shares
 
     def _swap(self, most: int) -> int:

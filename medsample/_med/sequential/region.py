@@ -1,6 +1,6 @@
 """One region of mass: its surrogate, its temperature, and walkers that follow both."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -16,6 +16,8 @@ _LEADING_SHARE = 0.15  # of a region's evaluations, which are kept within its te
 _GROWTH = 1.15  # of the evaluations, after which the settings are estimated again
 _FIRST_STEPS, _LATER_STEPS = 20, 6  # toward the best settings; later fits start near them
 _EXACT = 1e-3  # an error in the log-density that no sample could show
+_STEPS, _LAST_STEPS = 4, 24  # of the walkers: in a round, and to reach the ends of the last fit
+_NUDGE = 0.1  # of the cloud's width
 _RENEWED = 8  # one walker in so many starts afresh each round, so that new mass is not missed
 
 
@@ -26,7 +28,10 @@ def n_walkers(dim: int) -> int:
 
 @dataclass(frozen=True)
 class Region:
-    """The first half of the `walkers` follow the tempered surrogate, and the rest a warmer one."""
+    """The first half of the `walkers` follow the tempered surrogate.
+
+    The rest are warmer, and give it the benefit of the doubt, so they go where it should be tested.
+    """
 
     surrogate: LocalSurrogate
     walkers: Array
@@ -116,54 +121,76 @@ def fit_region(
     temperature = max(1.0, min(max(temperature, floor), limits[1]))
     cloud = walkers[: len(walkers) // 2]
     surrogate = LocalSurrogate(space, runs.z, runs.values, cloud, temperature, previous, steps)
-    walkers = _move(surrogate, walkers, runs, spread, rng)
+    walkers = _move(
+        surrogate, _renew(surrogate, walkers, runs, rng), runs.z[best], spread, rng, _STEPS
+    )
     tuned_at = last.tuned_at if isinstance(last, Region) and not steps else n_own
     return Region(surrogate, walkers, surrogate.forecast(walkers), runs.z[best], rise, tuned_at)
 
 
-def _move(
-    surrogate: LocalSurrogate,
-    walkers: Array,
-    runs: TrainingSet,
-    spread: Array,
-    rng: np.random.Generator,
+def spread_out(region: Region, spread: Array, rng: np.random.Generator) -> Region:
+    """The region after a long walk, which a curved ridge needs."""
+    walkers = _move(region.surrogate, region.walkers, region.best, spread, rng, _LAST_STEPS)
+    return replace(region, walkers=walkers, forecast=region.surrogate.forecast(walkers))
+
+
+def _temperatures(surrogate: LocalSurrogate, size: int) -> Array:
+    """Each walker's. The warmest widens a normal's typical shell by about two of its deviations."""
+    warmest = 1 + 2.5 / np.sqrt(surrogate.space.dim)
+    return surrogate.temperature * np.r_[np.ones(size // 2), np.linspace(1, warmest, size // 2)]
+
+
+def _log_density(surrogate: LocalSurrogate, z: Array, n_cold: int) -> Array:
+    found = surrogate.forecast(z)
+    hopeful = np.where(found.margin > -1, found.hopeful, -np.inf)
+    return np.r_[found.log_density[:n_cold], hopeful[n_cold:]]
+
+
+def _renew(
+    surrogate: LocalSurrogate, walkers: Array, runs: TrainingSet, rng: np.random.Generator
 ) -> Array:
-    """Walkers for a new surrogate, from the old ones that are still high and from new starts."""
+    """The walkers, with some, and all that are now too low, moved to new starts.
+
+    Those are good evaluations, and leaps about as long as the cloud is wide.
+    """
     (size, dim), half = walkers.shape, len(walkers) // 2
-    cloud, temperatures = walkers[:half], surrogate.temperature * np.array([1, 1 + 2 / dim**0.5])
-    # New starts are good evaluations, and leaps as long as the cloud is wide.
-    first, second = cloud[rng.integers(half, size=(2, half))]
+    first, second = walkers[rng.integers(half, size=(2, half))]
     leaps = walkers[half:] + (first - second) * np.exp(rng.uniform(-1, 1.5, (half, 1))) / dim**0.25
     pool = np.vstack([walkers, leaps, runs.z])
-    found = surrogate.forecast(pool[: size + half])
-    hopeful = np.where(found.margin > -1, found.hopeful, -np.inf)
-    depths = surrogate.top - np.r_[found.log_density[:half], hopeful[half:], runs.values]
-    starts = []
-    for temperature, old in zip(temperatures, np.arange(size).reshape(2, half), strict=True):
-        weights = np.exp(np.minimum(dim / 2 + np.sqrt(dim) + 2 - depths / temperature, 0))
-        kept = rng.permutation(old[rng.random(half) < weights[old]])[: half - half // _RENEWED]
-        fresh = rng.choice(
-            len(pool) - size, half - len(kept), p=weights[size:] / weights[size:].sum()
-        )
-        starts += [pool[kept], pool[size + fresh]]
-    beta = np.repeat(1 / temperatures, half)
+    depths = surrogate.top - np.r_[_log_density(surrogate, pool[: size + half], half), runs.values]
+    rows, temperatures = np.arange(size), _temperatures(surrogate, size)
+    for group in rows.reshape(2, half).copy():
+        typical = dim / 2 + np.sqrt(dim) + 2  # nearly every draw is higher
+        chances = np.exp(np.minimum(typical - depths / temperatures[group].mean(), 0))
+        lost = group[rng.random(half) > chances[group] * (1 - 1 / _RENEWED)]
+        starts = chances[size:] / chances[size:].sum()
+        rows[lost] = size + rng.choice(len(starts), len(lost), p=starts)
+    return pool[rows]
 
+
+def _move(
+    surrogate: LocalSurrogate,
+    starts: Array,
+    best: Array,
+    spread: Array,
+    rng: np.random.Generator,
+    steps: int,
+) -> Array:
+    size, half, is_interval = len(starts), len(starts) // 2, surrogate.space.is_interval
+    beta, shape = 1 / _temperatures(surrogate, size), surrogate.cloud
     # Heat leads to a flat density on each interval, and to a broad normal around the best point.
-    is_interval = surrogate.space.is_interval
-    centre = np.where(is_interval, 0.0, runs.z[runs.values.argmax()])
-    precision = np.where(is_interval, 1.0, np.maximum(2 * spread, 3 * cloud.std(axis=0)) ** -2.0)
+    centre = np.where(is_interval, 0.0, best)
+    precision = np.where(is_interval, 1.0, np.maximum(2 * spread, 3 * shape.std(axis=0)) ** -2.0)
 
     def log_density(z: Array) -> Array:
-        found = surrogate.forecast(z)
-        hopeful = np.where(found.margin[half:] > -1, found.hopeful[half:], -np.inf)
-        values = np.r_[found.log_density[:half], hopeful]
-        return beta * values - (1 - beta) * (np.square(z - centre) @ precision) / 2
+        base = -(np.square(z - centre) @ precision) / 2
+        return beta * _log_density(surrogate, z, half) + (1 - beta) * base
 
     def gradient(z: Array) -> Array:
         return beta[:, None] * surrogate.gradient(z) - np.outer(1 - beta, precision) * (z - centre)
 
-    moved = walk(log_density, gradient, np.vstack(starts), cloud, rng, 3)
+    moved = walk(log_density, gradient, starts, shape, rng, steps)
     # Walkers that could not move must still differ from each other and from the evaluations.
-    first, second = cloud[rng.integers(half, size=(2, size))]
-    is_stuck = (moved == np.vstack(starts)).all(axis=1, keepdims=True)
-    return moved + is_stuck * 0.1 * rng.standard_normal((size, 1)) * (first - second)
+    first, second = shape[rng.integers(len(shape), size=(2, size))]
+    is_stuck = (moved == starts).all(axis=1, keepdims=True)
+    return moved + is_stuck * _NUDGE * rng.standard_normal((size, 1)) * (first - second)
