@@ -116,3 +116,10 @@ def test_a_small_budget_is_kept_and_a_doubtful_result_is_not_cached(run):
         with pytest.warns(ms.MedsampleWarning):
             result, count = run(normal, max_evals=12, label="tiny")
         assert count <= 12 + 2 and not result.meta_data["medsample"]["reliable"]
+
+
+@pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
+def test_the_surrogate_route(run):
+    result, count = run(normal, max_evals=300)
+    assert count <= 300 + 2 and abs(result.log_evidence - NORMAL_LOG_Z) < 0.03
+    assert abs(result.posterior.a.mean() - 0.8) < 0.1

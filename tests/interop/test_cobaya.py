@@ -53,3 +53,14 @@ def test_output_resume_and_force(tmp_path):
 def test_an_external_prior_is_normalised():
     products = run({}, prior={"half": "lambda phase: 3.0 if phase < np.pi else -np.inf"})
     assert abs(products["logZ"] - LOG_Z) < 0.03 and products["sample"]["phase"].max() < np.pi
+
+
+@pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
+def test_the_surrogate_route_gives_exact_derived_parameters(tmp_path):
+    products = run({"max_evals": 400}, output=str(tmp_path / "run"))
+    table = products["sample"].data
+    assert len(calls) <= 400 and abs(products["logZ"] - LOG_Z) < 0.03
+    assert abs(np.average(table.a, weights=table.weight) - 0.8) < 0.25
+    np.testing.assert_allclose(table.square, table.a**2, rtol=1e-14)
+    again = run({"max_evals": 400}, output=str(tmp_path / "run"), resume=True)
+    assert len(calls) == 2 and again["sample"].data.equals(table)
