@@ -6,11 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Indices
 from medsample._execution.domain import Domain, PointError
 from medsample._execution.evaluations import Blobs, Evaluations, PointIndex, join
 
 Signature = dict[str, str]
+
+_ROUND_TRIP = 1e-11  # of a column's largest size: what a transform and its inverse may lose
 
 
 def read_blobs(returned: Mapping[Any, Any], n_rows: int | None) -> Blobs:
@@ -101,4 +103,16 @@ class BlobStore:
             return {}
         self._parts = [everything := join(self._parts)]
         rows = PointIndex(everything.points).find(x)
+        if (lost := (rows < 0) & np.isfinite(x).all(axis=1)).any():
+            rows[lost] = _find_rounded(everything.points, x[lost])
         return blank(everything[rows].blobs, rows < 0)
+
+
+def _find_rounded(points: Array, x: Array) -> Indices:
+    """For each row of `x`, the nearest of `points` if only rounding parts them, or -1."""
+    from scipy.spatial import KDTree  # workers import this module, and must start quickly
+
+    size = np.nan_to_num(np.abs(points)).max(axis=0)
+    unit = np.where(size > 0, size, 1.0)
+    gaps, rows = KDTree(np.nan_to_num(points / unit)).query(x / unit, p=np.inf)
+    return np.where(gaps <= _ROUND_TRIP, rows, -1)

@@ -1,4 +1,4 @@
-"""The clock, values below the sentinel, and recalling a journal."""
+"""The clock, values below the sentinel, recalling a journal, and finding blobs."""
 
 import numpy as np
 import pytest
@@ -47,3 +47,11 @@ def test_a_run_recalls_other_runs_and_replays_itself(tmp_path):
         ev(points(40, seed=9))
     assert run(2, 8) == (58, 0, 0)
     assert run(3, 4, spare=6) == (58, 4, 2)
+
+
+def test_blobs_are_found_after_a_round_trip_through_other_coordinates():
+    x = points(50)
+    with evaluator(lambda y: (gaussian(y), {"first": y[0]})) as ev:
+        ev(x)
+        assert (ev.blobs_at(np.log(np.exp(x)))["first"] == x[:, 0]).all()
+        assert np.isnan(ev.blobs_at(x + 1e-6)["first"]).all()
