@@ -24,7 +24,7 @@ def to_arviz(run: Run, problem: Problem) -> Any:
     space, evaluator = run.space, run.evaluator
     points, values, acceptance = run.points, run.values, run.acceptance
     flat = points.reshape(values.size, -1)
-    x = space.to_user(flat)
+    x = space.to_user(flat) if run.user_points is None else run.user_points
     stats = {
         "lp": values - space.log_jacobian(flat).reshape(values.shape),
         "acceptance_rate": acceptance,

@@ -14,7 +14,7 @@ QUICK = {"draws": 200, "random_seed": 0, "progressbar": False}
 
 
 def test_parameters_may_have_the_names_of_our_own_coordinates():
-    names = ["a", "weighted_draw"]
+    names = ["importance_weight", "weighted_draw"]
     weighted = ms.weighted_sample(ms.sample(lambda x: -x @ x / 2, x0=[0, 0], names=names, **QUICK))
     assert list(weighted.variables) == names
     assert weighted.weights @ weighted.points**2 == pytest.approx([1, 1], abs=0.15)
