@@ -59,3 +59,10 @@ def test_a_report_gives_each_mode_s_weight_and_place(two_modes):
         np.array(listed, float), [[0.75, -6], [0.25, 6]], atol=0.04, rtol=0.05
     )
     assert "95% confidence" in " ".join(ms.report(two_modes).split())
+
+
+def test_a_report_of_the_surrogate_route_gives_its_measured_error():
+    result = ms.sample(lambda x: -x @ x / 2, bounds=[(-9, 9)] * 2, max_evals=100, **QUIET)
+    text = " ".join(ms.report(result).split())
+    assert text.startswith("Route surrogate")
+    assert f"about {result['posterior'].attrs['total_variation']:.2g}." in text
