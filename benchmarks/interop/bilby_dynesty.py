@@ -45,7 +45,7 @@ class Counted(bilby.likelihood.GaussianLikelihood):
         return super().log_likelihood(parameters)
 
 
-def run(sampler):
+def run(name, sampler):
     priors = {name: bilby.prior.Uniform(0, high) for name, high in HIGHEST.items()}
     priors["phase"].boundary = "periodic"
     likelihood, started = Counted(TIMES, DATA, sinusoid, sigma=1.0), time.process_time()
@@ -53,7 +53,7 @@ def run(sampler):
         result = bilby.run_sampler(likelihood, priors, sampler=sampler, outdir=folder, seed=1)
     seconds, frequency = time.process_time() - started, result.posterior["frequency"]
     return (
-        f"| {sampler} | {result.log_evidence:.3f} ± {result.log_evidence_err:.3f} | "
+        f"| {name} | {result.log_evidence:.3f} ± {result.log_evidence_err:.3f} | "
         f"{frequency.mean():.4f} ± {frequency.std():.4f} | {likelihood.count:,} | {seconds:.1f} |"
     )
 
@@ -61,7 +61,9 @@ def run(sampler):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    samplers = ["medsample"] if parser.parse_args().quick else ["medsample", "dynesty"]
-    rows = [run(sampler) for sampler in samplers]
+    is_quick = parser.parse_args().quick
+    rows = [run("medsample, with its imports", "medsample")]
+    if not is_quick:
+        rows += [run("medsample, again", "medsample"), run("dynesty", "dynesty")]
     print("\n| sampler | log Z | frequency | evaluations | CPU (s) |\n|---|--:|--:|--:|--:|")
     print(f"| quadrature | {exact_log_z():.3f} | | | |", *rows, sep="\n")

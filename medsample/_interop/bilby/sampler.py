@@ -1,6 +1,7 @@
 """From bilby's likelihood and priors to a target, and from our result to bilby's."""
 
 import contextlib
+import inspect
 import math
 import signal
 import sys
@@ -13,6 +14,7 @@ import numpy as np
 from bilby.core.sampler.base_sampler import NestedSampler
 from bilby.core.utils import logger, random
 
+from medsample._core.types import Array
 from medsample._evidence.record import Evidence
 from medsample._interop.hosted import Hosted, draws_table, ran_out_of_time, sample_keywords
 
@@ -81,9 +83,16 @@ class BilbySampler(NestedSampler):
         }
         log_mass = -math.log(self.priors.normalize_constraint_factor(tuple(keys)))
         withheld = ("checkpoint", "vectorized")
-        return Hosted(
-            self.log_likelihood, description, _REMEDIES, withheld, Evidence(log_mass, 0.0)
-        )
+        return Hosted(self._function(), description, _REMEDIES, withheld, Evidence(log_mass, 0.0))
+
+    def _function(self) -> Callable[[Array], float]:
+        """`log_likelihood`, without the checks at each call that cost more than a simple model."""
+        name = "log_likelihood_ratio" if self.use_ratio else "log_likelihood"
+        method = getattr(self.likelihood, name)
+        if self.priors.constraint_keys or "parameters" not in inspect.signature(method).parameters:
+            return self.log_likelihood
+        keys, fixed = self.search_parameter_keys, self.parameters
+        return lambda theta: method(parameters=fixed | dict(zip(keys, theta, strict=True)))
 
     def _call(self) -> str:
         return repr({name: self.kwargs[name] for name in _SHAPING})

@@ -39,6 +39,7 @@ class CobayaSampler(Sampler):
     pool: int | None = None
     progressbar: bool | None = None
     options: dict[str, Any] | None = None
+    seed: Any = None
 
     sampler_type = "mcmc"  # for getdist
     supports_periodic_params = True
