@@ -30,7 +30,8 @@ _MAX_PARAMETERS = 200  # memory for measuring a peak grows as the cube
 _EXPLORATION_SHARE = 0.75  # of `max_evals`; the rest is kept for the chains
 _INITIAL_DRAWS = 1024  # a power of two for Sobol's balance, and a twentieth of a small run
 _MAX_COVERAGE_CHECKS = 3  # each costs further rounds, and the first finds most
-_WORTH_A_ROUND = 0.005  # a smaller share of the mass goes into the proposal untried
+_WORTH_A_ROUND, _SMALL_ROUND = 0.005, 1200  # a smaller share goes into the proposal untried
+_MAX_UNTRIED = 0.1  # of the proposal, which is all that a useless guess can then cost
 _UNTRIED_FAVOUR = 10  # an untried normal fits roughly, so it needs several times its share of draws
 _N_PARTICLES = 1000  # to start chains from, and for other libraries' random walks to be shaped by
 
@@ -126,9 +127,11 @@ def _fit(
         if fit.stop is not Stop.CONVERGED or fit.acceptance < acceptance.POOR:
             return fit
         gaps = check_coverage(budget, fit.proposal, fit.rounds[-1].log_z, gaps.unchecked, rng)
-        if (share := float(gaps.normals.weights.sum())) < _WORTH_A_ROUND:
-            proposal = with_added(fit.proposal, gaps.normals, _UNTRIED_FAVOUR * share)
-            return replace(fit, proposal=proposal)
+        share = float(gaps.normals.weights.sum())
+        # A gap slows the chains by about its share, so a larger round needs a larger gap to pay.
+        if share < _WORTH_A_ROUND * max(len(fit.rounds[-1].values) / _SMALL_ROUND, 1):
+            total = min(_UNTRIED_FAVOUR * share, _MAX_UNTRIED)
+            return replace(fit, proposal=with_added(fit.proposal, gaps.normals, total))
         fit = replace(fit, proposal=with_added(fit.proposal, gaps.normals))
     return refine(budget, fit, effort, rng)
 

@@ -23,7 +23,7 @@ _THIN = 4.0  # the log of the weight, over its mean, at which a point counts as 
 _MAX_EXCESS = 20.0  # for each dimension; a point further above the proposal is on a bare slope
 _MIN_SHARE = 3e-4  # three of a default run's draws
 _MAX_EVALS = 3000  # for each check: about the cost of a round
-_SPARE_CHECKS = 6  # points measured, beyond one for each component
+_SPARE_CHECKS = 4  # points measured, beyond one for each component
 _TRIAL_SHARES = (0.08, 0.6)  # new normals get enough draws to be fitted, and leave the old theirs
 
 

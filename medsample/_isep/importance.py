@@ -13,6 +13,7 @@ from medsample._isep.rounds import Round
 from medsample._mixture.proposal import Proposal
 
 _MAX_SHARED = 60_000  # of the chains' proposals; sharing more takes longer than it gains
+_MAX_MIRRORED = 40_000  # draws in the rounds used, if each must be taken to its images too
 _MAX_COMPONENTS = 1500  # in all the rounds used, since each is evaluated at every later draw
 
 
@@ -79,7 +80,10 @@ def _worth_using(rounds: Sequence[Round]) -> list[Round]:
     """The latest rounds that hold draws, as many as can be evaluated at all later draws."""
     held = [drawn for drawn in rounds if drawn.informative]
     components = np.cumsum([len(drawn.proposal.mixture) for drawn in reversed(held)])
-    return held[int((components > _MAX_COMPONENTS).sum()) :]
+    too_many = components > _MAX_COMPONENTS
+    if held and held[0].proposal.symmetry is not None:
+        too_many |= np.cumsum([len(drawn.values) for drawn in reversed(held)]) > _MAX_MIRRORED
+    return held[min(int(too_many.sum()), len(held) - 1) :]
 
 
 def _summed(scaled: list[Array], points: list[Array]) -> Importance:

@@ -20,7 +20,7 @@ from medsample._target.budget import Budget
 
 _MAX_ROUNDS = 25  # a fit that still creeps after these is going down a funnel without end
 _MAX_EVALS = 600_000  # sixty default chains
-_PATIENCE = 10  # rounds, to wait for the last few large weights to go
+_PATIENCE = 10, 100_000  # the rounds or draws spent waiting for the last large weights to go
 _POOR_ROUNDS = 4  # after which tempering is the better cure for a bad start
 _MAX_EXACT_FITS = 4  # each needs only to come nearer to the mass than the last
 _MIN_ROUND = 1200  # measures an acceptance rate to about 1%
@@ -178,7 +178,9 @@ def _has_converged(fit: Fit, effort: float) -> bool:
     growth = (rates[-1] / max(rates[-2], 1e-9) - 1) / 4
     chain_cost = effort * NOMINAL_DRAWS * (2 / max(rates[-1], 1e-3) - 1)
     pays = growth * chain_cost > _round_size(fit, effort)
-    return not pays and (last.weights_are_even or len(rates) >= _PATIENCE)
+    spent = last.n_evals - fit.rounds[0].n_evals
+    has_waited = len(rates) >= _PATIENCE[0] or spent >= effort * _PATIENCE[1]
+    return not pays and (last.weights_are_even or has_waited)
 
 
 def _refit(budget: Budget, fit: Fit, rng: np.random.Generator) -> Fit:

@@ -23,6 +23,7 @@ _PROPOSALS_KEPT = 4  # for each draw, toward the weighted sample
 _START_CANDIDATES = 8  # for each chain; more would put the starts in the tails
 _PLOTTED_PROPOSALS = 1000
 _MIN_LISTED_MODE = 1e-3  # of the mass
+_MAX_LISTED_IMAGES = 8  # a larger family of modes is listed once, with its number of images
 _WEIGHED_DRAWS = 10_000  # give each mode's weight to about 0.5%
 
 
@@ -95,19 +96,26 @@ def _conclude(
 
 
 def _mode_attrs(adapted: Adaptation, chains: Chains) -> dict[str, Any]:
-    """The bound as a number, and the share of the draws nearest to each mode, with its images."""
+    """The bound as a number, and the share of the draws nearest to each mode."""
     if (search := adapted.search) is None:
         return {"basin_bound": 1.0}
     modes, attrs = search.modes, dict[str, Any](basin_bound=search.basin_bound)
     points = chains.points.reshape(-1, modes.dim)
     if len(modes) and len(points):
         points = points[:: 1 + len(points) // _WEIGHED_DRAWS]
-        if modes.symmetry is not None:
-            points = modes.symmetry.apply(points, modes.symmetry.nearest(points))[0]
-        weights = np.bincount(modes.normals.likeliest(points, 1).clip(0)[:, 0]) / len(points)
-        listed = np.argsort(-weights)[: np.count_nonzero(weights >= _MIN_LISTED_MODE)]
-        attrs["mode_weights"], attrs["mode_points"] = weights[listed], modes.peaks.points[listed]
+        centres, elements = modes.peaks.points, np.zeros(len(points), dtype=np.intp)
         attrs["mode_images"] = modes.n_images
+        if (symmetry := modes.symmetry) is not None:
+            nearest = symmetry.nearest(points)
+            points = symmetry.apply(points, nearest)[0]
+            if len(symmetry) <= _MAX_LISTED_IMAGES:
+                every = np.repeat(np.arange(len(symmetry)), len(modes))
+                centres = symmetry.apply(np.tile(centres, (len(symmetry), 1)), every)[0]
+                elements, attrs["mode_images"] = symmetry.undo(nearest), 1
+        labels = elements * len(modes) + modes.normals.likeliest(points, 1).clip(0)[:, 0]
+        weights = np.bincount(labels) / len(points)
+        listed = np.argsort(-weights)[: np.count_nonzero(weights >= _MIN_LISTED_MODE)]
+        attrs["mode_weights"], attrs["mode_points"] = weights[listed], centres[listed]
     return attrs
 
 

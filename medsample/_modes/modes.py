@@ -14,6 +14,7 @@ from medsample._modes.optimiser import Peaks
 _IMPORTANT = 0.02  # of the heaviest mode's mass; a lighter one moves no marginal by more than 2%
 _ALONE = 0.25  # if this share of climbs each end on a peak of their own, peaks cannot be counted
 _ON_TARGET = 0.5  # if fewer climbs reach the heavy modes, most of the space drains to minor peaks
+_MAX_IMAGES_COUNTED = 4  # counting all would leave too few climbs to meet the lesser families
 _ABOVE_SUMMIT = 1.0  # a point higher than this above a summit belongs to another mode
 
 
@@ -46,6 +47,11 @@ class Modes:
     @property
     def n_images(self) -> int:
         return 1 if self.symmetry is None else len(self.symmetry)
+
+    @property
+    def n_counted(self) -> int:
+        """The independent climbs that one stands for, where the symmetry holds everywhere."""
+        return min(self.n_images, _MAX_IMAGES_COUNTED)
 
     @cached_property
     def log_masses(self) -> Array:

@@ -60,7 +60,8 @@ class RareBasins:
     def fewest_finds(self) -> float:
         """How often the rarest of the heavy modes was found, unless a given start led there."""
         modes = self.climbs.modes
-        return float((modes.hits + modes.sightings)[self._by_chance].min(initial=10**9))
+        finds = modes.hits * modes.n_counted + modes.sightings
+        return float(finds[self._by_chance].min(initial=10**9))
 
     @property
     def tries_per_place(self) -> float:

@@ -20,7 +20,6 @@ _MISS_CHANCE = 0.05  # with which a basin of the stated size escapes every indep
 _INDEPENDENT_CLIMBS = 100  # the fewest that rule out basins above 3%, at that chance
 _FIRST_GRADIENT_EVALS = 50  # sizes the first batch: with no mode to steer by, its climbs cost most
 _SECOND_BATCH = 16  # at least: its ends show the whole of a symmetry, if the first did not
-_MAX_IMAGES_COUNTED = 3  # counting all would leave too few climbs to meet the lesser families
 _FEW_SIGHTINGS, _UNSEEN_MASS = 4, 0.03  # modes seen less often imply about as much mass unseen
 _MAX_CLIMB_COST = 30  # gradients for each climb, on average; in a funnel a climb never ends
 _SEARCH_SHARE = 0.5  # of a limited budget; the proposal's fit needs the rest
@@ -106,7 +105,7 @@ def _independent_climbs(
             if len(climbs.modes) > compared:
                 climbs = _use_symmetry(budget, climbs, rng)
                 compared, symmetry = len(climbs.modes), climbs.modes.symmetry
-                counted = 1 if symmetry is None else min(len(symmetry), _MAX_IMAGES_COUNTED)
+                counted = climbs.modes.n_counted
                 draws = sample.points[:wanted], sample.values[:wanted]
                 if (
                     symmetry

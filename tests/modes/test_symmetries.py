@@ -101,8 +101,10 @@ def test_the_odd_relabellings_complete_the_even_ones():
 @pytest.mark.parametrize(("weight", "images"), [(0.5, 2), (0.45, 2), (0.2, 1)])
 def test_a_sign_flip_that_holds_only_nearly_changes_no_answer(weight, images):
     function = normals([[3, -2, 1], [-3, 2, 1]], 0.3, [weight, 1 - weight])
-    result = ms.sample(function, bounds=[(-7, 9), (-8, 6), (-5, 5)], random_seed=0, **QUIET)
+    box = [(-7, 9), (-8, 6), (-5, 5)]
+    result = ms.sample(function, bounds=box, random_seed=0, **QUIET)
     found = ms.evidence(result)
-    assert result.attrs["mode_images"] == images
+    assert searched(function, bounds=box)[0].modes.n_images == images
+    assert result.attrs["mode_weights"] == pytest.approx([1 - weight, weight], abs=0.025)
     assert found.log_z == pytest.approx(0, abs=4 * found.se)
     assert (result["posterior"]["x"].values[..., 0] > 0).mean() == pytest.approx(weight, abs=0.025)
