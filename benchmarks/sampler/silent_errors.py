@@ -4,6 +4,7 @@ Wrong means a gap above 0.05, or a log Z error above both 0.1 and four standard 
 """
 
 import argparse
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -11,6 +12,18 @@ from scipy import stats
 import medsample as ms
 from benchmarks.problems import APPLIED, FAMILIES, PROBLEMS, family
 from benchmarks.sampler.tools import print_header, print_row, quiet_sample
+from medsample._evidence.diagnostics import bulk_ess
+
+
+class Outcome(NamedTuple):
+    wrong: bool
+    warned: bool
+    gap: float
+    error: float
+    covered: bool
+    n_evals: int
+    dim: int
+    ess: float
 
 
 def one_run(posterior, seed):
@@ -20,7 +33,9 @@ def one_run(posterior, seed):
     found = ms.evidence(result)
     error = abs(found.log_z - posterior.log_z)
     wrong = gap > 0.05 or error > max(0.1, 4 * found.se)
-    return wrong, warned, gap, error, error <= 2 * found.se, result.attrs["n_evals"], draws.shape[1]
+    ess = min(map(bulk_ess, np.moveaxis(result["posterior"]["x"].values, 2, 0)))
+    covered, n_evals = error <= 2 * found.se, result.attrs["n_evals"]
+    return Outcome(wrong, warned, gap, error, covered, n_evals, draws.shape[1], ess)
 
 
 def runs_of(name, seeds):
@@ -40,16 +55,18 @@ def main():
     names, count = (["cauchy", "any_normals"], 1) if args.quick else (names, args.seeds)
 
     print_header(
-        "Posterior", "Parameters", "Wrong", "Wrong and silent", "Warned", "Worst gap",
+        "Posterior", "Parameters", "Wrong", "Wrong and silent", "Right but warned", "Worst gap",
         "Worst log Z error", "Covered", "Evaluations",
     )  # fmt: skip
     for name in names:
         runs = runs_of(name, range(args.first_seed, args.first_seed + count))
-        wrong, warned, gaps, errors, covered, evals, dims = map(np.array, zip(*runs, strict=True))
+        wrong, warned, gaps, errors, covered, evals, dims, _ = map(
+            np.array, zip(*runs, strict=True)
+        )
         size = "–".join(map(str, sorted({dims.min(), dims.max()})))
         print_row(
             f"`{name}`", size, wrong.sum(), (wrong & ~warned).sum(),
-            warned.sum(), f"{gaps.max():.3f}", f"{errors.max():.3f}", f"{covered.sum()}/{count}",
+            (warned & ~wrong).sum(), f"{gaps.max():.3f}", f"{errors.max():.3f}", f"{covered.sum()}/{count}",
             f"{np.median(evals):,.0f}",
         )  # fmt: skip
 

@@ -53,7 +53,7 @@ def next_proposal(
         tail_components += neck_components(best)
     return replace(
         best,
-        tail_weight=float(np.clip(misfit - _NEAR_PERFECT, *TAIL_WEIGHTS)),
+        tail_weight=float(np.clip(misfit / 2, *TAIL_WEIGHTS)),
         tail_components=tail_components,
     )
 
