@@ -66,8 +66,8 @@ def main():
         size = "–".join(map(str, sorted({dims.min(), dims.max()})))
         print_row(
             f"`{name}`", size, wrong.sum(), (wrong & ~warned).sum(),
-            (warned & ~wrong).sum(), f"{gaps.max():.3f}", f"{errors.max():.3f}", f"{covered.sum()}/{count}",
-            f"{np.median(evals):,.0f}",
+            (warned & ~wrong).sum(), f"{gaps.max():.3f}", f"{errors.max():.3f}",
+            f"{covered.sum()}/{count}", f"{np.median(evals):,.0f}",
         )  # fmt: skip
 
 

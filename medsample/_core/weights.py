@@ -1,8 +1,11 @@
 """Small calculations on importance weights."""
 
 import numpy as np
+from scipy.optimize import brentq
 
 from medsample._core.types import Array, Indices
+
+_POWER_TOLERANCE = 0.02  # relative; it moves the effective sample size by about as much
 
 
 def effective_size(weights: Array) -> float:
@@ -51,17 +54,17 @@ def largest_power(log_weights: Array, log_factors: Array, keep: float, most: flo
     wanted = keep * effective_size(normalise(log_weights))
     log_factors = log_factors - log_factors.max()
 
-    def keeps(power: float) -> bool:
-        return effective_size(normalise(log_weights + power * log_factors)) >= wanted
+    def spare(log_power: float) -> float:
+        return effective_size(normalise(log_weights + np.exp(log_power) * log_factors)) - wanted
 
-    if keeps(most):
+    if spare(np.log(most)) >= 0:
         return most
-    # Bisect the logarithm, since the factors can span any range.
-    low, high = min(most, 0.01 / -log_factors.min()), most
-    while high > 1.05 * low:
-        middle = np.sqrt(low) * np.sqrt(high)
-        low, high = (middle, high) if keeps(middle) else (low, middle)
-    return float(low)
+    # In the logarithm, since the factors can span any range. The lower end changes no weight by 1%.
+    lowest = np.log(min(most, 0.01 / -log_factors.min()))
+    if spare(lowest) <= 0:
+        return float(np.exp(lowest))
+    root = brentq(spare, lowest, np.log(most), xtol=_POWER_TOLERANCE)
+    return float(np.exp(root - _POWER_TOLERANCE))
 
 
 def acceptance_by_state(weights: Array) -> Array:

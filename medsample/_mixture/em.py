@@ -10,6 +10,8 @@ from medsample._mixture.kernels import sum_moments, whiten_claims
 from medsample._mixture.mixture import Mixture, above_rounding
 from medsample._mixture.sums import share_out
 
+_SETTLED = 1e-3  # nats a point; a further step would gain a tenth of a percent in efficiency
+
 
 @dataclass(frozen=True)
 class Moments:
@@ -116,6 +118,6 @@ def run_em(
         before = moments.log_pdf
         mixture = maximise(mixture, moments, start, trust_start)
         moments = expect(mixture, claims)
-        if weights @ (moments.log_pdf - before) < 1e-3 * weights.sum():
+        if weights @ (moments.log_pdf - before) < _SETTLED * weights.sum():
             break
     return mixture, moments

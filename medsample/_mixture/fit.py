@@ -12,10 +12,13 @@ from medsample._mixture.em import Claims, Moments, expect, maximise, run_em
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.sums import draw_labels
 
-MAX_COMPONENTS = 600
+MAX_COMPONENTS = 600  # beyond this, the proposal costs more than most targets do
 _CANDIDATES = 5  # components that may share one point
 _PENALTY = 1.2  # a little over Akaike's, since a split is the best of many possible
-_MIN_GAIN = 0.01  # nats for each point of a component
+_MIN_GAIN = 0.01  # nats for each point of a component: a 1% gain in efficiency
+_EM_STEPS, _SPLIT_STEPS = 5, 8  # a settled fit needs few, and two new halves need more to part
+_HALF_OFFSET = 0.8  # the mean of half a normal, in standard deviations
+_SHRUNK_PAIR = 1.5  # a pair was shrunk toward an earlier fit, so it owes less than the full penalty
 
 
 def parameters_per_component(dim: int) -> int:
@@ -70,7 +73,7 @@ def adjust(mixture: Mixture, points: Array, weights: Array) -> Mixture:
 
 def _settle(mixture: Mixture, points: Array, weights: Array) -> Mixture:
     candidates = mixture.likeliest(points, _CANDIDATES)
-    mixture, moments = run_em(mixture, points, weights, candidates, 5, trust_start=True)
+    mixture, moments = run_em(mixture, points, weights, candidates, _EM_STEPS, trust_start=True)
     kept = moments.masses > 1e-5 * moments.masses.sum() / len(mixture)
     return mixture[kept].reweighted(moments.masses[kept])
 
@@ -103,11 +106,13 @@ def _split(
     owners = _draw_owners(mixture, points, rng)
     parents, one = run_em(mixture, points, weights, owners[:, None], 1)
     axes = _skewed_axes(parents, points, weights, owners) if by_skew else _widest_axes(parents)
-    shift = 0.8 * np.einsum("kij,kj->ki", parents.cholesky, axes)
+    shift = _HALF_OFFSET * np.einsum("kij,kj->ki", parents.cholesky, axes)
     squeezed = lower_root(parents.cholesky - 0.5 * shift[:, :, None] * axes[:, None])
     halves = Mixture(parents.weights / 2, parents.means + shift, squeezed)
     halves += Mixture(parents.weights / 2, parents.means - shift, squeezed)
-    halves, two = run_em(halves, points, weights, np.column_stack([owners, owners + size]), 8)
+    halves, two = run_em(
+        halves, points, weights, np.column_stack([owners, owners + size]), _SPLIT_STEPS
+    )
 
     merit = _worth_two(one, two, owners, weights, dim)
     merit[two.counts.reshape(2, size).min(axis=0) < least_count] = 0
@@ -160,8 +165,7 @@ def _merge(mixture: Mixture, points: Array, weights: Array, rng: np.random.Gener
     one = expect(joined, Claims(points, weights, groups[:, None], len(joined)))
     pairs = np.column_stack([first[groups], second[groups]])
     two = expect(mixture, Claims(points, weights, pairs, len(mixture)))
-    # The pair was shrunk toward an earlier fit, so it owes less than the full penalty.
-    merit = _worth_two(one, two, groups, 1.5 * weights, mixture.dim)
+    merit = _worth_two(one, two, groups, _SHRUNK_PAIR * weights, mixture.dim)
     chosen = merit <= 0
     rest = np.setdiff1d(np.arange(len(mixture)), [first[chosen], second[chosen]])
     return mixture[rest] + joined[chosen]

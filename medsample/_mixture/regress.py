@@ -12,7 +12,9 @@ from medsample._core.weights import effective_size
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture, lower_root
 
-_POINTS_PER_PARAMETER = 2
+_POINTS_PER_PARAMETER = 2  # exact values need no more, but rough ones would be overfitted by fewer
+_MIN_LOG_SHARE = -7.0  # a point that a component owns less than a thousandth of tells it nothing
+_MAX_SHIFT = 2.0  # of a mean, in standard deviations, or of a log weight: as far as the points go
 _MAX_CHANGE = 4.0  # the factor by which a variance may change in one step
 
 
@@ -32,7 +34,7 @@ def regress(mixture: Mixture, points: Array, log_density: Array, weights: Array)
         check_clock()
         white = (points - mixture.means[k]) @ mixture.whiteners[k].T
         log_shares = mixture.log_constants[k] - np.square(white).sum(axis=1) / 2 - log_mixture
-        rows = np.flatnonzero(log_shares > -7)
+        rows = np.flatnonzero(log_shares > _MIN_LOG_SHARE)
         own = weights[rows] * np.exp(log_shares[rows])
         if not len(rows) or effective_size(own) < _POINTS_PER_PARAMETER * parameters_per_component(
             dim
@@ -48,9 +50,9 @@ def regress(mixture: Mixture, points: Array, log_density: Array, weights: Array)
         quadratic[first, second] = coefficients[1 + dim :]
         precisions, axes = np.linalg.eigh(np.eye(dim) - quadratic - quadratic.T)
         factor = axes / np.sqrt(np.clip(precisions, 1 / _MAX_CHANGE, _MAX_CHANGE))
-        shift = np.clip(factor.T @ coefficients[1 : 1 + dim], -2, 2)
+        shift = np.clip(factor.T @ coefficients[1 : 1 + dim], -_MAX_SHIFT, _MAX_SHIFT)
         means[k] += cholesky[k] @ (factor @ shift)
         cholesky[k] = lower_root(cholesky[k] @ factor)
         change = coefficients[0] + shift @ shift / 2 + np.linalg.slogdet(factor)[1]
-        log_masses[k] += np.clip(change, -2, 2)
+        log_masses[k] += np.clip(change, -_MAX_SHIFT, _MAX_SHIFT)
     return Mixture(np.exp(log_masses) / np.exp(log_masses).sum(), means, cholesky)

@@ -9,8 +9,8 @@ from medsample._core.types import Array
 from medsample._mixture.mixture import Mixture, lower_root
 from medsample._mixture.transport import TriangularMap
 
-_BLOCK = 8192
-_KNEE = 3.0
+_BLOCK = 8192  # rows whose features fit in the cache
+_KNEE = 3.0  # leaves 0.3% of an interval unstraightened, so that the map reaches the whole line
 _ROOT_HALF_PI = np.sqrt(np.pi / 2)
 _KNEE_IMAGE = _ROOT_HALF_PI * erf(_KNEE / np.sqrt(2))
 _KNEE_SLOPE = np.exp(-(_KNEE**2) / 2)

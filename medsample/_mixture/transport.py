@@ -14,7 +14,8 @@ from medsample._core.types import Array, Indices
 # The kinds of feature, in order: x, three rounded hinges, the square and the cube.
 LINEAR, STRAIGHT_ENDED, SQUARE, CURVED = range(1), range(4), range(4, 5), range(1, 6)
 LOW_END = range(2)
-MAX_TERMS = 4
+MAX_TERMS = 4  # in a trend or a spread; more would fit noise
+CLIP = 30.0  # on standardised values and log spreads, so that a wild draw overflows nothing
 
 
 def features_of(points: Array, low: Array, high: Array) -> Array:
@@ -29,7 +30,7 @@ def features_of(points: Array, low: Array, high: Array) -> Array:
 
 
 def _fill_features(x: Array, low: Array, high: Array, out: Array) -> None:
-    np.clip(x, -30, 30, out=out[0])
+    np.clip(x, -CLIP, CLIP, out=out[0])
     for hinge, knot in zip(out[1:4], (-1.0, 0.0, 1.0), strict=True):
         np.sqrt(np.square(out[0] - knot) + 0.5, out=hinge)
     inner = np.clip(out[0], low, high)
@@ -60,7 +61,7 @@ class Conditional:
         return len(self.spread) + MAX_TERMS + (0 if self.pull is None else len(self.pull))
 
     def at(self, features: Array) -> tuple[Array, Array]:
-        log_spread = np.clip(features[:, self.spread_terms] @ self.spread, -30, 30)
+        log_spread = np.clip(features[:, self.spread_terms] @ self.spread, -CLIP, CLIP)
         terms = features[:, self.trend_terms]
         trend = terms @ self.trend
         if self.pull is not None:

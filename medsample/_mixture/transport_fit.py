@@ -1,4 +1,4 @@
-"""Fit a transport to weighted points: which coordinates depend on which, how, and their tails."""
+"""Fit a transport map to points: which coordinates depend on which, how, and their tails."""
 
 from dataclasses import replace
 
@@ -8,6 +8,7 @@ from scipy.special import ndtr
 from medsample._core.types import Array, Indices
 from medsample._core.weights import effective_size, resample
 from medsample._mixture.transport import (
+    CLIP,
     CURVED,
     LINEAR,
     LOW_END,
@@ -22,16 +23,25 @@ from medsample._mixture.transport import (
     terms_of,
 )
 
-_MAX_SUSPECTS = 10
-_MAX_POINTS = 2400
-_PULL_ITERATIONS = 8
+_MAX_SUSPECTS = 10  # earlier coordinates tried for each, so that time grows only as their number
+_MAX_POINTS = 2400  # ample for the few terms of a conditional
+_PULL_ITERATIONS, _SPREAD_ITERATIONS = 8, 4  # trend and spread are fitted in turn, and settle fast
+_SETTLED = 0.04  # a change in log spread that alters no weight by more than a few percent
+# Chi-squared values on one degree of freedom. The first screens ten suspects, and the second
+# admits a term, the best of some fifty, by chance about once in 2,500 fits.
+_SUSPICIOUS, _SIGNIFICANT = 12, 20
+# The least shares of the variance that are worth a term: in a trend, in a trend whose spread
+# varies and so is noisier, and in a spread.
+_MIN_TREND_SHARE, _MIN_SCALED_TREND_SHARE, _MIN_SPREAD_SHARE = 0.02, 0.1, 0.015
+_HALF_OPEN = 0.8  # the quantile of the spread at which a group's own data take over from its prior
+_MAX_TAIL_MISFIT = 0.04  # in squared normal scores; a worse marginal is lumpy, and needs components
 
 
 def fit_transport(points: Array, weights: Array, rng: np.random.Generator) -> TriangularMap | None:
     """The map that brings weighted points nearest to normal, or None if none clearly helps."""
-    if (linked := _fit_links(points, weights, rng, pull=True)) is None:
+    if (fitted := _fit_conditionals(points, weights, rng, pull=True)) is None:
         return None
-    transport, x, count = linked
+    transport, x, count = fitted
     tails = _fit_tails(x, count)
     return replace(transport, tails=tails) if transport.conditionals or len(tails.columns) else None
 
@@ -40,11 +50,11 @@ def fit_conditionals(
     points: Array, weights: Array, rng: np.random.Generator
 ) -> TriangularMap | None:
     """Like `fit_transport`, but with no pull in the conditionals, and no change of tails."""
-    linked = _fit_links(points, weights, rng, pull=False)
-    return linked[0] if linked is not None and linked[0].conditionals else None
+    fitted = _fit_conditionals(points, weights, rng, pull=False)
+    return fitted[0] if fitted is not None and fitted[0].conditionals else None
 
 
-def _fit_links(
+def _fit_conditionals(
     points: Array, weights: Array, rng: np.random.Generator, pull: bool
 ) -> tuple[TriangularMap, Array, float] | None:
     """The conditionals, the images of a resample under them, and how many draws that is worth."""
@@ -65,13 +75,13 @@ def _fit_links(
         earlier = order[:place]
         suspects = earlier[np.argsort(-dependence[earlier, column])[:_MAX_SUSPECTS]]
         # With many coordinates, fitting every conditional in full would take longer than sampling.
-        if len(order) > _MAX_SUSPECTS and dependence[suspects[0], column] < 12 / count:
+        if len(order) > _MAX_SUSPECTS and dependence[suspects[0], column] < _SUSPICIOUS / count:
             continue
-        conditional = _fit_link(column, earlier, suspects, x[:, column], features, count)
+        conditional = _fit_conditional(column, earlier, suspects, x[:, column], features, count)
         if conditional is not None:
             if pull and len(conditional.spread) > 1:
                 conditional = _with_pull(
-                    conditional, np.clip(x[:, column], -30, 30), features, count
+                    conditional, np.clip(x[:, column], -CLIP, CLIP), features, count
                 )
             trend, log_spread = conditional.at(features)
             x[:, column] = (x[:, column] - trend) * np.exp(-log_spread)
@@ -89,7 +99,7 @@ def _log_size(residuals: Array) -> Array:
 
 
 def _causes_first(features: Array, dim: int) -> tuple[Indices, Array]:
-    """Order coordinates so that those which transport or scale others come before them.
+    """Order coordinates so that those which shift or scale others come before them.
 
     Also returns how strongly each does so to each other, shape (d, d).
     """
@@ -100,13 +110,15 @@ def _causes_first(features: Array, dim: int) -> tuple[Indices, Array]:
     squares = _standardised(squares - x * (x * squares).sum(axis=0))
     # What each coordinate does that no straight line through the others explains.
     residuals = _standardised(x @ np.linalg.inv(x.T @ x + 1e-10 * np.eye(dim)))
-    bends = np.square(squares.T @ residuals)
+    curves = np.square(squares.T @ residuals)
     scales = np.square(x.T @ _standardised(_log_size(residuals - np.median(residuals, axis=0))))
-    # A spread that grows with x also bends x's square, so only the stronger direction counts.
-    influence = np.where(bends > 2 * scales.T, bends, 0) + np.where(2 * scales > bends.T, scales, 0)
+    # A spread that grows with x also shifts x's square, so only the stronger direction counts.
+    influence = np.where(curves > 2 * scales.T, curves, 0) + np.where(
+        2 * scales > curves.T, scales, 0
+    )
     np.fill_diagonal(influence, 0)
     order = np.argsort(influence.sum(axis=0) - influence.sum(axis=1), kind="stable")
-    return order, np.maximum(bends, scales)
+    return order, np.maximum(curves, scales)
 
 
 def _select_terms(
@@ -132,34 +144,38 @@ def _select_terms(
     return offered[chosen]
 
 
-def _fit_link(
+def _fit_conditional(
     column: int, earlier: Indices, suspects: Indices, x: Array, features: Array, count: float
 ) -> Conditional | None:
     dim = features.shape[1] // CURVED.stop
     constant = np.zeros(1, dtype=np.intp)
-    x = np.clip(x, -30, 30)
+    x = np.clip(x, -CLIP, CLIP)
     log_spread, drivers = np.zeros(len(x)), constant[:0]
-    for _ in range(4):
+    for _ in range(_SPREAD_ITERATIONS):
         before, precision = log_spread, np.exp(-log_spread)
         weighted = features * precision[:, None]
         # Where the spread is small, the least slope along what drives it would miss the mass.
         linear = np.append(constant, 1 + earlier[(earlier[:, None] != drivers).all(axis=1)])
         offered = np.append(terms_of(LINEAR, drivers, dim), terms_of(CURVED, suspects, dim))
-        least = max(20 / count, 0.1 if len(drivers) else 0.02)
-        bends = _select_terms(x * precision, weighted, linear, offered, least)
-        trend_terms = np.append(linear, bends)
+        least = max(
+            _SIGNIFICANT / count, _MIN_SCALED_TREND_SHARE if len(drivers) else _MIN_TREND_SHARE
+        )
+        curves = _select_terms(x * precision, weighted, linear, offered, least)
+        trend_terms = np.append(linear, curves)
         trend = _least_squares(weighted[:, trend_terms], x * precision)
         sizes = _log_size((x - features[:, trend_terms] @ trend) * precision) + log_spread
         offered = terms_of(STRAIGHT_ENDED, suspects, dim)
-        scales = _select_terms(sizes, features, constant, offered, max(20 / count, 0.015))
-        if not len(scales) and not len(bends):
+        scales = _select_terms(
+            sizes, features, constant, offered, max(_SIGNIFICANT / count, _MIN_SPREAD_SHARE)
+        )
+        if not len(scales) and not len(curves):
             return None
         drivers = np.unique((scales - 1) % dim)
         # The slope at the narrow end matters most and shows least, so it is always left free.
         spread_terms = np.unique(np.r_[constant, scales, terms_of(LOW_END, drivers, dim)])
         spread = _least_squares(features[:, spread_terms], sizes)
-        log_spread = np.clip(features[:, spread_terms] @ spread, -30, 30)
-        if np.std(log_spread - before) < 0.05:
+        log_spread = np.clip(features[:, spread_terms] @ spread, -CLIP, CLIP)
+        if np.std(log_spread - before) < _SETTLED:
             break
     return Conditional(int(column), trend_terms, trend, spread_terms, spread)
 
@@ -175,7 +191,7 @@ def _with_pull(conditional: Conditional, x: Array, features: Array, count: float
         features[:, conditional.spread_terms],
     )
     size, (trend, log_spread) = terms.shape[1], conditional.at(features)
-    half_open = float(np.quantile(log_spread, 0.8))
+    half_open = float(np.quantile(log_spread, _HALF_OPEN))
     unpulled = np.mean(np.square((x - trend) * np.exp(-log_spread)))
     for iteration in range(_PULL_ITERATIONS):
         before, precision = log_spread, np.exp(-log_spread)
@@ -185,8 +201,8 @@ def _with_pull(conditional: Conditional, x: Array, features: Array, count: float
         if not iteration and np.mean(residuals**2) > unpulled * np.exp(-(2 * size + 6) / count):
             return conditional
         spread = _least_squares(spread_terms, _log_size(residuals) + log_spread)
-        log_spread = np.clip(spread_terms @ spread, -30, 30)
-        if np.abs(log_spread - before).max() < 0.03:
+        log_spread = np.clip(spread_terms @ spread, -CLIP, CLIP)
+        if np.abs(log_spread - before).max() < _SETTLED:
             break
     return replace(
         conditional, trend=found[:size], spread=spread, pull=found[size:], half_open=half_open
@@ -221,7 +237,9 @@ def _fit_tails(x: Array, count: float) -> Tails:
     best = misfit.argmin(axis=0)
     every = np.arange(x.shape[1])
     left = misfit[best, every]
-    columns = np.flatnonzero((misfit[0] > 4 * left + 10 / count) & (left < 0.04 + 10 / count))
+    columns = np.flatnonzero(
+        (misfit[0] > 4 * left + 10 / count) & (left < _MAX_TAIL_MISFIT + 10 / count)
+    )
     at = best[columns], columns
     centre = (mean - scale * shape_mean)[at]
     return Tails(columns, centre, scale[at], skew[at[0], 0], power[at[0], 0], reach[at[0], 0])

@@ -1,4 +1,4 @@
-"""Fit one bent normal to the values of the log-density.
+"""Fit a transport map, and so one curved normal, to the values of the log-density.
 
 A fit to draws can only creep along a funnel or a ridge, since it learns nothing of where there
 are no draws. The values show which way the mass lies, from points that need not be typical.
@@ -19,8 +19,8 @@ from medsample._mixture.transport import (
     terms_of,
 )
 
-_STEPS = 12
-_HALVINGS = 5
+_STEPS, _HALVINGS = 12, 5  # a map that can fit exactly does so in a handful of steps
+_STALLED = 0.97  # a step that leaves this share of the misfit shows that none will
 _FURTHEST = 5.0  # how far from the points, and how much wider, the normal may be
 
 
@@ -35,11 +35,13 @@ def regress_transport(
     weights = weights / weights.sum()
     x = (points - transport.centre) / transport.scale
     features = features_of(x, transport.low, transport.high)
-    conditionals = _first_links(transport, x, features, weights)
+    conditionals = _first_conditionals(transport, x, features, weights)
     white, precisions, misfit = _assess(conditionals, x, features, values, weights)
     for _ in range(_STEPS):
         check_clock()
-        step = _gauss_newton_step(conditionals, features, white, precisions, misfit, weights)
+        step = _gauss_newton_step(
+            _slopes(conditionals, features, white, precisions), misfit, weights
+        )
         variance = weights @ misfit**2
         for halving in range(_HALVINGS):
             moved = _moved(conditionals, step / 2**halving)
@@ -47,7 +49,7 @@ def regress_transport(
             if weights @ found[2] ** 2 < variance:
                 conditionals, (white, precisions, misfit) = moved, found
                 break
-        if weights @ misfit**2 > 0.97 * variance - 1e-4:
+        if weights @ misfit**2 > _STALLED * variance - 1e-4:
             break
     means = white @ weights
     spreads = np.sqrt(np.square(white - means[:, None]) @ weights)
@@ -57,7 +59,7 @@ def regress_transport(
     ) if near else np.inf
 
 
-def _first_links(
+def _first_conditionals(
     transport: TriangularMap, x: Array, features: Array, weights: Array
 ) -> list[Conditional]:
     """A conditional for each coordinate, linear where the map has none, with unit residuals."""
@@ -78,7 +80,7 @@ def _first_links(
             conditional.spread + (conditional.spread_terms == 0) * np.log(variance + 1e-300) / 2
         )
         # The values can settle terms that the points were too few to show: a scale that other
-        # coordinates have, and the plain square of whatever bends this one.
+        # coordinates have, and the plain square of whatever curves this one.
         squares = terms_of(
             SQUARE, (conditional.trend_terms[conditional.trend_terms > dim] - 1) % dim, dim
         )
@@ -106,23 +108,24 @@ def _assess(
     return white, precisions, misfit - weights @ misfit
 
 
-def _gauss_newton_step(
-    conditionals: list[Conditional],
-    features: Array,
-    white: Array,
-    precisions: Array,
-    misfit: Array,
-    weights: Array,
+def _slopes(
+    conditionals: list[Conditional], features: Array, white: Array, precisions: Array
 ) -> Array:
-    root, rows = np.sqrt(weights), []
+    """The fit's derivatives at each point: a row for each coefficient, then for the constant."""
+    rows = []
     for conditional, residual, precision in zip(conditionals, white, precisions, strict=True):
-        rows.append(features.T[conditional.trend_terms] * (root * residual * precision))
-        rows.append(features.T[conditional.spread_terms] * (root * (residual**2 - 1)))
-    slopes = np.vstack([*rows, root])  # the last is the unknown constant's
+        rows.append(features.T[conditional.trend_terms] * (residual * precision))
+        rows.append(features.T[conditional.spread_terms] * (residual**2 - 1))
+    return np.vstack([*rows, np.ones(len(features))])
+
+
+def _gauss_newton_step(slopes: Array, misfit: Array, weights: Array) -> Array:
+    # By the normal equations: benchmarks/sampler/kernels.py times SciPy's solver beside them.
+    slopes = slopes * np.sqrt(weights)
     gram = slopes @ slopes.T
     gram[np.diag_indices_from(gram)] *= 1 + 1e-8
     gram[np.diag_indices_from(gram)] += 1e-300
-    return np.linalg.solve(gram, slopes @ (root * misfit))[:-1].astype(float)
+    return np.linalg.solve(gram, slopes @ (np.sqrt(weights) * misfit))[:-1].astype(float)
 
 
 def _moved(conditionals: list[Conditional], step: Array) -> list[Conditional]:

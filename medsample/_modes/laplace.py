@@ -6,27 +6,33 @@ Such steps need no prior idea of scale, and see past noise, cusps and small jump
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Mask
 from medsample._modes.optimiser import LogDensity, Peaks, evaluate_grid, invertible
 
-_STEP = 0.5  # in standard deviations
+_STEP = 0.5  # in standard deviations: wide enough to see past noise, and still near the summit
+_ROUNDING = 1e-9  # relative; a smaller change in the log-density may be only rounding
+_CLOSE = 4.0  # a curvature within this factor of the wanted one has its step right to a factor of 2
+_GENTLE_TRIALS, _STRETCHES = 3, (8.0, 1e3)  # the most that a step changes, at first and then
+_SMOOTH = 8.0  # a curvature further than this factor from the wanted one marks an edge or a jump
+_MEASURED = 20.0  # if all curvatures are within this factor, the steps suited the peak
+_NEWTON_TRIALS = np.array([1.0, 0.2])  # the full step, and a cautious one for a skewed peak
+_MAX_ELONGATION = 100.0  # of a basis in one iteration, along an axis with no curvature
 
 
 def scale_axes(
     log_density: LogDensity, peaks: Peaks, trials: int = 12
-) -> tuple[Array, Array, Array, NDArray[np.bool_]]:
-    """Stretch each basis vector until the log-density bends along it as over half a deviation.
+) -> tuple[Array, Array, Array, Mask]:
+    """Stretch each basis vector until the log-density curves along it as over half a deviation.
 
     Returns the steps (k, d, d) as rows, the changes in value at plus and at minus each step
-    (k, d), and which steps never met any bend or edge.
+    (k, d), and which steps never met any curvature or edge.
     """
     axes = _STEP * peaks.bases.transpose(0, 2, 1)
     shape = axes.shape[:2]
     size, too_short, too_long = np.ones(shape), np.zeros(shape), np.full(shape, np.inf)
     plus, minus = np.zeros(shape), np.zeros(shape)
-    wanted = np.maximum(_STEP**2, 1e-9 * np.abs(peaks.values))  # stay above rounding
+    wanted = np.maximum(_STEP**2, _ROUNDING * np.abs(peaks.values))  # stay above rounding
     peak, axis = np.nonzero(np.ones(shape))
     for trial in range(trials):
         at = peak, axis
@@ -35,15 +41,17 @@ def scale_axes(
         plus[at], minus[at] = evaluate_grid(log_density, probes) - peaks.values[peak]
         # Next to an edge or a jump, only the inner side can tell the scale.
         inner = np.maximum(plus[at], minus[at])
-        bend = np.minimum(np.abs(plus[at] + minus[at]), 2 * np.abs(inner)) / wanted[peak]
-        too_short[at] = np.where(bend < 1, size[at], too_short[at])
-        too_long[at] = np.where(bend >= 1, size[at], too_long[at])
-        going = ((bend < 0.25) | (bend > 4)) & (too_long[at] > 2 * too_short[at])
+        curvature = np.minimum(np.abs(plus[at] + minus[at]), 2 * np.abs(inner)) / wanted[peak]
+        too_short[at] = np.where(curvature < 1, size[at], too_short[at])
+        too_long[at] = np.where(curvature >= 1, size[at], too_long[at])
+        going = ((curvature < 1 / _CLOSE) | (curvature > _CLOSE)) & (
+            too_long[at] > 2 * too_short[at]
+        )
         peak, axis = at = peak[going], axis[going]
         if not len(peak) or trial == trials - 1:
             break
-        reach = 8.0 if trial < 3 else 1e3
-        guess = size[at] / np.sqrt(np.clip(bend[going], reach**-2, reach**2))
+        reach = _STRETCHES[trial >= _GENTLE_TRIALS]
+        guess = size[at] / np.sqrt(np.clip(curvature[going], reach**-2, reach**2))
         bracketed = (too_short[at] > 0) & np.isfinite(too_long[at])
         with np.errstate(invalid="ignore"):
             size[at] = np.where(bracketed, np.sqrt(too_short[at] * too_long[at]), guess)
@@ -61,13 +69,15 @@ def newton_refine(log_density: LogDensity, starts: Peaks, iterations: int = 4) -
             break
         here = peaks[active]
         steps, gradient, hessian = _quadratic_model(log_density, here)
-        bends, whiten = _whitener(hessian)
-        measured = (bends.min(axis=1) > 0.05 * _STEP**2) & (bends.max(axis=1) < 20 * _STEP**2)
+        curvatures, whiten = _whitener(hessian)
+        measured = ((curvatures > _STEP**2 / _MEASURED) & (curvatures < _MEASURED * _STEP**2)).all(
+            axis=1
+        )
         bases = steps.transpose(0, 2, 1) @ whiten
         newton = np.einsum("kij,ki->kj", whiten, gradient)
         length = np.linalg.norm(newton, axis=1)
         move = np.einsum("kij,kj->ki", bases, newton)
-        trials = here.points[:, None] + np.array([1.0, 0.2])[:, None] * move[:, None]
+        trials = here.points[:, None] + _NEWTON_TRIALS[:, None] * move[:, None]
         values = np.column_stack([evaluate_grid(log_density, trials), here.values])
         trials = np.concatenate([trials, here.points[:, None]], axis=1)
         rows, best = np.arange(len(here)), values.argmax(axis=1)
@@ -82,16 +92,18 @@ def measure(log_density: LogDensity, points: Peaks) -> Array:
     """Bases that match the target's widths around points that need not be summits."""
     steps, _, hessian = _quadratic_model(log_density, points)
     bases = invertible(steps.transpose(0, 2, 1) @ _whitener(hessian)[1])
-    # Off a summit the bend can vanish along some axis, so each axis is checked by a step.
+    # Off a summit the curvature can vanish along some axis, so each axis is checked by a step.
     steps = scale_axes(log_density, replace(points, bases=bases))[0]
     return invertible(steps.transpose(0, 2, 1) / _STEP)
 
 
 def _whitener(hessian: Array) -> tuple[Array, Array]:
     """The eigenvalues, and the eigenvectors scaled to one standard deviation."""
-    bends, directions = np.linalg.eigh(hessian)
-    # A saddle says little about the width, so a clearly negative bend keeps its size.
-    return bends, directions / np.sqrt(np.maximum(np.abs(bends), 1e-4 * _STEP**2))[:, None]
+    curvatures, directions = np.linalg.eigh(hessian)
+    # A saddle says little about the width, so a clearly negative curvature keeps its size.
+    return curvatures, directions / np.sqrt(
+        np.maximum(np.abs(curvatures), (_STEP / _MAX_ELONGATION) ** 2)
+    )[:, None]
 
 
 def _quadratic_model(log_density: LogDensity, peaks: Peaks) -> tuple[Array, Array, Array]:
@@ -107,10 +119,12 @@ def _quadratic_model(log_density: LogDensity, peaks: Peaks) -> tuple[Array, Arra
         mixed = (along[:, first] + along[:, second] - across) / 2
         gradient = (plus - minus) / 2
     # At an edge or a jump the step's own length is all that is known.
-    smooth = np.isfinite(along) & (np.abs(along) > _STEP**2 / 8)
-    smooth &= np.abs(along) < 8 * np.maximum(_STEP**2, 1e-9 * np.abs(peaks.values))[:, None]
+    smooth = np.isfinite(along) & (np.abs(along) > _STEP**2 / _SMOOTH)
+    smooth &= (
+        np.abs(along) < _SMOOTH * np.maximum(_STEP**2, _ROUNDING * np.abs(peaks.values))[:, None]
+    )
     mixed = np.where(np.isfinite(mixed) & smooth[:, first] & smooth[:, second], mixed, 0.0)
     hessian = np.zeros((len(peaks), dim, dim))
     hessian[:, first, second] = hessian[:, second, first] = mixed
-    hessian[:, np.arange(dim), np.arange(dim)] = np.where(smooth, -along, 4 * _STEP**2)
+    hessian[:, np.arange(dim), np.arange(dim)] = np.where(smooth, -along, _CLOSE * _STEP**2)
     return steps, np.where(smooth, gradient, 0.0), hessian

@@ -19,7 +19,9 @@ from medsample._target.space import Space, default_space
 _MAX_STARTS = 16  # of the user's points; the rest are left to the mode search
 _SCATTERED = (64, 512, 4096)  # points tried in turn, if the density is zero at the user's
 _SCALE_TRIALS = 30  # each can stretch a step a thousandfold, so no scale is out of reach
-_NOISE_HEAT = 30  # times the noise: a half-deviation step then bends by four times as much
+_NOISE_HEAT = 30  # times the noise: a half-deviation step then curves by four times as much
+_SHORT_CLIMBS = (3, 6, 12)  # iterations; their ends are the waypoints above a funnel's neck
+_MAX_FULL_CLIMBS = 6  # each gains some sixteen digits, and floats have about a hundred to gain
 _UNSETTLED_GAIN = 1e4  # a climb that gains this much has outgrown its measured scales
 _FAR_AWAY = (30, 1e4)  # standard deviations; even a Cauchy has fallen by then
 _MAX_CONDITION = 1e10  # a peak this much longer than wide is a ridge, to within rounding
@@ -34,7 +36,9 @@ def build_density(evaluator: Evaluator, rng: np.random.Generator) -> Density:
     """
     parameters = evaluator.parameters
     x0 = np.empty((0, len(parameters))) if parameters.x0 is None else parameters.x0
-    space = default_space(parameters, x0[0] if len(x0) else None)
+    # A line is measured from zero, as a guess of 1 would leave no digits for a value of 1e-19.
+    is_line = np.isinf(parameters.low) & np.isinf(parameters.high)
+    space = default_space(parameters, np.where(is_line, 0.0, x0[0]) if len(x0) else None)
     if parameters.reference is not None:
         low, middle, high = np.quantile(
             space.to_internal(parameters.reference.draw(rng, 256)), [0.16, 0.5, 0.84], axis=0
@@ -136,7 +140,7 @@ def _reach_peaks(log_density: LogDensity, space: Space, peaks: Peaks) -> Peaks:
     """
     waypoints = []
     # Far from a peak, rounding hides the gentler directions, so measure again after each climb.
-    for iterations in (3, 6, 12, *[30 + 3 * space.dim] * 6):
+    for iterations in (*_SHORT_CLIMBS, *[30 + 3 * space.dim] * _MAX_FULL_CLIMBS):
         steps, _, _, endless = scale_axes(log_density, peaks, trials=_SCALE_TRIALS)
         if endless.any():
             raise _improper_error(space, np.abs(steps[endless][0]).argmax())
@@ -146,7 +150,9 @@ def _reach_peaks(log_density: LogDensity, space: Space, peaks: Peaks) -> Peaks:
         if np.abs(x).max() > 1e100:
             raise _improper_error(space, np.abs(x).max(axis=0).argmax())
         gain = peaks.values - waypoints[-1].values
-        if (gain < _UNSETTLED_GAIN).all() and (iterations > 12 or peaks.converged.all()):
+        if (gain < _UNSETTLED_GAIN).all() and (
+            iterations not in _SHORT_CLIMBS or peaks.converged.all()
+        ):
             break
     peaks = newton_refine(log_density, peaks, iterations=8)
     masses = [peaks.log_masses + 1, *(waypoint.log_masses for waypoint in waypoints)]

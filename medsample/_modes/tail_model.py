@@ -17,6 +17,7 @@ from medsample._target.space import Space
 _MAX_PEAKS = 32  # the heaviest; each costs a distance to every draw
 _FITTED_DRAWS = 128  # enough for a median, which is all that choosing the tail needs
 _NORMAL_ENOUGH = 0.005  # a misfit that is within the error of the measured widths
+_MIN_CURVATURE = 0.25  # a peak that the Jacobian alone holds in is taken as twice as wide
 _NEAR_SUMMIT = 3.0  # added to drops, so that a small misfit of a small drop is no large ratio
 # A drop of s under a normal becomes knee * boxcox(1 + s / knee, power): a power of 1 is the
 # normal, 0 is Student's t, 0.5 falls exponentially, and 2 is a curved ridge.
@@ -36,10 +37,10 @@ class TailModel:
         peaks, self._space = modes.peaks[self.rows], space
         z = peaks.points * space.is_interval
         bases = peaks.bases
-        # Take out the Jacobian's own slope and bend, in units of each peak's basis.
+        # Take out the Jacobian's own slope and curvature, in units of each peak's basis.
         added = np.einsum("kij,ki,kil->kjl", bases, space.is_interval + z**2, bases)
-        bends, axes = np.linalg.eigh(np.eye(space.dim) - added)
-        bases = bases @ axes / np.sqrt(np.maximum(bends, 0.25))[:, None]
+        curvatures, axes = np.linalg.eigh(np.eye(space.dim) - added)
+        bases = bases @ axes / np.sqrt(np.maximum(curvatures, _MIN_CURVATURE))[:, None]
         slopes = np.einsum("kij,ki->kj", bases, z)
         bases = linear_bases(space, replace(peaks, bases=bases))
         centres, heights = self._linear(peaks.points, peaks.values)

@@ -3,7 +3,7 @@
 import math
 import operator
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -55,7 +55,8 @@ class Responses:
                 "cells. Raise it, leaving room for their neighbours."
             )
         levels = Parameters(np.zeros(frame.p), np.array(frame.shape) - 1.0, np.zeros(frame.p, bool))
-        self._evaluator = Evaluator(_OnCells(response), levels, execution, response=True)
+        offered = replace(execution, withheld=("catch", "vectorized"))
+        self._evaluator = Evaluator(_OnCells(response), levels, offered, response=True)
         if known:
             self._evaluator.preload(np.array(list(known)), np.array(list(known.values())))
         self._evaluator.progress.stage("Surveying")
