@@ -31,7 +31,8 @@ _MIN_SUSPECTS, _DRAWS_PER_SUSPECT = 16, 128  # the climbs then cost about a fift
 _MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to look
 _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
-_USUAL_WIDTH_RATIO, _SPECULATIVE_EVALS = 1.5, 20_000  # allowed for, at the cost of a small run
+_USUAL_WIDTH_RATIO, _SPECULATIVE_EVALS = 1.5, 20_000  # allowed for in a third mode, at this cost
+_MANY_UNRELATED = 4  # modes, which justify most of the stage's evaluations
 _PLACES_PER_AXIS = 4  # at most; beyond that a mode is a needle, which no number of tries rules out
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
 _AMPLE_FINDS, _AMPLE_PER_PLACE = 30, 100
@@ -130,10 +131,11 @@ def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
             modes.unseen_mass < _SETTLED and modes.hits[modes.important].sum() >= _FOCUSED_SIGHTINGS
         )
     # Several unrelated modes suggest more, even if those found happen to be of one width.
-    if (modes.important & modes.peaks.converged).sum() > 1 and spent < effort * _SPECULATIVE_EVALS:
-        wanted = effort * _AMPLE_PER_PLACE * _USUAL_WIDTH_RATIO**modes.dim
-        if found.n_tries * modes.n_images < wanted:
-            return False
+    n_modes = min((modes.important & modes.peaks.converged).sum(), _MANY_UNRELATED)
+    suspicion = effort * max(n_modes - 1, 0) ** 2
+    wanted = suspicion * _AMPLE_PER_PLACE * _USUAL_WIDTH_RATIO**modes.dim
+    if found.n_tries * modes.n_images < wanted and spent < suspicion * _SPECULATIVE_EVALS:
+        return False
     return (
         min(found.fewest_finds / _AMPLE_FINDS, found.tries_per_place / _AMPLE_PER_PLACE) >= effort
     )

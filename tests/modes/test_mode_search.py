@@ -58,13 +58,11 @@ def test_a_basin_of_the_stated_size_is_found_19_times_in_20():
     [
         ({}, 0.029, 0.03),
         ({"options": ms.SampleOptions(effort=4)}, 0.0074, 0.0075),
-        ({"max_evals": 6000, "draws": 300}, 0.031, 0.5),
+        ({"max_evals": 6000, "draws": 300, "method": "exact"}, 0.031, 0.5),
     ],
 )
 def test_the_result_states_the_bound_that_it_could_afford(keywords, low, high):
     problem = PROBLEMS["normal10"]
-    if "method" in ms.sample.__doc__:
-        keywords = {**keywords, "method": "exact"}
     result = ms.sample(problem.function, random_seed=0, **problem.keywords, **QUIET, **keywords)
     assert low < result.attrs["basin_bound"] < high
     assert f"{result.attrs['basin_bound']:.2%} or more of the prior" in result.attrs["search_bound"]
