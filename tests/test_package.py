@@ -1,8 +1,10 @@
 """What importing costs, what is exported, and which way imports point."""
 
 import ast
+import graphlib
 import subprocess
 import sys
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -40,16 +42,58 @@ def test_import_loads_no_heavy_library():
     assert output.stdout.strip() == ""
 
 
+def module_name(path):
+    return ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+MODULES = {module_name(path): path for path in PACKAGE.rglob("*.py")}
+
+
+def imported_by(source, package):
+    """Our modules that the source names in any kind of import, or as a string to import."""
+    names = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            base = resolve_name("." * node.level + (node.module or ""), package)
+            inner = (f"{base}.{alias.name}" for alias in node.names)
+            names |= {name if name in MODULES else base for name in inner}
+        elif isinstance(node, ast.Constant) and "." in str(node.value):
+            names |= {node.value, f"medsample.{node.value}"}
+    return names & set(MODULES)
+
+
+IMPORTS = {
+    name: imported_by(path.read_text(encoding="utf-8"), module_name(path.with_stem("__init__")))
+    for name, path in MODULES.items()
+    if name not in ("medsample", "medsample._released")  # these two name every layer
+}
+
+
+def test_every_form_of_import_is_seen():
+    for source in [
+        "import medsample._api.med",
+        "from medsample._api import med",
+        "def f():\n from .._api.med import med",
+        "import_module('medsample._api.med')",
+    ]:
+        assert imported_by(source, "medsample._core") == {"medsample._api.med"}
+    assert imported_by("from medsample import sample", "medsample._core") == {"medsample"}
+
+
 def test_imports_point_down_the_layers():
-    upward = []
-    for path in PACKAGE.glob("*/**/*.py"):
-        layer = LAYERS.index(path.relative_to(PACKAGE).parts[0])
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("medsample"):
-                parts = [*node.module.split("."), node.names[0].name]
-                if parts[1] not in LAYERS[layer:]:
-                    upward.append(f"{path.name}: {node.module}")
-    assert not upward
+    def layer(name):
+        return LAYERS.index(name.split(".")[1]) if "." in name else -1
+
+    assert not [(a, b) for a, used in IMPORTS.items() for b in used if layer(b) < layer(a)]
+
+
+def test_imports_form_no_circle():
+    sorter = graphlib.TopologicalSorter({name: used - {name} for name, used in IMPORTS.items()})
+    assert set(sorter.static_order()) >= set(IMPORTS)
 
 
 PUBLIC = [(ms, name) for name in dir(ms) if not name.startswith("_") and name != "doe"]

@@ -28,6 +28,7 @@ from medsample._target.density import Density
 _INTENDED_PARAMETERS = 50  # beyond it, only a near-normal target accepts independent proposals
 _MAX_PARAMETERS = 200  # memory for measuring a peak grows as the cube
 _EXPLORATION_SHARE = 0.75  # of `max_evals`; the rest is kept for the chains
+_MIN_EXPLORATION = 4000  # the initial sample, a few dozen climbs and one round
 _INITIAL_DRAWS = 1024  # a power of two for Sobol's balance, and a twentieth of a small run
 _MAX_COVERAGE_CHECKS = 3  # each costs further rounds, and the first finds most
 _WORTH_A_ROUND, _SMALL_ROUND = 0.005, 1000  # a smaller share goes into the proposal untried
@@ -61,11 +62,16 @@ class Adaptation:
 
 
 def build_proposal(
-    density: Density, rng: np.random.Generator, options: SampleOptions
+    density: Density, rng: np.random.Generator, options: SampleOptions, reserve: int = 0
 ) -> Adaptation:
-    """Explore `density`. If the budget runs out, return the best proposal so far, with a doubt."""
+    """Explore `density`. If the budget runs out, return the best proposal so far, with a doubt.
+
+    `reserve` evaluations are left for the chains, if that still leaves enough to explore with.
+    """
     _warn_if_large(density.dim)
     budget, effort = Budget.of(density, _EXPLORATION_SHARE), options.effort
+    if (spare := density.evaluator.remaining - reserve) >= _MIN_EXPLORATION:
+        budget = budget.share(at_most=spare)
     sample = draw_initial_sample(budget, max(32, round(effort * _INITIAL_DRAWS)), rng)
     budget = replace(budget, stand_in=sample.stand_in)
     if options.recipe == "thesis":

@@ -31,7 +31,7 @@ def sample_exactly(evaluator: Evaluator, draws: int, n_chains: int, options: Sam
     """Adapt a proposal, freeze it, run exact chains, and weigh all draws into the evidence."""
     rng = np.random.default_rng(evaluator.seed)
     density = build_density(evaluator, rng)
-    adapted = build_proposal(density, rng, options)
+    adapted = build_proposal(density, rng, options, reserve=n_chains * (draws + _WARMUP))
     chains = _run(density, adapted, draws, n_chains, options, rng)
     with use_clock(None):
         # Sharing the target out among the rounds takes time, which a stopped run has not got.

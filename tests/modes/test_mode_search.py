@@ -188,6 +188,6 @@ def test_the_heaviest_peak_is_a_needle_among_many(name, seed):
 def test_a_tight_budget_is_left_for_the_chains():
     problem = PROBLEMS["hidden_mode"]
     result = ms.sample(
-        problem.function, max_evals=40_000, random_seed=1, **problem.keywords, **QUIET
+        problem.function, max_evals=28_000, random_seed=1, **problem.keywords, **QUIET
     )
     assert result["posterior"]["x"].shape == (4, 2500, 10)
