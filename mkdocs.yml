@@ -4,12 +4,21 @@ nav:
   - index.md
   - Guides:
       - sampling.md
+      - priors.md
+      - modes.md
+      - results.md
       - pymc.md
       - emcee.md
       - evidence.md
       - designs.md
       - sequential-med.md
       - costly-models.md
+  - Coming from another tool:
+      - from-nested-sampling.md
+      - from-bilby.md
+      - from-cobaya.md
+      - from-numpyro.md
+      - from-bambi.md
   - Design of experiments:
       - doe.md
       - kriging.md
@@ -26,7 +35,9 @@ nav:
       - benchmarks/index.md
       - benchmarks/peers.md
       - benchmarks/sampler.md
+      - benchmarks/ablation.md
       - benchmarks/pymc.md
+      - benchmarks/bilby.md
       - benchmarks/evidence.md
       - benchmarks/med.md
       - benchmarks/smed.md
