@@ -30,6 +30,10 @@ _GOOD_ENOUGH = 0.03  # a total variation whose effect the noise of 10,000 draws 
 _WORTH_RESUMING = 1.25  # the least growth in the evaluations that would improve a surrogate
 _MIN_SAMPLE = 4000  # effective draws behind the surrogate's own integral
 _MAX_FRESH_PER_DRAW = 4
+_NO_BOUND = (
+    "So few evaluations give no bound on unseen modes: they tried swaps of the main mode, probes "
+    "and a few further climbs."
+)
 
 
 @dataclass(frozen=True)
@@ -100,7 +104,12 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
         evidence,
         drawn.weighted,
         _history(learner),
-        {"total_variation": total_variation, "draws_from": drawn.source},
+        {
+            "total_variation": total_variation,
+            "draws_from": drawn.source,
+            "basin_bound": 1.0,
+            "search_bound": _NO_BOUND,
+        },
         drawn.x,
     )
 

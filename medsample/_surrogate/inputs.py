@@ -19,14 +19,15 @@ from medsample._core.whitening import TINY_RIDGE, Whitening
 from medsample._target.space import Space
 
 _MAX_EXPONENT = 30.0  # far beyond any point that matters, and safe to raise to the fourth power
-_MAX_LINE_POWER = 0.5  # on the whole line, per standard deviation: e^2 across the bulk is plenty
+_MAX_LINE_POWER = 0.8  # on the whole line, per standard deviation: e^3 across the bulk is plenty
 _MAX_LOG_AMPLITUDE = 8.0  # the amplitude spans a factor of millions
 _MAX_EXPONENT_STEP = 3.0  # in the log amplitude, per standard deviation
 _POWER_SD = 0.3  # of the prior that holds a power near its last value
+_EXPONENT_SD = 0.03
 _POWER_STEPS = 4  # each fit starts from the last, so it need not converge
 _THIN = 3.0  # a parameter's deviation over that which it has when the others are fixed
 _AMPLITUDE_GAIN = 0.95  # the share of the misfit to get below, less what chance would give
-_GAIN = 0.7  # the share of the misfit that powers must get below, to bend so thin a ridge
+_GAIN = 0.9  # the share of the misfit that powers must get below, to bend so thin a ridge
 _RIDGE = 1e-9  # lets a power of 0 repeat a column of the basis
 
 
@@ -169,10 +170,12 @@ def fit_transform(
     if not 1e-6 < (unit := misfit(first)) < np.inf:  # exact already
         return start
     held = np.r_[start.powers * is_bounded, np.zeros(dim)]
+    # Few parameters are noise levels, so an exponent is held near zero until it has grown.
+    sd = np.r_[np.full(dim, _POWER_SD), _EXPONENT_SD + np.abs(first[dim:])]
     found = optimize.least_squares(
-        lambda free: np.r_[fit(*free)[0] / unit, (free - held) / _POWER_SD],
+        lambda free: np.r_[fit(*free)[0] / unit, (free - held) / sd],
         first,
-        lambda free: np.vstack([fit(*free)[1] / unit, np.eye(2 * dim) / _POWER_SD]),
+        lambda free: np.vstack([fit(*free)[1] / unit, np.diag(1 / sd)]),
         bounds=(low, high),
         method="dogbox",
         max_nfev=_POWER_STEPS,

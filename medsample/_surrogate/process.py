@@ -29,7 +29,7 @@ _SETTINGS = np.array(
         (-1.0, 1.0, -4.0, 4.0),  # log of the inverse correlation length, over √dim
     ]
 )
-_STRETCH_SD = 0.6  # of the entries of the metric's matrix logarithm
+_STRETCH_SD = 0.4  # of the entries of the metric's matrix logarithm
 _KNEE = 4.0  # a deviance for each point, beyond which the objective is its logarithm
 _JITTER = 1e-13  # of each variance, against rounding
 

@@ -8,6 +8,7 @@ from medsample._modes.optimiser import Peaks, maximise
 
 _LARGEST_ERROR = 1.5  # beyond this a candidate is simply unknown, and its density decides
 _EDGE_ERROR = 0.25  # what a unit gap counts for, where the support is in doubt
+_CLIMBING_POWER = 2.0  # of the density in the charge, so that a climb keeps to the heights
 _CLIMB_STEPS = 6  # the surrogate is trusted only nearby, so a climb on it is short
 
 
@@ -42,9 +43,8 @@ def acquire(region: Region, size: int, rng: np.random.Generator) -> Array:
         candidates = np.vstack([candidates, one + (other - third) / np.sqrt(2 * dim + 2)])
     is_plain = len(candidates) == len(region.walkers)
     forecast = region.forecast if is_plain else surrogate.forecast(candidates)
-    # While the peak is still sought, the density counts in full.
     is_climbing = region.rise > min(region.temperature / 2, 2) + 1 / region.temperature
-    power = 1.0 if is_climbing else min(dim**-0.5, 0.5)
+    power = _CLIMBING_POWER if is_climbing else min(dim**-0.5, 0.5)
     heights = power * np.maximum(forecast.hopeful - region.top, -1e300) / region.temperature
     errors = Conditioning(*surrogate.covariance(candidates, forecast.mean))
     inputs = surrogate.transform(candidates)
@@ -69,7 +69,8 @@ def _predicted_peak(region: Region) -> Array:
         return region.walkers[:0]
 
     def score(z: Array) -> Array:
-        return surrogate(z) / temperature
+        found = surrogate.forecast(z)
+        return np.where(found.margin > 0, found.hopeful, -np.inf) / temperature
 
     starts = np.array([region.best, region.walkers[heights.argmax()]])
     basis = np.linalg.qr(region.cloud - region.cloud.mean(axis=0), mode="r").T

@@ -11,7 +11,7 @@ from medsample._med.sequential.learner import Learner
 from medsample._med.sequential.region import FASTEST_COOLING, Region, spread_out
 from medsample._med.sequential.regions import FREE
 from medsample._med.sequential.restarts import stands_apart
-from medsample._med.sequential.training import TrainingSet
+from medsample._med.sequential.training import TrainingSet, is_floor
 from medsample._mixture.choose import fit_proposal
 from medsample._surrogate.draws import ImportanceSample, sample_surrogate
 from medsample._surrogate.local import bulk_depth
@@ -83,6 +83,12 @@ def freeze(learner: Learner, size: int) -> Frozen:
         doubts.append(
             f"The surrogate may miss modes: the density is high at {count} of the points tried "
             "away from its mass, and no evaluations were left to climb there. Raise `max_evals`."
+        )
+    if is_floor(values := learner.evaluator.remembered()[1]):
+        doubts.append(
+            f"The log-density never rose above {values.max():.3g}, which looks like a stand-in for "
+            f"zero. Return -inf for zero density, and {learner.evaluator.parameters.wording.start} "
+            "where it is positive. If the target is truly flat, return 0."
         )
     if cut > _MAX_CUT:
         doubts.append(

@@ -14,7 +14,7 @@ from medsample._target.space import Space
 FASTEST_COOLING = 10.0  # in one round; the walkers could not follow more
 _LEADING_SHARE = 0.15  # of a region's evaluations, which are kept within its tempered bulk
 _GROWTH = 1.15  # of the evaluations, after which the settings are estimated again
-_FIRST_STEPS, _LATER_STEPS = 20, 6  # toward the best settings; later fits start near them
+_FIRST_STEPS, _LATER_STEPS = 20, 9  # toward the best settings; later fits start near them
 _EXACT = 1e-3  # an error in the log-density that no sample could show
 _STEPS, _LAST_STEPS = 4, 24  # of the walkers: in a round, and to reach the ends of the last fit
 _NUDGE = 0.1  # of the cloud's width
@@ -55,9 +55,10 @@ class Region:
     @property
     def error(self) -> float:
         """The surrogate's own estimate of its mean error in the log-density, where the mass is."""
-        half = len(self.cloud)
-        sd = np.minimum(self.forecast.sd[:half], 3 * self.temperature)
-        return float(np.mean(sd + (np.abs(self.forecast.margin[:half]) < 1) / 2))
+        sd = np.minimum(self.forecast.sd, 3 * self.temperature)
+        errors, half = sd + (np.abs(self.forecast.margin) < 1) / 2, len(self.cloud)
+        # The coolest of the hopeful walkers also reach the tails that the cap cuts off.
+        return float((errors[:half].mean() + errors[half : half + half // 4].mean()) / 2)
 
     @property
     def is_settled(self) -> bool:

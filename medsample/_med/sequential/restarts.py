@@ -19,6 +19,7 @@ from medsample._target.space import Space
 _SAME_VALUE = 1e-4  # above rounding and a solver's tolerance, and too small to be met by chance
 _START_RADIUS = 0.3  # of a new region, as a share of the way to the nearest better point
 _VALLEY = 3.0  # a dip in the log-density that a bend in one ridge would hardly make
+_SAME_MODE = 1.5  # whitened distance
 _WIDENING = 1.5  # of an image of a mode, which is only near another mode
 
 
@@ -48,7 +49,14 @@ def try_swaps(
             whiten(space.to_internal(images)) - whiten(region.best[None]), axis=1
         )
     # An image within the same mode would teach nothing.
-    rows = np.flatnonzero(~(moves < 1.5) & (prior(images) > prior(x[:1]) - deep))[: most - 3]
+    losses = prior(x[:1]) - prior(images)
+    # A small budget can only afford those that may be exact.
+    is_fair = (
+        np.abs(losses) < _SAME_VALUE
+        if most < 4 * space.dim and not exchanges_only
+        else losses < deep
+    )
+    rows = np.flatnonzero(~(moves < _SAME_MODE) & is_fair)[: most - 3]
     if most < 4 or not len(rows):
         return None, []
     swaps, images = swaps[rows], images[rows]

@@ -6,7 +6,19 @@ import numpy as np
 
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
+from medsample._modes.support import HOPELESS
 from medsample._surrogate.surrogate import Symmetry
+
+
+_HIGHEST_FLOOR = -20.0  # a constant below this may stand for zero, as log(1e-10) and -999 do
+_CLEAR_OF_FLOOR = 50.0  # the rise above it that leaves it no mass, however wide it is
+
+
+def is_floor(values: Array) -> bool:
+    """Whether the function has given nothing but a stand-in for zero."""
+    finite = values[values > -np.inf]
+    is_constant = len(finite) > 2 and np.ptp(finite) == 0 and finite[0] < _HIGHEST_FLOOR
+    return bool(is_constant or values.max(initial=-np.inf) < HOPELESS)
 
 
 @dataclass(frozen=True)
@@ -20,6 +32,10 @@ class TrainingSet:
     @classmethod
     def read(cls, evaluator: Evaluator, symmetry: Symmetry) -> "TrainingSet":
         x, values = evaluator.remembered()
+        if not is_floor(values):
+            low = values[values > -np.inf].min()
+            if is_floor(values[values == low]) and values.max() > low + _CLEAR_OF_FLOOR:
+                values[values <= max(low, HOPELESS)] = -np.inf
         z = symmetry.fold(symmetry.space.to_internal(x))
         return cls(
             x, z, values + evaluator.parameters.log_prior(x) + symmetry.space.log_jacobian(z)
