@@ -12,7 +12,7 @@ from medsample._med.sequential.freeze import Frozen
 from medsample._surrogate.check import Check, stratified
 from medsample._surrogate.local import bulk_depth
 
-_KOLMOGOROV = 1.2  # over √n, the usual largest distance between n draws and their marginals
+_KOLMOGOROV = 1.4  # over √n, the usual largest distance between n draws and their marginals
 _RAKING_PASSES = 12
 _POINTS_PER_CELL = 4  # of a margin that is raked, on average over the parameters
 
@@ -54,7 +54,7 @@ def choose_draws(
         sample.log_density,
         sample.weights,
     )
-    if fresh is not None and noise < fresh.check.shift:
+    if fresh is not None and 2 * noise < fresh.check.shift:  # which holds that noise too
         x, folded, values, weights = (
             fresh.x,
             sample.z[fresh.rows],

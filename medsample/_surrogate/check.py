@@ -67,7 +67,11 @@ def measure(sample: ImportanceSample, rows: Indices, chances: Array, values: Arr
     total_variation = np.abs(differences).sum() / 2
     # The errors are skewed, and a small sample tends to lack the largest: allow for one more.
     variance = np.square(differences).sum() + np.square(differences).max() + sample.variance
-    log_ratio = logsumexp(true) - logsumexp(modelled)
+    # A lone huge weight says that mass is missing, but not how much (truncation: Ionides 2008).
+    both = (true > -np.inf) & (modelled > -np.inf)
+    usual = np.median((true - modelled)[both]) if both.any() else np.inf
+    cap = usual + logsumexp(modelled) - np.log(size) / 2
+    log_ratio = logsumexp(np.minimum(true, np.maximum(cap, modelled + usual))) - logsumexp(modelled)
     return Check(
         float(log_ratio), float(np.sqrt(variance)), float(total_variation), float(shift), weights
     )

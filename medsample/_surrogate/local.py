@@ -23,6 +23,11 @@ _REACH = 3.0  # deviations beyond the good points that the surrogate is believed
 _BLOCK = 2**17  # correlations held at once
 
 
+def core_depth(dim: int) -> float:
+    """The depth above which a normal has little mass, as there is so little room near its peak."""
+    return max(dim / 2 - 3, 0.0)
+
+
 def max_training(dim: int) -> int:
     """The most points that one process is fitted to. A prediction costs the square of this."""
     return int(np.clip(6 * n_quadratic_terms(dim), 1500, 3000))
@@ -85,7 +90,9 @@ class LocalSurrogate:
 
         def data(rows: Indices) -> Data:
             inputs, terms, amplitudes = self._describe(z[rows])
-            return Data(inputs, terms, y[rows] / amplitudes, amplitudes, depths[rows])
+            return Data(
+                inputs, terms, y[rows] / amplitudes, amplitudes, self._beyond_core(values[rows])
+            )
 
         if previous is None:
             self.transform, settings = InputTransform.first(space, cloud), default_settings(dim)
@@ -94,7 +101,7 @@ class LocalSurrogate:
         rows = self._training_rows(z, depths)
         if steps:
             some = _thinned(rows, _MAX_TUNING + n_quadratic_terms(dim))
-            tolerance = 0.1 + depths[some] ** 2
+            tolerance = 0.1 + self._beyond_core(values[some]) ** 2
             self.transform = fit_transform(self.transform, cloud, z[some], y[some], tolerance)
             settings = fit_settings(data(some), settings, steps)
         self.z, self.process = z[rows], Process(data(rows), settings)
@@ -104,6 +111,11 @@ class LocalSurrogate:
         self._anchors = self.transform(anchors)
         self._box = np.quantile(self.transform.standardised(anchors), [0, 1], axis=0)
         self._support = self._fit_support(z, depths)
+
+    def _beyond_core(self, values: Array) -> Array:
+        """Relative depths that are 0 down to where the mass begins, and 1 at the bulk's edge."""
+        core = self.temperature * core_depth(self.space.dim)
+        return np.maximum(self.top - core - values, 0) / (self._unit - core)
 
     def _training_rows(self, z: Array, depths: Array) -> Indices:
         """The rows that matter, and enough of the next best to shape the trend around them."""
@@ -194,7 +206,7 @@ class LocalSurrogate:
     def covariance(self, z: Array, mean: Array) -> tuple[Array, Array]:
         """That of the errors at `z`, and the variance of the noise there, over temperature²."""
         inputs, terms, amplitude = self._describe(z)
-        noise = self.process.noise(np.maximum(self.top - mean, 0) / self._unit)
+        noise = self.process.noise(self._beyond_core(mean))
         return self.process.covariance(inputs, terms) * np.outer(amplitude, amplitude), noise
 
     def loo_errors(self, z: Array) -> Array:

@@ -85,7 +85,11 @@ def test_the_power_and_the_amplitude_are_found(rng):
     z = rng.normal(0, 0.4, (120, 2))
     linear = fitted([(0, None)] * 2, lambda x: -20 * (x[:, 0] - x[:, 1]) ** 2, z)
     assert linear.transform.powers == pytest.approx(1, abs=0.05)
-    scaled = fitted([(None, None)] * 2, lambda x: -np.exp(-2 * x[:, 1]) * (1 + 9 * x[:, 0] ** 2), z)
+
+    def regression(x):
+        return -20 * x[:, 1] - 10 * np.exp(-2 * x[:, 1]) * (1 + x[:, 0] ** 2)
+
+    scaled = fitted([(None, None)] * 2, regression, z / 2)
     assert scaled.transform.exponents == pytest.approx([0, -2], abs=0.1)
 
 

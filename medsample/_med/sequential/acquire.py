@@ -5,6 +5,7 @@ import numpy as np
 from medsample._core.types import Array
 from medsample._med.sequential.region import Region
 from medsample._modes.optimiser import Peaks, maximise
+from medsample._surrogate.local import core_depth
 
 _LARGEST_ERROR = 1.5  # beyond this a candidate is simply unknown, and its density decides
 _EDGE_ERROR = 0.25  # what a unit gap counts for, where the support is in doubt
@@ -45,7 +46,8 @@ def acquire(region: Region, size: int, rng: np.random.Generator) -> Array:
     forecast = region.forecast if is_plain else surrogate.forecast(candidates)
     is_climbing = region.rise > min(region.temperature / 2, 2) + 1 / region.temperature
     power = _CLIMBING_POWER if is_climbing else min(dim**-0.5, 0.5)
-    heights = power * np.maximum(forecast.hopeful - region.top, -1e300) / region.temperature
+    heights = np.maximum(forecast.hopeful - region.top, -1e300) / region.temperature
+    heights = power * (heights if is_climbing else np.minimum(heights, -core_depth(dim)))
     errors = Conditioning(*surrogate.covariance(candidates, forecast.mean))
     inputs = surrogate.transform(candidates)
     on_edge = _EDGE_ERROR * np.maximum(1 - np.abs(forecast.margin), 0)

@@ -91,6 +91,8 @@ class Regions:
                     last, self.symmetry.space, seen, n_own, self.spread, rng, limits, model
                 )
         self.unfitted, self._claims, self._stale = {}, {}, set()
+        if self.first not in self.fitted:  # it saw nothing but zeros
+            self.first = min(self.fitted)
         self._merge_and_close()
 
     def _merge_and_close(self) -> None:
