@@ -14,12 +14,11 @@ from medsample._med.sequential.restarts import stands_apart
 from medsample._med.sequential.training import TrainingSet, is_floor
 from medsample._mixture.choose import fit_proposal
 from medsample._surrogate.draws import ImportanceSample, sample_surrogate
-from medsample._surrogate.local import bulk_depth
 from medsample._surrogate.surrogate import JointSurrogate
 
 _MIN_FITS = 4  # before the walkers can be trusted to have found the surrogate's shape
 _N_SAMPLED = 500  # draws at which the errors are averaged
-_HIGH = 0.7  # of the bulk's depth: about where one draw in a hundred lies
+_HIGH = 6.0  # a depth at which a point away from the mass is likely to be on a hill that matters
 _MAX_CUT = 0.05  # of the mass, beyond the reach of the evaluations
 
 
@@ -102,8 +101,10 @@ def freeze(learner: Learner, size: int) -> Frozen:
 def _n_unvisited(learner: Learner, regions: list[Region]) -> int:
     """How many high evaluations lie on no region's hill, and on none that was found to be light."""
     runs, owners = learner.runs, learner.regions.owners
-    is_open = np.isin(owners, [FREE, *learner.regions.fitted])
+    is_open = np.isin(
+        owners, [FREE, *learner.regions.fitted.keys() - learner.regions.holding().keys()]
+    )
     for start in learner.waiting:
         is_open |= (runs.x == start.x).all(axis=1)
-    high = runs[is_open & (runs.values > runs.values.max() - _HIGH * bulk_depth(learner.dim))]
+    high = runs[is_open & (runs.values > runs.values.max() - _HIGH)]
     return int(np.all([stands_apart(r, high.z, high.values) for r in regions], axis=0).sum())

@@ -9,7 +9,6 @@ from medsample._execution.evaluator import Evaluator
 from medsample._modes.support import HOPELESS
 from medsample._surrogate.surrogate import Symmetry
 
-
 _HIGHEST_FLOOR = -20.0  # a constant below this may stand for zero, as log(1e-10) and -999 do
 _CLEAR_OF_FLOOR = 50.0  # the rise above it that leaves it no mass, however wide it is
 
