@@ -11,6 +11,7 @@ from medsample._isep import acceptance
 NOMINAL_DRAWS = 10_000  # not the user's `draws`, so that asking for more repeats the exploration
 _AUTOCORRELATION_TIME = 2.5  # the aim, in stored draws
 _MAX_JUMPS = 60  # as many as an unusable proposal needs to reach that aim
+_ONE_JUMP_ENOUGH = 0.75  # above this quality, a second was measured to gain only what it costs
 _MAX_LOCAL_STEPS = 8  # each costs a sequential round
 _LONG_WAIT = 4  # draws; a state that would be held longer is left by local moves
 # Where local moves cost no extra round, they are made this often wherever the chain is.
@@ -72,6 +73,7 @@ def choose_kernel(
     times = (1 + stays) / (1 - stays)
     # The most effective draws for each evaluation, counting the proposal's cost, within the aim.
     cheapest = (times * (n_evals + NOMINAL_DRAWS * choices)).argmin()
+    cheapest *= quality < _ONE_JUMP_ENOUGH
     wanted = min(1 + max(cheapest, (times > _AUTOCORRELATION_TIME).sum()), _MAX_JUMPS)
     jumps = jumps or int(max(1, min(wanted, evals_per_draw - 1)))
     share = _HOSTED_LOCAL_SHARES["poor" if rate < acceptance.POOR else "otherwise"] * hosted

@@ -93,8 +93,8 @@ def test_a_collinear_regression_is_not_tempered():
 
 
 def test_the_kernel_follows_the_fit_and_the_budget():
-    assert choose_kernel(0.9, 0.9, 0.0, 8000).jumps == 1
-    assert choose_kernel(0.9, 0.9, 0.0, 800_000).jumps == 3
+    assert choose_kernel(0.9, 0.9, 0.0, 800_000).jumps == 1
+    assert [choose_kernel(0.7, 0.7, 0.0, cost).jumps for cost in (3000, 15_000)] == [1, 2]
     poor = choose_kernel(0.1, 0.1, 0.0, 0)
     assert poor.jumps == 9 and poor.local_steps > 1
     assert choose_kernel(0.1, 0.1, 0.0, 0, evals_per_draw=1.5) == Kernel(1)
