@@ -145,6 +145,7 @@ def mean_ratio(after, before):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--members", type=int, default=6, help="of each family")
+    parser.add_argument("--seeds", type=int, default=1, help="of each fixed problem")
     parser.add_argument("--first-seed", type=int, default=7000)
     parser.add_argument("--only", nargs="+", default=[*FAMILIES, *APPLIED], help="problems")
     parser.add_argument("--rules", nargs="+", choices=RULES, default=list(RULES))
@@ -155,7 +156,7 @@ def main():
         (family(name, seed) if name in FAMILIES else PROBLEMS[name], seed)
         for name in (["two_decays"] if args.quick else args.only)
         for seed in range(
-            args.first_seed, args.first_seed + (args.members if name in FAMILIES else 1)
+            args.first_seed, args.first_seed + (args.members if name in FAMILIES else args.seeds)
         )
     ]
     runs, fired = zip(*(watched_run(*case, args.rules) for case in cases), strict=True)

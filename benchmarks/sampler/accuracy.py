@@ -13,7 +13,7 @@ CASES = {
     "normal10": (0.03, None), "normal30": (0.05, None), "unequal_modes": (0.05, None),
     "hidden_mode": (0.05, None), "funnel10": (0.1, None), "galaxy_2E": (0.03, None),
     "galaxy_3E": (0.05, None), "galaxy_3UE": (0.05, None),
-    "galaxy_4UE": (0.1, 10**6), "galaxy_5UE": (0.15, 2 * 10**6),
+    "galaxy_4UE": (0.1, None), "galaxy_5UE": (0.15, None),
 }  # fmt: skip
 REFERENCE_SE = {
     "galaxy_2E": 0.001, "galaxy_3E": 0.001, "galaxy_3UE": 0.002, "galaxy_4UE": 0.006,
