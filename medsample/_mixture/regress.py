@@ -7,9 +7,9 @@ are parameters, where maximum likelihood would still be noisy at ten times as ma
 import numpy as np
 
 from medsample._core.clock import check_clock
+from medsample._core.quadratic import n_quadratic_terms, quadratic_basis, quadratic_gradient
 from medsample._core.types import Array
 from medsample._core.weights import effective_size
-from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture, lower_root
 
 _POINTS_PER_PARAMETER = 2  # exact values need no more, but rough ones would be overfitted by fewer
@@ -24,7 +24,7 @@ def regress(mixture: Mixture, points: Array, log_density: Array, weights: Array)
     Components with too few points keep their shape.
     """
     dim = mixture.dim
-    first, second = np.triu_indices(dim)
+    enough = _POINTS_PER_PARAMETER * n_quadratic_terms(dim)
     means, cholesky = mixture.means.copy(), mixture.cholesky.copy()
     log_mixture = mixture.log_pdf(points)
     misfit = log_density - log_mixture
@@ -36,19 +36,15 @@ def regress(mixture: Mixture, points: Array, log_density: Array, weights: Array)
         log_shares = mixture.log_constants[k] - np.square(white).sum(axis=1) / 2 - log_mixture
         rows = np.flatnonzero(log_shares > _MIN_LOG_SHARE)
         own = weights[rows] * np.exp(log_shares[rows])
-        if not len(rows) or effective_size(own) < _POINTS_PER_PARAMETER * parameters_per_component(
-            dim
-        ):
+        if not len(rows) or effective_size(own) < enough:
             log_masses[k] = np.log(own.sum() / weights.sum() + 1e-6)
             continue
         white, scale = white[rows], np.sqrt(own)
-        terms = np.column_stack([np.ones(len(rows)), white, white[:, first] * white[:, second]])
-        terms *= scale[:, None]
+        terms = quadratic_basis(white) * scale[:, None]
         gram = terms.T @ terms + 1e-9 * own.sum() * np.eye(terms.shape[1])
         coefficients = np.linalg.solve(gram, terms.T @ (scale * misfit[rows]))
-        quadratic = np.zeros((dim, dim))
-        quadratic[first, second] = coefficients[1 + dim :]
-        precisions, axes = np.linalg.eigh(np.eye(dim) - quadratic - quadratic.T)
+        hessian = quadratic_gradient(coefficients, np.eye(dim)) - coefficients[1 : 1 + dim]
+        precisions, axes = np.linalg.eigh(np.eye(dim) - hessian)
         factor = axes / np.sqrt(np.clip(precisions, 1 / _MAX_CHANGE, _MAX_CHANGE))
         shift = np.clip(factor.T @ coefficients[1 : 1 + dim], -_MAX_SHIFT, _MAX_SHIFT)
         means[k] += cholesky[k] @ (factor @ shift)

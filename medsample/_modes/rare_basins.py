@@ -28,6 +28,9 @@ _MIN_SCREENED_DIM = 4  # in fewer dimensions the initial sample is dense enough
 _FIRST_DRAWS = 2048  # screened in every run whose tails are predictable: a tenth of its cost
 _MAX_DOUBLINGS = 8  # ends the search where repeated points cost nothing, as among integers
 _MIN_SUSPECTS, _DRAWS_PER_SUSPECT = 16, 128  # the climbs then cost about a fifth of the draws
+_HEADROOM = 1.25  # on a batch's expected cost, as one that overruns its budget is lost
+_SCATTER_LIMIT = 4  # median deviations of the excess: about one ordinary draw in 300 is beyond
+_FOCUSED_EVERY = 8  # climbs for each focused start, whose draws then cost about as much as they do
 _MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to look
 _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
@@ -109,13 +112,13 @@ def search_rare_basins(
             modes, before = found.climbs.modes, budget.spent
             budget.announce("Looking for rare modes")
             if _tails_predict(budget, modes, sample):
-                n = int(min(n_draws, 0.8 * budget.remaining - _MIN_SUSPECTS * cost))
+                n = int(min(n_draws, budget.remaining / _HEADROOM - _MIN_SUSPECTS * cost))
                 found, draws = _screen(budget, found, draws, n, rng)
                 is_last, n_draws = n < n_draws, len(draws[1])
             elif not _is_ample(found, effort, before - first):
                 n = int(min(n_climbs, budget.remaining / cost))
                 found = _climb(budget, found, n, rng)
-                cost = max(1.2 * (budget.spent - before) / max(n, 1), 1.0)
+                cost = max(_HEADROOM * (budget.spent - before) / max(n, 1), 1.0)
                 is_last, n_climbs = n < n_climbs, max(found.climbs.modes.n_climbs, 2)
             if _is_ample(found, effort, budget.spent - first):
                 return replace(found, stop=Stop.AMPLE)
@@ -166,7 +169,9 @@ def _screen(
         excess, owners = TailModel(budget.density.space, climbs.modes).compare(points, values)
         excess -= np.median(excess)
         sightings = np.bincount(owners[np.abs(excess) < _EXPLAINED], minlength=known)
-        n_suspects = np.count_nonzero(excess > _EXPLAINED + 4 * median_abs_deviation(excess))
+        n_suspects = np.count_nonzero(
+            excess > _EXPLAINED + _SCATTER_LIMIT * median_abs_deviation(excess)
+        )
         n_starts = _MIN_SUSPECTS + n // _DRAWS_PER_SUSPECT
         rows = np.argsort(-excess, kind="stable")[: min(n_starts, n_suspects)]
         starts = starts_at(budget.density, points[rows], values[rows])
@@ -185,8 +190,8 @@ def _climb(budget: Budget, found: RareBasins, n: int, rng: np.random.Generator) 
     if n < 1:
         return found
     # When one peak among many holds the mass, its basin is small: look more closely.
-    if modes.rugged and modes.important.sum() <= _MAX_FOCUSED and n >= 8:
-        starts = focused_starts(budget, modes, climbs.ends, n // 8, rng)
+    if modes.rugged and modes.important.sum() <= _MAX_FOCUSED and n >= _FOCUSED_EVERY:
+        starts = focused_starts(budget, modes, climbs.ends, n // _FOCUSED_EVERY, rng)
         n = n // 2
     points = draws_around(budget, modes, n, rng)
     values = budget.at_draws(points)

@@ -51,7 +51,7 @@ class ModeSearch:
 
     @property
     def suggests_more(self) -> bool:
-        """Whether the counts of hits point to modes that were not found."""
+        """Whether the modes that were found point to others that were not."""
         return self.rare is not None and self.rare.suggests_more
 
 
