@@ -17,6 +17,7 @@ LAYERS = [
     "_api",
     "_interop",
     "_drivers",
+    "_hamiltonian",
     "_isep",
     "_evidence",
     "_med",

@@ -7,6 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from medsample._api.gradient import check_gradient_argument, open_with_gradient
 from medsample._api.init import read_guide, with_starts
 from medsample._api.targets import resolve_problem
 from medsample._core.checks import check_choice, check_count, check_memory
@@ -15,12 +16,15 @@ from medsample._core.types import Seed
 from medsample._drivers.surrogate_route import MAX_PARAMETERS, Wanted, sample_by_surrogate
 from medsample._evidence.run import stopped_early
 from medsample._execution.settings import Execution
+from medsample._hamiltonian.sampler import sample_by_gradient
+from medsample._hamiltonian.search import check_at_start
 from medsample._interop.result import to_arviz
-from medsample._isep.build import check_dimension
+from medsample._isep.build import INTENDED_PARAMETERS, check_dimension
 from medsample._isep.options import SampleOptions, check_options
 from medsample._isep.sampler import sample_exactly
 from medsample._med.sequential.plan import USUAL_EVALS
 from medsample._target.doubts import doubts_about, reserve_for_doubts
+from medsample._target.gradient import GradientDensity
 
 _COPIES_IN_MEMORY = 12  # of each draw: internal, transformed, reweighted, and ArviZ's own
 # What the exact route usually spends before it draws: in all, and for each parameter.
@@ -36,7 +40,8 @@ def sample(
     prior_transform: Callable[..., Any] | None = None,
     ndim: int | None = None,
     as_dict: bool = False,
-    method: Literal["auto", "exact", "surrogate"] = "auto",
+    gradient: Callable[..., Any] | Literal[False] | None = None,
+    method: Literal["auto", "exact", "hamiltonian", "surrogate"] = "auto",
     init: Any = None,
     draws: int = 2500,
     chains: int = 4,
@@ -54,11 +59,12 @@ def sample(
     progressbar: bool = True,
     options: SampleOptions | None = None,
 ) -> Any:
-    """Draw from a posterior and estimate its marginal likelihood, with no gradient.
+    """Draw from a posterior and estimate its marginal likelihood, with or without a gradient.
 
     It finds the modes, fits a mixture to the target, freezes it, and runs exact
     Metropolis-Hastings chains with the mixture as an independent proposal. It is meant for up
-    to 50 parameters, of which a few may be integers.
+    to 50 parameters, of which a few may be integers. With a gradient, it takes up to 2,000
+    continuous parameters, and makes Hamiltonian moves within each mode.
 
     If `max_evals` is too small for that, it places the evaluations by a minimum energy design,
     learns a surrogate of the log posterior, measures its error on fresh evaluations, and draws
@@ -84,8 +90,13 @@ def sample(
         The dimension of that cube.
     as_dict : bool
         Whether `target` takes a dict of the parameters by name.
-    method : {"auto", "exact", "surrogate"}
+    gradient : callable, None or False
+        The gradient of `target`, with the same arguments, of shape (p,), or (k, p) if
+        `vectorized`. It leaves out `prior`, and is checked against finite differences. None takes
+        a model's own gradient above 50 parameters, if it has one. False never uses one.
+    method : {"auto", "exact", "hamiltonian", "surrogate"}
         "auto" takes the surrogate route if `max_evals` is below ``draws * chains + 3000 + 1500 p``.
+        Otherwise it takes the Hamiltonian route above 50 parameters if there is a gradient.
     init : result of `sample`, or Design, optional
         An earlier run on a similar target. Its points guide the search; its values are not used.
     draws, chains : int
@@ -121,8 +132,9 @@ def sample(
     arviz.InferenceData or xarray.DataTree
         The installed ArviZ's container. ``posterior`` has a variable of shape (chain, draw) for
         each named parameter, or else ``x`` of shape (chain, draw, p). ``sample_stats`` has
-        ``lp`` and ``acceptance_rate``. Read the rest with `evidence`, `weighted_sample` and
-        `plot_run`. ``posterior.attrs["route"]`` says which route ran. On the surrogate route,
+        ``lp`` and ``acceptance_rate``, and ``diverging`` on the Hamiltonian route. Read the rest
+        with `evidence`, `weighted_sample` and `plot_run`.
+        ``posterior.attrs["route"]`` says which route ran. On the surrogate route,
         R-hat and ESS do not measure the draws' error: ``attrs["total_variation"]`` does.
 
     Warns
@@ -144,7 +156,7 @@ def sample(
     """
     draws, chains = check_count("draws", draws), check_count("chains", chains)
     options = check_options(options)
-    check_choice("method", method, ("auto", "exact", "surrogate"))
+    check_choice("method", method, ("auto", "exact", "hamiltonian", "surrogate"))
     execution = Execution(
         vectorized=vectorized,
         args=args,
@@ -170,7 +182,7 @@ def sample(
         periodic=periodic,
     )
     size, dim = len(problem.parameters), int(problem.parameters.free.sum())
-    check_dimension(dim)
+    check_gradient_argument(gradient, problem)
     check_memory(
         8 * _COPIES_IN_MEMORY * draws * chains * (size + 3),
         f"{chains:,} `chains` of {draws:,} `draws` in {size} parameters",
@@ -180,14 +192,29 @@ def sample(
     least = exact_evals if dim <= MAX_PARAMETERS else 0
     route = _choose_route(method, execution.checked().max_evals, least, options)
     guide = read_guide(init, problem)
-    if guide is not None and (route == "exact" or len(guide) < 2 * dim + 2):
+    if guide is not None and (route != "surrogate" or len(guide) < 2 * dim + 2):
         problem, guide = with_starts(problem, guide), None
-    with problem.open() as evaluator:
+    if method == "exact":
+        check_dimension(dim)
+    opened = None
+    if route != "surrogate" and not _is_thesis(options):
+        # `method="exact"` has a use only for the user's own gradient.
+        wanted = gradient or False if method == "exact" else gradient
+        opened = open_with_gradient(problem, wanted, insist=method == "hamiltonian")
+    if opened is None:
+        check_dimension(dim)
+    elif method == "auto" and dim > INTENDED_PARAMETERS:
+        route = "hamiltonian"
+    with opened or problem.open() as evaluator:
         reserve_for_doubts(evaluator)
         try:
+            if evaluator.has_gradient:
+                check_at_start(GradientDensity.of(evaluator))
             if route == "exact":
                 evaluator.progress.expect(exact_evals, USUAL_EVALS * dim)
                 run = sample_exactly(evaluator, draws, chains, options)
+            elif route == "hamiltonian":
+                run = sample_by_gradient(evaluator, draws, chains, options)
             else:
                 run = sample_by_surrogate(
                     evaluator, Wanted(draws, chains, options.batch_size, guide)
@@ -212,14 +239,18 @@ def sample(
     return result
 
 
+def _is_thesis(options: SampleOptions) -> bool:
+    return options.recipe == "thesis" or options.temperatures is not None
+
+
 def _choose_route(
     method: str, max_evals: int | None, exact_evals: int, options: SampleOptions
 ) -> str:
     """The thesis's recipe and a ladder of temperatures ask for the exact route."""
-    is_exact = options.recipe == "thesis" or options.temperatures is not None
-    if method == "surrogate" and is_exact:
+    is_exact = _is_thesis(options)
+    if method in ("surrogate", "hamiltonian") and is_exact:
         raise ValueError(
-            "`options.recipe` and `options.temperatures` do not apply to method='surrogate'. Leave "
+            f"`options.recipe` and `options.temperatures` do not apply to method={method!r}. Leave "
             "them out, or use method='exact'."
         )
     if method != "auto":

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from medsample._core.types import Array, Indices
+from medsample._core.types import Array, Indices, Mask
 from medsample._evidence.record import Evidence
 from medsample._execution.evaluator import Evaluator
 from medsample._target.space import Space, default_space
@@ -43,6 +43,7 @@ class Run:
     attrs: Mapping[str, float | str] = field(default_factory=dict)  # stored with the result
     # (chain * draw, p): the draws as the function got them, if `points` give them only to rounding
     user_points: Array | None = None
+    diverging: Mask | None = None  # (chain, draw), for Hamiltonian moves
 
 
 def placeholder_draws(points: Array, values: Array, chains: int) -> tuple[Array, Array, Array]:

@@ -18,6 +18,7 @@ from medsample._execution.dispatch import make_runner
 from medsample._execution.domain import Domain
 from medsample._execution.evaluations import SENTINEL, Blobs, Evaluations, join, row_keys
 from medsample._execution.failures import Failures
+from medsample._execution.gradients import GRADIENT, WithGradient
 from medsample._execution.journal import Journal
 from medsample._execution.outside import Outside
 from medsample._execution.probes import check_same_function
@@ -55,12 +56,15 @@ class Evaluator(Generic[_Parameters]):
         self.seed = seed_to_int(execution.random_seed)
         self.progress = Progress(execution)
         self.max_evals = execution.max_evals
+        self.has_gradient = isinstance(function, WithGradient)  # one that the user wrote
         self.n_evals = 0
         self.n_rounds = 0
         self._response = response
         self._known: dict[bytes, float] = {}
         self._low = Evaluations.none(len(parameters))
         self._blobs = BlobStore(parameters)
+        self._keeps_blobs = True
+        self._gradients: Array | None = None  # of the batch in hand, if they are wanted
         self._context = ExitStack()
         if getattr(function, "takes_dict", False):  # advice about a point's shape would mislead
             execution = replace(execution, withheld=(*execution.withheld, "vectorized"))
@@ -131,6 +135,22 @@ class Evaluator(Generic[_Parameters]):
         else:
             values[inside] = self._pay_for(x, None)
         return self._read(values, raw)
+
+    def with_gradient(self, x: Array, keep_blobs: bool = True) -> tuple[Array, Array]:
+        """Values and gradients, shape (n, p), of a function that gives the blob `GRADIENT`.
+
+        Each row counts as one evaluation, and none is remembered. A gradient means nothing where
+        its value is -inf. Without `keep_blobs`, `blobs_at` will not know these rows.
+        """
+        values, gradients = np.full(len(x), -np.inf), np.zeros(x.shape)
+        inside = self.parameters.contains(x)
+        self._gradients, self._keeps_blobs = gradients[inside], keep_blobs
+        try:
+            values[inside] = self._pay_for(np.ascontiguousarray(x[inside]), None)
+            gradients[inside] = self._gradients
+        finally:
+            self._gradients, self._keeps_blobs = None, True
+        return self._read(values), gradients
 
     def remembered(self) -> tuple[Array, Array]:
         """Every remembered point, shape (n, p), and its value, in order of evaluation."""
@@ -248,7 +268,11 @@ class Evaluator(Generic[_Parameters]):
 
         def accept(rows: np.ndarray | slice, part: Evaluations) -> None:
             batch.values[rows], batch.raised[rows], finished[rows] = part.values, part.raised, True
-            self._blobs.add(part)
+            blobs = dict(part.blobs)
+            if (gradients := blobs.pop(GRADIENT, None)) is not None and self._gradients is not None:
+                self._gradients[rows] = gradients
+            if blobs and self._keeps_blobs:
+                self._blobs.add(replace(part, blobs=blobs))
             self.progress.advance(len(part))
 
         def deliver(start: int, outcome: Outcome) -> None:

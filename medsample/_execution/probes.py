@@ -7,6 +7,7 @@ from medsample._execution.blobs import signature
 from medsample._execution.calling import Outcome
 from medsample._execution.domain import Domain, show
 from medsample._execution.evaluations import SENTINEL, Evaluations, join
+from medsample._execution.gradients import GRADIENT, JournalLacksGradientsError
 from medsample._execution.journal_file import START_AFRESH
 from medsample._execution.runner import Runner
 
@@ -35,6 +36,8 @@ def check_same_function(stored: Evaluations, runner: Runner, path: str, domain: 
         fresh = _evaluate(runner, probes.points[doubtful])
         old, new = signature(probes.blobs), signature(fresh.blobs)
         if len(finite) and np.isfinite(fresh.values).any() and old != new:
+            if old.keys() ^ new.keys() == {GRADIENT}:
+                raise _gradient_error(path, GRADIENT in old)
             raise _changed_error(
                 path, f"its blobs were {old or 'absent'} and are {new or 'absent'}"
             )
@@ -93,6 +96,13 @@ def _rounding(value: float, unit: float) -> float:
         is_single_precision = float(np.float32(value)) == value
     relative = _SINGLE_ROUNDING if is_single_precision else _DOUBLE_ROUNDING
     return min(_SOLVER_ERROR * max(size, unit), _HARMLESS_CHANGE) + relative * size
+
+
+def _gradient_error(path: str, has_them: bool) -> ValueError:
+    return (ValueError if has_them else JournalLacksGradientsError)(
+        f"The journal {path} was written {'with' if has_them else 'without'} gradients, unlike "
+        f"this run. Repeat the original `gradient` and `method`, or {START_AFRESH}."
+    )
 
 
 def _changed_error(path: str, evidence: str) -> ValueError:

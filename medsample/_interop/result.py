@@ -25,10 +25,12 @@ def to_arviz(run: Run, problem: Problem) -> Any:
     points, values, acceptance = run.points, run.values, run.acceptance
     flat = points.reshape(values.size, -1)
     x = space.to_user(flat) if run.user_points is None else run.user_points
-    stats = {
+    stats: dict[str, np.ndarray] = {
         "lp": values - space.log_jacobian(flat).reshape(values.shape),
         "acceptance_rate": acceptance,
     }
+    if run.diverging is not None:
+        stats["diverging"] = run.diverging
     x = x.reshape(*values.shape, -1)
     try:
         blobs = {

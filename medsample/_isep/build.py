@@ -25,8 +25,8 @@ from medsample._modes.search import ModeSearch, find_modes
 from medsample._target.budget import Budget
 from medsample._target.density import Density
 
-_INTENDED_PARAMETERS = 50  # beyond it, only a near-normal target accepts independent proposals
-_MAX_PARAMETERS = 200  # memory for measuring a peak grows as the cube
+INTENDED_PARAMETERS = 50  # beyond it, only a near-normal target accepts independent proposals
+MAX_WITHOUT_GRADIENT = 200  # memory for measuring a peak grows as the cube
 _EXPLORATION_SHARE = 0.75  # of `max_evals`; the rest is kept for the chains
 _MIN_EXPLORATION = 4000  # the initial sample, a few dozen climbs and one round
 _INITIAL_DRAWS = 1024  # a power of two for Sobol's balance, and a twentieth of a small run
@@ -93,18 +93,19 @@ def build_proposal(
 
 def check_dimension(dim: int) -> None:
     """Refuse a target that is too large to explore."""
-    if dim > _MAX_PARAMETERS:
+    if dim > MAX_WITHOUT_GRADIENT:
         raise ValueError(
-            f"The target has {dim} parameters, and the limit is {_MAX_PARAMETERS}. Use NUTS, or "
-            "give `ms.ISEP` only the variables that need it."
+            f"The target has {dim} parameters, and the limit is {MAX_WITHOUT_GRADIENT} without a "
+            "gradient. Give `ms.sample` a `gradient`, or a model that has one, or give `ms.ISEP` "
+            "only the variables that need it."
         )
 
 
 def _warn_if_large(dim: int) -> None:
     check_dimension(dim)
-    if dim > _INTENDED_PARAMETERS:
+    if dim > INTENDED_PARAMETERS:
         warn(
-            f"The sampler is meant for up to {_INTENDED_PARAMETERS} parameters, and this target "
+            f"The sampler is meant for up to {INTENDED_PARAMETERS} parameters, and this target "
             f"has {dim}. Unless it is near normal, expect a long run and poor acceptance. "
             "With a gradient, use NUTS."
         )

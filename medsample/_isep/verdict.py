@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from medsample._core.types import Array
 from medsample._evidence.bridge import bridge_evidence, make_evidence
 from medsample._evidence.diagnostics import MAX_PARETO_K, bulk_ess, pareto_k, r_hat
 from medsample._evidence.record import Evidence
@@ -55,17 +56,22 @@ def _chain_doubts(chains: Chains) -> list[str]:
     if acceptance < UNUSABLE:
         doubts.append(
             f"Only {acceptance:.1%} of the proposals were accepted. Pass {MORE_EFFORT}, or "
-            "reparameterise; with many parameters and a gradient, use NUTS."
+            "reparameterise; with a gradient, use method='hamiltonian'."
         )
-    columns = np.moveaxis(chains.points, 2, 0)
+    return doubts + mixing_doubts(chains.points)
+
+
+def mixing_doubts(points: Array) -> list[str]:
+    """Why chains of shape (chain, draw, dim) have not mixed."""
+    doubts, columns, size = [], np.moveaxis(points, 2, 0), points[..., 0].size
     ess = min(bulk_ess(column) for column in columns)
-    if ess < min(_MIN_ESS, _MIN_ESS_SHARE * chains.values.size):
+    if ess < min(_MIN_ESS, _MIN_ESS_SHARE * size):
         doubts.append(
-            f"The effective sample size is only {ess:.0f} of {chains.values.size} draws. "
+            f"The effective sample size is only {ess:.0f} of {size} draws. "
             f"Ask for more `draws`, or pass {MORE_EFFORT}."
         )
     # Short chains differ by chance, by about their number over the ESS.
-    limit = _MAX_R_HAT + min(4 * len(chains.values) / ess, 0.5)
+    limit = _MAX_R_HAT + min(4 * len(points) / ess, 0.5)
     if (worst := max(r_hat(column) for column in columns)) > limit:
         doubts.append(
             f"The chains disagree (R-hat = {worst:.3f}). Ask for more `draws`, or pass "

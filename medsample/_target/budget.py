@@ -8,6 +8,7 @@ import numpy as np
 from medsample._core.errors import BudgetExhausted
 from medsample._core.types import Array
 from medsample._target.density import Density
+from medsample._target.gradient import GradientDensity
 
 _SAME_VALUE = 1e-6  # relative; a prior and a Jacobian move a stand-in of -1e9 by less
 
@@ -27,7 +28,11 @@ class Budget:
     @classmethod
     def of(cls, density: Density, share: float = 1.0) -> "Budget":
         """The given `share` of `max_evals`."""
-        return cls(density, np.ceil(share * (density.evaluator.max_evals or np.inf)))
+        limit = np.ceil(share * (density.evaluator.max_evals or np.inf))
+        if not density.evaluator.has_gradient:
+            return cls(density, limit)
+        with_gradient = GradientDensity(density.evaluator, density.space)
+        return cls(density, limit, gradient=lambda z: with_gradient(z)[1])
 
     @property
     def dim(self) -> int:

@@ -1,6 +1,6 @@
 """Independent SciPy priors, of the frozen kind or the newer one, behind one interface."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -167,13 +167,22 @@ class Prior:
 
     def log_pdf(self, x: Array) -> Array:
         """Log-density at points `x` of shape (n, p) that lie in the support."""
-        total = np.zeros(len(x))
         with np.errstate(all="ignore"):
-            for marginal, columns in self._groups:
-                values = marginal.log_pdf(x[:, columns].ravel())
-                total += np.reshape(values, (len(x), len(columns))).sum(axis=1)
+            total = sum((terms.sum(axis=1) for _, terms in self._terms(x)), np.zeros(len(x)))
         # A density can be infinite exactly on a bound, where there is no mass.
         return np.where(np.isfinite(total), total, -np.inf)
+
+    def log_terms(self, x: Array) -> Array:
+        """Each marginal's log-density, shape (n, p)."""
+        result = np.empty(x.shape)
+        for columns, terms in self._terms(x):
+            result[:, columns] = terms
+        return result
+
+    def _terms(self, x: Array) -> Iterator[tuple[np.ndarray, Array]]:
+        for marginal, columns in self._groups:
+            values = marginal.log_pdf(x[:, columns].ravel())
+            yield columns, np.reshape(values, (len(x), len(columns)))
 
     def quantile(self, levels: Array) -> Array:
         """Map points of the unit cube, shape (n, p), to draws from the prior."""

@@ -93,6 +93,20 @@ class Space:
         slopes = (z[:, self._half] * self._scale[self._half]).sum(axis=1)
         return self._log_constant - self.interval_drop(z) + slopes
 
+    def log_jacobian_gradient(self, z: Array) -> Array:
+        """The gradient of `log_jacobian` at rows of `z`."""
+        return np.where(self.is_interval, -z, self.log_step())
+
+    def pull_back(self, z: Array, gradients: Array) -> Array:
+        """Gradients by the user's parameters, shape (n, p), as gradients by `z`."""
+        slopes = np.tile(self._scale, (len(z), 1))
+        if len(half := self._half):
+            slopes[:, half] *= self._reach * np.exp(self._scale[half] * z[:, half])
+        if len(interval := self._interval):
+            bell = np.exp(-np.square(z[:, interval]) / 2 - _LOG_ROOT_2PI)
+            slopes[:, interval] = 2 * self._half_width * bell
+        return gradients[:, self.free] * slopes
+
     def interval_drop(self, z: Array) -> Array:
         """What the maps onto intervals take from `log_jacobian` at rows of `z`."""
         with np.errstate(over="ignore"):

@@ -61,6 +61,7 @@ def numpyro_problem(
     problem = Problem(
         flat.log_posterior, parameters, execution, layout, mass.log_mass, mass.se, mass.doubt, True
     )
+    problem = replace(problem, differentiate=flat.differentiate)
     return with_integers(problem, integers, _TOO_MANY)
 
 

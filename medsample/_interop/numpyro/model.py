@@ -13,10 +13,12 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.util import potential_energy
 
 from medsample._core.types import Array
+from medsample._execution.gradients import GRADIENT
 from medsample._interop.jax_batches import SIZES, Padded
 from medsample._interop.numpyro.target import NumPyroModel
 
 _BATCH_NUMBERS = 2**23  # in the sites of one batch: 64 MB for each array that is made of them
+_WALKERS = 32  # the usual batch of the Hamiltonian route
 _JACOBIAN = "_log_det"  # NumPyro adds each transform's Jacobian as a factor with this ending
 
 
@@ -64,6 +66,19 @@ class FlatModel:
         values[~np.isfinite(values)] = -np.inf
         return values if np.ndim(x) == 2 else values[0]
 
+    def differentiate(self) -> Callable[[Array], Any] | None:
+        """`log_posterior` with its gradient as a blob, or None if JAX cannot take one."""
+        try:
+            with jax.enable_x64(self.is_double):
+                jax.eval_shape(self._with_gradient, np.zeros(self.size))
+        except (NotImplementedError, TypeError, ValueError):  # a callback, or a while loop
+            return None
+        return self.with_gradient
+
+    def with_gradient(self, x: Array) -> tuple[Array, dict[str, Array]]:
+        values, gradients = (part.astype(float) for part in self._rows("_with_gradient", x))
+        return np.where(np.isfinite(values), values, -np.inf), {GRADIENT: gradients}
+
     def log_prior(self, x: Array) -> Array:
         values = self._rows("_log_prior", x).astype(float)
         return np.where(np.isfinite(values), values, -np.inf)
@@ -102,6 +117,8 @@ class FlatModel:
             batched = jax.jit(jax.vmap(lambda row: one(row, *settings)))
             sizes = [n for n in SIZES if n * self._numbers <= _BATCH_NUMBERS] or [SIZES[0]]
             # Only the posterior is called often enough to repay several compilations.
+            if method == "_with_gradient":  # it is called on the walkers, and seldom on more
+                sizes = [_WALKERS]
             self._compiled[key] = Padded(
                 batched, sizes if method == "_log_posterior" else sizes[-1:]
             )
@@ -123,6 +140,9 @@ class FlatModel:
 
     def _log_posterior(self, x: Any) -> Any:
         return self._run(x)[0]
+
+    def _with_gradient(self, x: Any) -> Any:
+        return jax.value_and_grad(self._log_posterior)(x)
 
     def _log_prior(self, x: Any) -> Any:
         sites = self._run(x)[1]

@@ -65,6 +65,7 @@ def flat_problem(flat: FlatModel, layout: Layout, execution: Execution, x0: Any 
         " ".join(filter(None, [noise, mass.doubt])),
         holds_prior=True,
         has_black_box=function.has_black_box,
+        differentiate=None if noise else function.differentiate,
     )
     return with_integers(problem, flat.integers, remedy)
 

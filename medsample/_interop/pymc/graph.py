@@ -24,7 +24,7 @@ from pytensor.tensor.rewriting.shape import ShapeFeature
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from medsample._interop.pymc.black_box import is_black_box, protect_inputs
-from medsample._interop.pymc.numpy_ops import replace_slow_ops
+from medsample._interop.pymc.numpy_ops import replace_slow_ops, share_branches
 
 # Parameter checks must become -inf before the graph is vectorised. Afterwards they would be
 # merged across the batch, and one invalid row would spoil every other.
@@ -66,6 +66,14 @@ class BatchFunction:
     def is_batched(self) -> bool:
         """False once the graph is known to need evaluating row by row."""
         return self._batched is not None
+
+    def with_gradient(self) -> "BatchFunction":
+        """For one scalar output of one input: a function that gives its gradient too."""
+        with _LINKING, numpy_backend():
+            [vector], graph = _cloned(self._inputs, self._outputs)
+            share_branches(graph)
+            [value] = graph.outputs
+            return BatchFunction([vector], [value, pytensor.grad(value, vector)])
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         arrays = tuple(

@@ -1,5 +1,6 @@
 """A PyMC model as a function of one flat vector of unconstrained values."""
 
+import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -14,6 +15,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from medsample._core.types import Array
+from medsample._execution.gradients import GRADIENT
 from medsample._interop.draws import column_labels
 from medsample._interop.pymc.graph import BatchFunction, numpy_backend
 
@@ -166,16 +168,28 @@ class LogDensity:
         self._logarithms = flat.spread(list(map(is_logarithmic, flat.transforms)))
         self.has_black_box = self._function.has_black_box
 
-    def __call__(self, x: Array) -> Array:
+    def differentiate(self) -> "LogDensity | None":
+        """The same with its gradient as a blob, or None if some Op has no gradient."""
+        twin = copy.copy(self)
+        try:
+            twin._function = self._function.with_gradient()
+            if not self.has_black_box:  # an Op of the gradient may lack an implementation
+                twin(np.zeros((3, len(self._logarithms))))
+        except Exception:  # an Op may refuse in any way it likes
+            return None
+        return twin
+
+    def __call__(self, x: Array) -> Any:
         rows = np.atleast_2d(x)
-        values = self._function(rows)[0].astype(float)
+        values, *gradients = (output.astype(float) for output in self._function(rows))
         failed = ~np.isfinite(values)
         # PyMC rejects a point where its own formulas overflow. A failure of the user's own code
         # at an ordinary point is left for the evaluator to report.
         if self.has_black_box:
             failed &= (np.abs(rows[:, self._logarithms]) > _EXTREME).any(axis=1)
         values[failed] = -np.inf
-        return values if np.ndim(x) == 2 else values[0]
+        at = slice(None) if np.ndim(x) == 2 else 0
+        return (values[at], {GRADIENT: gradients[0][at]}) if gradients else values[at]
 
 
 def initial_point(model: Any, overrides: Mapping[Any, Any] | None = None) -> dict[str, np.ndarray]:

@@ -25,6 +25,28 @@ def replace_slow_ops(graph: Any) -> None:
             graph.replace(node.outputs[0], _NumPyCall(function, node.outputs[0].type)(*node.inputs))
 
 
+def share_branches(graph: Any) -> None:
+    """Turn `switch(c, f(a), f(b))` into `f(switch(c, a, b))`, since NumPy computes both sides.
+
+    It halves the cost of a logistic likelihood.
+    """
+    for node in graph.toposort():
+        if _scalar_name(node) == "Switch":
+            shared = _shared(node.op, *node.inputs)
+            if shared.owner.op != node.op and shared.type == node.outputs[0].type:
+                graph.replace(node.outputs[0], shared)
+
+
+def _shared(switch: Any, condition: Any, a: Any, b: Any) -> Any:
+    if _scalar_name(a.owner) in ("Neg", "Softplus") and b.owner and a.owner.op == b.owner.op:
+        return a.owner.op(_shared(switch, condition, *a.owner.inputs, *b.owner.inputs))
+    return switch(condition, a, b)
+
+
+def _scalar_name(node: Any) -> str:
+    return type(node.op.scalar_op).__name__ if node and isinstance(node.op, Elemwise) else ""
+
+
 class _NumPyCall(Op):
     def __init__(self, function: Function, output_type: Any) -> None:
         self.function, self.output_type = function, output_type
@@ -46,7 +68,30 @@ def _numpy_form(node: Any) -> Function | None:
             return partial(_reduce_last, ufunc)
     if isinstance(op, Blockwise) and type(op.core_op).__name__ == "Join":
         return partial(_join, op.batch_ndim(node), getattr(op.core_op, "axis", None))
-    return None
+    return _add_at if _adds_at_columns(node) else None
+
+
+def _adds_at_columns(node: Any) -> bool:
+    """Whether it is `x[:, columns] += y`: the gradient of looking up each observation's group."""
+    op = getattr(node.op, "core_op", node.op)
+    if getattr(op, "set_instead_of_inc", True) or getattr(op, "ignore_duplicates", False):
+        return False
+    if len(node.inputs) != 3 or node.inputs[0].ndim != 2 or "int" not in node.inputs[2].dtype:
+        return False
+    if op is not node.op:  # PyTensor 2 loops over the batch
+        is_shared = node.inputs[2].type.shape[:1] == (1,) and node.inputs[2].ndim == 2
+        return (
+            type(op).__name__ == "AdvancedIncSubtensor1" and is_shared and node.inputs[1].ndim == 2
+        )
+    is_by_column = getattr(op, "idx_list", None) == (slice(None), 0) and node.inputs[2].ndim == 1
+    return type(op).__name__ == "AdvancedIncSubtensor" and is_by_column
+
+
+def _add_at(x: Array, y: Array, columns: np.ndarray) -> Array:
+    n, width = max(len(x), len(np.atleast_2d(y))), x.shape[1]
+    cells = np.arange(n)[:, None] * width + columns.astype(np.intp).ravel() % width
+    sums = np.bincount(cells.ravel(), np.broadcast_to(y, cells.shape).ravel(), n * width)
+    return x + sums.reshape(n, width)
 
 
 def _elementwise_form(node: Any) -> Function | None:
@@ -88,6 +133,10 @@ def _softplus(x: Array) -> Array:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
+def _sigmoid(x: Array) -> Array:
+    return 1 / (1 + np.exp(-x))
+
+
 def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
@@ -102,5 +151,6 @@ _ELEMENTWISE: dict[str, Function] = {
     "Identity": np.array,
     "Log1mexp": _log1mexp,
     "Second": _second,
+    "Sigmoid": _sigmoid,
     "Softplus": _softplus,
 }

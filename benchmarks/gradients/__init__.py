@@ -1,0 +1,1 @@
+"""The Hamiltonian route, beside nutpie."""

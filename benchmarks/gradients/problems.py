@@ -1,0 +1,109 @@
+"""Large posteriors on simulated data: hierarchical PyMC models, and modes with closed forms."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import special, stats
+
+
+def varying_intercepts(groups: int = 85, seed: int = 0) -> Any:
+    """Non-centred, with groups of very unequal size: `groups` + 4 parameters."""
+    import pymc as pm
+
+    rng = np.random.default_rng(seed)
+    group = rng.choice(groups, 10 * groups, p=rng.dirichlet(np.full(groups, 0.8)))
+    x = rng.random(len(group)) < 0.2
+    y = rng.normal(rng.normal(1.5, 0.3, groups)[group] - 0.7 * x, 0.75)
+    with pm.Model() as model:
+        offsets = pm.HalfNormal("tau", 1) * pm.Normal("raw", shape=groups)
+        mean = pm.Normal("mu", 0, 10) + offsets[group] + pm.Normal("beta", 0, 10) * x
+        pm.Normal("y", mean, pm.HalfNormal("sigma", 1), observed=y)
+    return model
+
+
+def growth_curves(subjects: int = 30, seed: int = 0) -> Any:
+    """Centred, far from the origin, with flat priors on the scales: 2 `subjects` + 5."""
+    import pymc as pm
+
+    rng, age = np.random.default_rng(seed), np.arange(-14.0, 15, 7)
+    y = rng.normal(rng.normal(240, 14, (subjects, 1)) + rng.normal(6, 0.5, (subjects, 1)) * age, 6)
+    with pm.Model() as model:
+        a, b = (
+            pm.Normal(n, pm.Normal(f"mu_{n}", 0, 100), pm.HalfFlat(f"tau_{n}"), shape=(subjects, 1))
+            for n in "ab"
+        )
+        pm.Normal("y", a + b * age, pm.HalfFlat("sigma"), observed=y)
+    return model
+
+
+def item_response(people: int = 100, items: int = 20, seed: int = 0) -> Any:
+    """A two-parameter logistic model: `people` + 2 `items` + 3 parameters."""
+    import pymc as pm
+
+    rng = np.random.default_rng(seed)
+    logit = rng.lognormal(0, 0.4, items) * (rng.normal(size=(people, 1)) - rng.normal(size=items))
+    with pm.Model() as model:
+        a = pm.math.exp(pm.HalfNormal("tau_a", 1) * pm.Normal("a", shape=items))
+        b = pm.Normal("b", pm.Normal("mu_b", 0, 5), pm.HalfNormal("tau_b", 2), shape=items)
+        ability = pm.Normal("ability", shape=(people, 1))
+        answers = rng.random(logit.shape) < special.expit(logit)
+        pm.Bernoulli("y", logit_p=a * (ability - b), observed=answers)
+    return model
+
+
+def two_populations(groups: int, seed: int = 0) -> tuple[Any, float, float]:
+    """Effects around `mu`, of which only the size is seen; with log Z and P(mu > 0).
+
+    The prior of `mu` is off centre, so the two modes are unequal. The effects integrate out,
+    which leaves a quadrature over `mu` and `tau`.
+    """
+    import pymc as pm
+
+    noise, y = 0.5, np.random.default_rng(seed).normal(2, np.hypot(1, 0.5), groups)
+    with pm.Model() as model:
+        mu, tau = pm.Normal("mu", 0.5, 1.5), pm.LogNormal("tau", 0, 0.5)
+        effects = pm.Normal("effects", 0, tau, shape=groups)
+        pm.Normal("y", abs(mu) + effects, noise, observed=y)
+    m, t = np.linspace(-4, 4, 2000)[:, None], np.linspace(-2, 2, 1000)
+    variance = np.exp(2 * t) + noise**2
+    grid = -groups * (
+        np.log(2 * np.pi * variance) + (y.var() + (y.mean() - abs(m)) ** 2) / variance
+    )
+    grid = grid / 2 + stats.norm.logpdf(m, 0.5, 1.5) + stats.norm.logpdf(t, 0, 0.5)
+    total = special.logsumexp(grid)
+    share = np.exp(special.logsumexp(grid[m[:, 0] > 0]) - total)
+    return model, float(total + np.log((m[1, 0] - m[0, 0]) * (t[1] - t[0]))), float(share)
+
+
+@dataclass(frozen=True)
+class SkewedModes:
+    """Two products of log-gamma densities, of weights 0.3 and 0.7, so log Z = 0.
+
+    The first lies below zero. A negative width mirrors the skew, which defeats jumps.
+    """
+
+    dim: int
+    widths: tuple[float, float] = (0.5, 1.0)
+    shape: float = 4.0
+
+    @property
+    def x0(self) -> np.ndarray:
+        return np.outer([-4.2, 4.3], np.ones(self.dim))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return np.logaddexp(*self._parts(x)[0])
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        terms, slopes = self._parts(x)
+        first = special.expit(terms[0] - terms[1])[..., None]
+        return first * slopes[0] + (1 - first) * slopes[1]
+
+    def _parts(self, x: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        terms, slopes = [], []
+        for weight, centre, width in zip((0.3, 0.7), (-4, 4), self.widths, strict=True):
+            u = np.minimum((x - centre) / width + np.log(self.shape), 300)
+            each = self.shape * u - np.exp(u) - special.gammaln(self.shape) - np.log(abs(width))
+            terms.append(np.log(weight) + each.sum(axis=-1))
+            slopes.append((self.shape - np.exp(u)) / width)
+        return terms, slopes

@@ -1,0 +1,1 @@
+"""The exact sampler for large targets that have a gradient."""

@@ -1,0 +1,140 @@
+"""Let walkers from many starts find the modes, and tell which have found the same one.
+
+They settle by Hamiltonian moves and not by climbs, as a hierarchical model's summit is an empty
+neck.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from medsample._core.types import Array, Indices
+from medsample._hamiltonian.component import Component, fit_scale
+from medsample._hamiltonian.moves import Kernel, Walkers, glide
+from medsample._modes.support import no_support_error
+from medsample._target.gradient import GradientDensity, check_gradient
+from medsample._target.reference import GivenReference, PriorReference
+from medsample._target.space import Space
+
+_CHECK_STARTS = 8
+_JITTER = 2.0  # of a start in each internal coordinate, as in Stan
+_SHRINKS = 12  # each brings an impossible start three times nearer to a possible one
+_MOVES, _LEAPS = 6, 5  # between two fits of a walker's scales, and in each move
+_ROUNDS = (6, 40)  # of such moves: at least, and at most
+_ON_SEGMENT = np.linspace(0, 1, 9)[:, None]
+_VALLEY = 3.0  # a dip in the log-density that walkers cross too seldom
+
+
+@dataclass(frozen=True)
+class Starts:
+    """Where the walkers begin."""
+
+    walkers: Walkers
+    n_independent: int  # of them, drawn from the prior
+
+
+def check_at_start(density: GradientDensity) -> None:
+    """Test the user's gradient near the best of a few starts, if any is possible."""
+    evaluator, space = density.evaluator, density.space
+    evaluator.progress.stage("Checking the gradient")
+    points = _scatter(space, _CHECK_STARTS, np.random.default_rng(evaluator.seed))[0]
+    values = evaluator(space.to_user(points))
+    if values.max() > -np.inf:
+        # Not at the user's own point, which may be a summit, where a wrong factor does not show.
+        best, other = (
+            points[values.argmax()],
+            points[-1 if values.argmax() < len(points) - 1 else 0],
+        )
+        check_gradient(evaluator, space, best + 0.01 * (other - best))
+
+
+def choose_starts(density: GradientDensity, n: int, rng: np.random.Generator) -> Starts:
+    """`n` walkers at points of positive density."""
+    points, drawn = _scatter(density.space, n, rng)
+    # These are remembered, so that a run cut short has something to return.
+    possible = density.evaluator(density.space.to_user(points)) > -np.inf
+    n_independent = int(possible[drawn].sum())
+    anchor = points[possible.argmax()]
+    for _ in range(_SHRINKS):
+        walkers = Walkers.at(density, points, np.arange(n))
+        if (possible := walkers.values > -np.inf).all():
+            break
+        points = np.where(possible[:, None], points, anchor + (points - anchor) / 3)
+    if not possible.any():
+        raise no_support_error(n * _SHRINKS, density.space.parameters)
+    rows = np.where(possible, np.arange(n), possible.argmax())
+    return Starts(walkers[rows].labelled(np.arange(n)), n_independent)
+
+
+def _scatter(space: Space, n: int, rng: np.random.Generator) -> tuple[Array, slice]:
+    """The user's points, draws of the prior, and scattered points; with the rows of the draws."""
+    parameters = space.parameters
+    given = np.empty((0, space.dim))
+    if parameters.x0 is not None:
+        given = space.to_internal(parameters.x0[: n // 2])
+        # A start on a bound would be hundreds of units away in the logarithm.
+        on_bound = (parameters.x0 == parameters.low) | (parameters.x0 == parameters.high)
+        given = np.where(on_bound[: n // 2, space.free], given.clip(-2, 2), given)
+    anchors = given if len(given) else np.zeros((1, space.dim))
+    if parameters.reference is not None:
+        drawn = GivenReference(space, parameters.reference).draw(rng, n // 2)
+    elif parameters.prior is not None:
+        drawn = PriorReference(space).draw(rng, n // 2)
+    else:
+        drawn = rng.standard_normal((n // 2 if space.is_interval.all() else 0, space.dim))
+    around = np.resize(anchors, (n - len(given) - len(drawn), space.dim))
+    # Some stay near, so that each of the user's points has several walkers in its basin.
+    reach = _JITTER * np.where(np.arange(len(around)) < 2 * len(given), 0.01, 1.0)[:, None]
+    around = around + reach * rng.uniform(-1, 1, around.shape)
+    return np.vstack([given, drawn, around]), slice(len(given), len(given) + len(drawn))
+
+
+def settle(
+    density: GradientDensity, walkers: Walkers, rng: np.random.Generator
+) -> tuple[Walkers, Array]:
+    """Move each walker by its own scales until most stop rising: their last moves, and scales."""
+    n, dim = walkers.points.shape
+    scales = 1 / np.sqrt(np.maximum(np.abs(walkers.gradients), 1.0))
+    steps, history = np.full(n, dim**-0.25 / 2), [walkers]
+    for done in range(1, _ROUNDS[1] + 1):
+        kernel = _OwnScales((), steps, steps, scales=scales)
+        for _ in range(_MOVES):
+            kernel = replace(kernel, steps=steps, lengths=_LEAPS * steps)
+            move = glide(density, kernel, history[-1], rng)
+            history.append(move.walkers)
+            shrink = np.where(move.diverged, 0.5, 1.0)
+            steps = np.minimum(steps * shrink * np.exp(1.2 * (move.acceptance - 0.65)), 1.5)
+        history = history[-3 * _MOVES :]
+        recent = Walkers.join(history[-(_MOVES + 1 if done < _ROUNDS[0] else 2 * _MOVES) :])
+        scales = fit_scale(recent.points, recent.gradients, scales)
+        # At rest, the log-density wanders by the root of half the dimension.
+        rising = history[-1].values - history[0].values > 3 * np.sqrt(dim) + 3
+        if done >= _ROUNDS[0] and rising.mean() <= 0.25:
+            break
+    return recent, scales
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OwnScales(Kernel):
+    """A diagonal component for each walker, applied to all in one step."""
+
+    scales: Array
+
+    def each(self, method: object, labels: Indices, rows: Array) -> Array:
+        assert method in (Component.colour, Component.whiten_gradient)
+        return self.scales * rows
+
+
+def group(density: GradientDensity, centres: Array, ranks: Array) -> Indices:
+    """A label for each centre, shared by those with no valley between. The best rank leads."""
+    labels = np.full(len(centres), -1)
+    while len(rest := np.flatnonzero(labels < 0)):
+        leader = rest[ranks[rest].argmax()]
+        lines = centres[leader] + _ON_SEGMENT * (centres[rest] - centres[leader])[:, None]
+        values = density(lines.reshape(-1, centres.shape[1]), may_be_drawn=False)[0]
+        values = values.reshape(len(rest), -1)
+        left = np.maximum.accumulate(values, axis=1)
+        right = np.maximum.accumulate(values[:, ::-1], axis=1)[:, ::-1]
+        is_apart = (np.minimum(left, right) > values + _VALLEY).any(axis=1)
+        labels[rest[~is_apart]] = labels.max() + 1
+    return labels

@@ -1,0 +1,76 @@
+"""A model's own gradient."""
+
+import numpy as np
+import pytest
+
+import medsample as ms
+from benchmarks.gradients.problems import two_populations
+from medsample._api.gradient import open_with_gradient
+from medsample._api.targets import resolve_problem
+from medsample._execution.settings import Execution
+
+pm = pytest.importorskip("pymc")
+
+
+def assert_gradient_is_right(target):
+    problem = resolve_problem(target, Execution())
+    size = len(problem.parameters)
+    x = np.random.default_rng(0).normal(size=(5, size))
+    with open_with_gradient(problem, None, insist=True) as evaluator:
+        values, gradients = evaluator.with_gradient(x)
+    np.testing.assert_allclose(values, problem.function(x))
+    for point, gradient in zip(x, gradients, strict=True):
+        above, below = (problem.function(point + h * np.eye(size)) for h in (1e-6, -1e-6))
+        np.testing.assert_allclose(gradient, (above - below) / 2e-6, atol=1e-5)
+
+
+def test_two_modes_of_a_hierarchical_model():
+    model, log_z, share = two_populations(100)
+    result = ms.sample(model, draws=1000, random_seed=0, progressbar=False)
+    found = ms.evidence(result)
+    assert result["posterior"].attrs["route"] == "hamiltonian"
+    assert abs(found.log_z - log_z) < 4 * found.se < 0.1
+    assert float((result["posterior"]["mu"] > 0).mean()) == pytest.approx(share, abs=0.03)
+
+
+def test_the_gradient_of_a_logistic_model_with_groups():
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 0, pm.HalfNormal("tau"), shape=3)
+        pm.Bernoulli("y", logit_p=effects[np.array([0, -1, 2, 2, 1])], observed=[1, 0, 0, 1, 1])
+    assert_gradient_is_right(model)
+
+
+def test_the_gradient_of_a_numpyro_model():
+    numpyro = pytest.importorskip("numpyro")
+    dist = numpyro.distributions
+
+    def model():
+        numpyro.sample("y", dist.Normal(1, numpyro.sample("s", dist.HalfNormal(1))), obs=0.3)
+
+    assert_gradient_is_right(ms.from_numpyro(model))
+
+
+def test_a_black_box_goes_quietly_without():
+    from pytensor.graph import Apply, Op
+
+    class Box(Op):
+        def make_node(self, x):
+            return Apply(self, [x], [x.type()])
+
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = np.sin(inputs[0])
+
+    with pm.Model() as model:
+        pm.Normal("y", Box()(pm.Normal("x", shape=60)), observed=np.zeros(60))
+    assert open_with_gradient(resolve_problem(model, Execution()), None, insist=False) is None
+
+
+def test_a_journal_begun_without_gradients_goes_on_without(tmp_path):
+    with pm.Model() as model:
+        pm.Normal("x", shape=60)
+    problem = resolve_problem(model, Execution(checkpoint=tmp_path / "run.sqlite"))
+    with problem.open() as evaluator:
+        evaluator(np.eye(60))
+    assert open_with_gradient(problem, None, insist=False) is None
+    with pytest.raises(ValueError, match="written without gradients"):
+        open_with_gradient(problem, None, insist=True)
