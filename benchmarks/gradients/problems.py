@@ -107,3 +107,28 @@ class SkewedModes:
             terms.append(np.log(weight) + each.sum(axis=-1))
             slopes.append((self.shape - np.exp(u)) / width)
         return terms, slopes
+
+
+@dataclass(frozen=True)
+class RandomEffects:
+    """The posterior of (mu, log tau, standardised effects), given one noisy reading of each."""
+
+    y: np.ndarray
+
+    @classmethod
+    def simulate(cls, groups: int, rng: np.random.Generator) -> tuple["RandomEffects", np.ndarray]:
+        """A posterior, and the draw from the prior that gave its data."""
+        x = rng.standard_normal(groups + 2)
+        return cls(rng.normal(x[0] + np.exp(x[1] / 2 - 0.5) * x[2:])), x
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return -(np.square(x).sum(axis=1) + np.square(self._fit(x)[1]).sum(axis=1)) / 2
+
+    def gradient(self, x: np.ndarray) -> np.ndarray:
+        tau, errors = self._fit(x)
+        by_tau = (tau * errors * x[:, 2:]).sum(axis=1) / 2
+        return np.column_stack([errors.sum(axis=1), by_tau, tau * errors]) - x
+
+    def _fit(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        tau = np.exp(np.minimum(x[:, 1:2] / 2 - 0.5, 100))
+        return tau, self.y - x[:, :1] - tau * x[:, 2:]
