@@ -31,7 +31,7 @@ _LEAST_MASS = 0.1  # assumed of a high region until it settles
 _MAX_SEARCH = 100  # about four climbs
 _MIN_PROBES = 12  # before the search may end for want of starts
 _CLIMB_COST = 15  # without which a new climb would not arrive
-_SWAP_COST, _EXCHANGE_COST = 6, 2  # the first time, and again at a much higher mode
+_SWAP_COST, _EXCHANGE_COST = 6, 3  # the first time, and again at a much higher mode
 _MAX_SWAP_SHARE = 1 / 12  # of a small budget
 
 _N_SCATTERED = 256  # candidates for the probes

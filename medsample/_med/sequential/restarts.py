@@ -40,9 +40,11 @@ def try_swaps(
     Returns the symmetry that the exact ones generate, and the most promising of the others.
     """
     space, whiten = region.surrogate.space, region.surrogate.transform
-    swaps, prior = plausible_swaps(space.parameters), space.parameters.log_prior
+    parameters = evaluator.parameters
+    swaps, reference = plausible_swaps(parameters), parameters.reference
+    prior = parameters.log_prior if reference is None else reference.log_pdf
     x, deep = space.to_user(np.array([region.best, region.cloud[0]])), bulk_depth(space.dim)
-    swaps = swaps[(swaps.signs > 0).all(axis=1)] if exchanges_only else swaps
+    swaps = swaps[(np.diff(swaps.order) != 1).any(axis=1)] if exchanges_only else swaps
     images = swaps(x[:1])[0]
     with np.errstate(all="ignore"):
         moves = np.linalg.norm(
@@ -50,13 +52,11 @@ def try_swaps(
         )
     # An image within the same mode would teach nothing.
     losses = prior(x[:1]) - prior(images)
-    # A small budget can only afford those that may be exact.
-    is_fair = (
-        np.abs(losses) < _SAME_VALUE
-        if most < 4 * space.dim and not exchanges_only
-        else losses < deep
-    )
-    rows = np.flatnonzero(~(moves < _SAME_MODE) & is_fair)[: most - 3]
+    # Those that may be exact come first, and are all that a small budget can afford.
+    is_level = np.abs(losses) < _SAME_VALUE
+    is_fair = is_level if most < 4 * space.dim and not exchanges_only else losses < deep
+    rows = np.flatnonzero(~(moves < _SAME_MODE) & is_fair)
+    rows = rows[np.argsort(~is_level[rows], kind="stable")][: most - 3]
     if most < 4 or not len(rows):
         return None, []
     swaps, images = swaps[rows], images[rows]
