@@ -39,7 +39,7 @@ def run_smed(problem, seed, budget, rule):
             problem.function, budget // 3, prior=problem.prior, method="smed",
             max_evals=budget, options=ms.MEDOptions(rule=rule), **common,
         )  # fmt: skip
-        idata = ms.sample(design.surrogate, bounds=problem.bounds, **common)
+        idata = ms.sample(design.surrogate, **common)
     cpu = time.process_time() - start
     draws = idata["posterior"]["x"].values.reshape(-1, len(problem.prior))
     return draws, ms.evidence(idata).log_z, design.n_evals, cpu, design.surrogate.reliable
