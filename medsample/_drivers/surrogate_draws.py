@@ -13,7 +13,7 @@ from medsample._surrogate.check import Check, stratified
 from medsample._surrogate.local import bulk_depth
 
 _KOLMOGOROV = 1.4  # over √n, the usual largest distance between n draws and their marginals
-_RAKING_PASSES = 12
+_RAKING_PASSES = 12  # the margins settle within a few
 _POINTS_PER_CELL = 4  # of a margin that is raked, on average over the parameters
 
 

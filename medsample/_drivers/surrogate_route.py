@@ -21,7 +21,7 @@ from medsample._med.sequential.plan import USUAL_EVALS, Plan
 from medsample._surrogate.check import choose_fresh, measure
 from medsample._surrogate.local import max_training
 
-MAX_PARAMETERS = 50
+MAX_PARAMETERS = 50  # beyond it the trend has no cross products
 _AMPLE_EVALS = 1000  # a parameter: the limit when none is given
 _CHECK_SHARE = 0.12  # of the budget; it measures a total variation to about a fifth of itself
 _MIN_CHECK = 8  # fresh points, below which the leave-one-out error says more
@@ -29,7 +29,7 @@ _AMPLE_CHECK = 200  # fresh points, with which a hundredth of the mass is unlike
 _GOOD_ENOUGH = 0.03  # a total variation whose effect the noise of 10,000 draws hides
 _WORTH_RESUMING = 1.25  # the least growth in the evaluations that would improve a surrogate
 _MIN_SAMPLE = 4000  # effective draws behind the surrogate's own integral
-_MAX_FRESH_PER_DRAW = 4
+_MAX_FRESH_PER_DRAW = 4  # weights more uneven than that would need the exact route
 _NO_BOUND = (
     "So few evaluations give no bound on unseen modes: they tried swaps of the main mode, probes "
     "and a few further climbs."

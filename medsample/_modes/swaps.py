@@ -13,7 +13,7 @@ from medsample._core.types import Array, Indices
 from medsample._target.parameters import Parameters
 
 _MAX_GROUP = 120  # the labellings of five components
-_MAX_COMPONENTS = 5
+_MAX_COMPONENTS = 5  # with more, the parameters are too many for a small budget
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,7 @@ def choose_fresh(
     sample: ImportanceSample, size: int, rng: np.random.Generator
 ) -> tuple[Indices, Array]:
     """The rows of the sample to evaluate, and the chance that each had of being drawn."""
-    warm = normalise(np.minimum(sample.log_density / 2 - sample.log_proposal, np.inf))
+    warm = normalise(sample.log_density / 2 - sample.log_proposal)
     warm = np.minimum(warm, 10 / len(warm))  # or a few remote rows would take the whole share
     chances = (1 - _WARM_SHARE - _HEAVY_SHARE) * sample.weights + _HEAVY_SHARE / len(warm)
     chances += _WARM_SHARE * warm / warm.sum()

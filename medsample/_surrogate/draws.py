@@ -16,7 +16,7 @@ from medsample._surrogate.surrogate import JointSurrogate
 
 _TAIL_SHARE, _TAIL_DOF = 0.2, 4  # of the proposal, drawn from Student-t twins of its normals
 _PILOT = 2048  # draws that each refit of the proposal learns from
-_MAX_REFITS = 3
+_MAX_REFITS = 3  # later ones gain little
 _EFFICIENT = 0.5  # the effective share of the draws at which refitting stops
 _MAX_EXCESS = 4  # times the wanted effective size that may be drawn to reach it
 

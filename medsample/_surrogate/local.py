@@ -7,13 +7,14 @@ import numpy as np
 
 from medsample._core.quadratic import n_quadratic_terms, quadratic_basis, quadratic_gradient
 from medsample._core.types import Array, Indices
-from medsample._surrogate.inputs import InputTransform, fit_transform
+from medsample._surrogate.input_fit import fit_transform
+from medsample._surrogate.inputs import InputTransform
 from medsample._surrogate.process import Data, Process, default_settings, fit_settings
 from medsample._surrogate.support import Support
 from medsample._target.space import Space
 
 _MAX_TUNING = 240  # points that estimate the settings, beside one for each term of the trend
-_MAX_ANCHORS = 500
+_MAX_ANCHORS = 500  # good points that the reach is measured from: they outline any bulk
 _DEEP = 3.0  # the relative depth beyond which a value only says that there is no mass
 _DEEPEST = 1e3  # the relative depth beyond which a value is of no use to the fit
 _REMOTEST = 1e3  # whitened distance beyond which a point would spoil the rounding

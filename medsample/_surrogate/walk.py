@@ -11,8 +11,8 @@ import numpy as np
 from medsample._core.types import Array
 from medsample._core.whitening import TINY_RIDGE, Whitening
 
-_LEAPS = 3
-_MAX_STEPS = 16
+_LEAPS = 3  # leapfrog steps: with a tuned length, they cross a normal
+_MAX_STEPS = 16  # while the walkers still climb; the next round goes on from there
 
 
 @np.errstate(all="ignore")

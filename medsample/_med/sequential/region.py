@@ -12,6 +12,8 @@ from medsample._surrogate.walk import walk
 from medsample._target.space import Space
 
 FASTEST_COOLING = 10.0  # in one round; the walkers could not follow more
+# The errors in the tempered log-density at which it may cool: freely, and ahead of a slow schedule.
+_FAIR_ERROR, _HELD_ERROR = 1 / 2, 1 / 3
 _LEADING_SHARE = 0.15  # of a region's evaluations, which are kept within its tempered bulk
 _GROWTH = 1.15  # of the evaluations, after which the settings are estimated again
 _FIRST_STEPS, _LATER_STEPS = 20, 9  # toward the best settings; later fits start near them
@@ -94,39 +96,45 @@ def fit_region(
     The temperature is within `limits`, or below them if the surrogate is accurate enough.
     A new region's surrogate starts from the form of `model`.
     """
-    dim, top = space.dim, runs.values.max()
-    best, earlier = runs.values.argmax(), runs.values[: max(len(runs) - 3 * dim - 3, 1)].argmax()
-    with np.errstate(invalid="ignore"):
-        rise = float(top - runs.values[earlier]) if n_own > 3 * dim + 3 else np.inf
-    depths = np.sort(top - runs.values[runs.values > -np.inf])
-    leader = min(max(2 * dim + 2, int(_LEADING_SHARE * n_own)), len(depths) // 2)
-    temperature = depths[leader] / (2 + dim / 2)  # at which it is as deep as a draw would be
-    previous: LocalSurrogate | None
+    dim, top, best = space.dim, runs.values.max(), runs.z[runs.values.argmax()]
+    recent = 3 * dim + 3  # evaluations: enough for a few steps of a climb
+    rise = top - runs.values[: max(len(runs) - recent, 1)].max() if n_own > recent else np.inf
     if isinstance(last, Region):
-        if top - last.top < bulk_depth(dim) * last.temperature:
-            # Cool as fast as the surrogate's own accuracy allows.
-            temperature = min(temperature, max(last.temperature / FASTEST_COOLING, 2 * last.error))
-        is_due = not last.is_settled or top > last.top + 1 or n_own > _GROWTH * last.tuned_at
-        is_exact = last.error < _EXACT and n_own < 2 * last.tuned_at
-        walkers, previous, steps = (
-            last.walkers,
-            last.surrogate,
-            _LATER_STEPS * int(is_due and not is_exact),
-        )
+        walkers, model, steps = last.walkers, last.surrogate, _tuning_steps(last, top, n_own)
+        temperature = _temperature(runs, n_own, limits, last)
     else:
-        walkers, previous, steps = last, model, _FIRST_STEPS
+        walkers, steps, temperature = last, _FIRST_STEPS, _temperature(runs, n_own, limits)
         high = runs.z[runs.values > top - bulk_depth(dim)]
         if model is None and len(high) > max(5 * dim + 5, len(runs) / 4):  # as from a checkpoint
             walkers = high[rng.integers(len(high), size=len(last))]
-    floor = min(limits[0], 3 * last.error if isinstance(last, Region) else np.inf)
-    temperature = max(1.0, min(max(temperature, floor), limits[1]))
     cloud = walkers[: len(walkers) // 2]
-    surrogate = LocalSurrogate(space, runs.z, runs.values, cloud, temperature, previous, steps)
-    walkers = _move(
-        surrogate, _renew(surrogate, walkers, runs, rng), runs.z[best], spread, rng, _STEPS
-    )
+    surrogate = LocalSurrogate(space, runs.z, runs.values, cloud, temperature, model, steps)
+    walkers = _move(surrogate, _renew(surrogate, walkers, runs, rng), best, spread, rng, _STEPS)
     tuned_at = last.tuned_at if isinstance(last, Region) and not steps else n_own
-    return Region(surrogate, walkers, surrogate.forecast(walkers), runs.z[best], rise, tuned_at)
+    return Region(surrogate, walkers, surrogate.forecast(walkers), best, float(rise), tuned_at)
+
+
+def _temperature(
+    runs: TrainingSet, n_own: int, limits: tuple[float, float], last: Region | None = None
+) -> float:
+    """That at which the leading runs are as deep as draws would be, or less if accuracy allows."""
+    dim, top, floor = runs.z.shape[1], runs.values.max(), limits[0]
+    depths = np.sort(top - runs.values[runs.values > -np.inf])
+    leader = min(max(2 * dim + 2, int(_LEADING_SHARE * n_own)), len(depths) // 2)
+    temperature = depths[leader] / (2 + dim / 2)
+    if last is not None:
+        floor = min(floor, last.error / _HELD_ERROR)
+        if top - last.top < bulk_depth(dim) * last.temperature:  # else it is on new ground
+            accurate = max(last.temperature / FASTEST_COOLING, last.error / _FAIR_ERROR)
+            temperature = min(temperature, accurate)
+    return max(1.0, min(max(temperature, floor), limits[1]))
+
+
+def _tuning_steps(last: Region, top: float, n_own: int) -> int:
+    """The settings are estimated again while the region moves, and as its evaluations grow."""
+    is_due = not last.is_settled or top > last.top + 1 or n_own > _GROWTH * last.tuned_at
+    is_exact = last.error < _EXACT and n_own < 2 * last.tuned_at
+    return _LATER_STEPS if is_due and not is_exact else 0
 
 
 def spread_out(region: Region, spread: Array, rng: np.random.Generator) -> Region:

@@ -19,7 +19,7 @@ from medsample._target.space import Space
 _SAME_VALUE = 1e-4  # above rounding and a solver's tolerance, and too small to be met by chance
 _START_RADIUS = 0.3  # of a new region, as a share of the way to the nearest better point
 _VALLEY = 3.0  # a dip in the log-density that a bend in one ridge would hardly make
-_SAME_MODE = 1.5  # whitened distance
+_SAME_MODE = 1.5  # a whitened distance within which an image would teach nothing
 _WIDENING = 1.5  # of an image of a mode, which is only near another mode
 
 
@@ -50,7 +50,6 @@ def try_swaps(
         moves = np.linalg.norm(
             whiten(space.to_internal(images)) - whiten(region.best[None]), axis=1
         )
-    # An image within the same mode would teach nothing.
     losses = prior(x[:1]) - prior(images)
     # Those that may be exact come first, and are all that a small budget can afford.
     is_level = np.abs(losses) < _SAME_VALUE
