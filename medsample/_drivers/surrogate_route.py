@@ -27,7 +27,6 @@ _CHECK_SHARE = 0.12  # of the budget; it measures a total variation to about a f
 _MIN_CHECK = 8  # fresh points, below which the leave-one-out error says more
 _AMPLE_CHECK = 200  # fresh points, with which a hundredth of the mass is unlikely to go unseen
 _GOOD_ENOUGH = 0.03  # a total variation whose effect the noise of 10,000 draws hides
-_WORTH_RESUMING = 1.25  # the least growth in the evaluations that would improve a surrogate
 _MIN_SAMPLE = 4000  # effective draws behind the surrogate's own integral
 _MAX_FRESH_PER_DRAW = 4  # weights more uneven than that would need the exact route
 _NO_BOUND = (
@@ -80,7 +79,8 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     frozen, fresh = None, None
     try:
         frozen, fresh = _learn_and_test(learner, last, wanted)
-        if _is_poor(fresh) and learning > _WORTH_RESUMING * evaluator.n_evals:
+        # The fresh draws show it where it was wrong, if enough are left to test it again.
+        if _is_poor(fresh) and last - evaluator.n_evals >= min(kept_back, _AMPLE_CHECK):
             learner.demand_more()
             frozen, fresh = _learn_and_test(learner, last, wanted)
         if fresh and (has_blobs or _is_poor(fresh)):
@@ -120,7 +120,11 @@ def _learn_and_test(learner: Learner, last: int, wanted: Wanted) -> tuple[Frozen
     evaluator.progress.stage("Learning the posterior", budget)
     run_rounds(learner, evaluator, budget)
     frozen = freeze(learner, max(wanted.draws * wanted.chains, _MIN_SAMPLE))
-    count = max(_AMPLE_CHECK, int(evaluator.n_evals * _CHECK_SHARE / (1 - _CHECK_SHARE)))
+    usual = int(evaluator.n_evals * _CHECK_SHARE / (1 - _CHECK_SHARE)) + 1
+    # After an early stop the test can be larger, but half of what is left is kept for a second.
+    count = min(
+        max(_AMPLE_CHECK, usual), max((last - evaluator.n_evals) // 2, last - learner.plan.budget)
+    )
     count = min(_in_batches(count, wanted.batch_size), last - evaluator.n_evals)
     return frozen, _test(evaluator, frozen, count, learner.rng) if count >= _MIN_CHECK else None
 

@@ -19,6 +19,9 @@ from medsample._surrogate.surrogate import JointSurrogate
 _MIN_FITS = 4  # before the walkers can be trusted to have found the surrogate's shape
 _N_SAMPLED = 500  # draws at which the errors are averaged
 _HIGH = 6.0  # a depth at which a point away from the mass is likely to be on a hill that matters
+_STARVED = 50  # evaluations a parameter, below which no second climb can have been made
+_LOW = 30.0  # the depth of a point about eight deviations from another mode
+_FAR = 20.0  # squared distance over depth: ten times a normal's, so no tail of a known mode
 _MAX_CUT = 0.05  # of the mass, beyond the reach of the evaluations
 
 
@@ -80,8 +83,8 @@ def freeze(learner: Learner, size: int) -> Frozen:
     doubts = []
     if count := _n_unvisited(learner, regions):
         doubts.append(
-            f"The surrogate may miss modes: the density is high at {count} of the points tried "
-            "away from its mass, and no evaluations were left to climb there. Raise `max_evals`."
+            f"The surrogate may miss modes: {count} of the points tried lie high on other "
+            "hills, and no evaluations were left to climb there. Raise `max_evals`."
         )
     if is_floor(values := learner.evaluator.remembered()[1]):
         doubts.append(
@@ -106,5 +109,11 @@ def _n_unvisited(learner: Learner, regions: list[Region]) -> int:
     )
     for start in learner.waiting:
         is_open |= (runs.x == start.x).all(axis=1)
-    high = runs[is_open & (runs.values > runs.values.max() - _HIGH)]
-    return int(np.all([stands_apart(r, high.z, high.values) for r in regions], axis=0).sum())
+    # With no evaluations to spare for a climb, even a low point far from the mass is a lead.
+    is_starved = len(runs) < _STARVED * learner.dim
+    depths = runs.values.max() - runs.values
+    high = runs[is_open & (depths < (_LOW if is_starved else _HIGH))]
+    is_lead = np.all([stands_apart(r, high.z, high.values) for r in regions], axis=0)
+    gaps = np.min([r.surrogate.remoteness(r.surrogate.transform(high.z)) for r in regions], axis=0)
+    is_far = gaps**2 > _FAR * (runs.values.max() - high.values)
+    return int((is_lead & (is_far | (high.values > runs.values.max() - _HIGH))).sum())
