@@ -9,7 +9,13 @@ from medsample._core.quadratic import n_quadratic_terms, quadratic_basis, quadra
 from medsample._core.types import Array, Indices
 from medsample._surrogate.input_fit import fit_transform
 from medsample._surrogate.inputs import InputTransform
-from medsample._surrogate.process import Data, Process, default_settings, fit_settings
+from medsample._surrogate.process import (
+    Data,
+    Process,
+    default_settings,
+    fit_settings,
+    rough_settings,
+)
 from medsample._surrogate.support import Support
 from medsample._target.space import Space
 
@@ -104,7 +110,9 @@ class LocalSurrogate:
             some = _thinned(rows, _MAX_TUNING + n_quadratic_terms(dim))
             tolerance = 0.1 + self._beyond_core(values[some]) ** 2
             self.transform = fit_transform(self.transform, cloud, z[some], y[some], tolerance)
-            settings = fit_settings(data(some), settings, steps)
+            is_inherited = previous is None and len(rows) > _MAX_TUNING / 2
+            starts = [settings, rough_settings(dim)] if is_inherited else [settings]
+            settings = fit_settings(data(some), starts, steps)
         self.z, self.process = z[rows], Process(data(rows), settings)
 
         anchors = z[_thinned(np.flatnonzero(depths <= 1), _MAX_ANCHORS)]

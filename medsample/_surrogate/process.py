@@ -157,8 +157,13 @@ class Process:
         return float(data.values @ weights + 2 * np.log(self._factor.diagonal()).sum()), gradient
 
 
-def fit_settings(data: Data, start: Array, steps: int) -> Array:
-    """The settings after about `steps` steps toward their posterior mode, from `start`."""
+def rough_settings(dim: int) -> Array:
+    """A start for many narrow modes, which from the default would pass for noise."""
+    return default_settings(dim) + np.r_[6, 0, 4, -1, 0, 2.5, np.zeros(dim * dim)]
+
+
+def fit_settings(data: Data, starts: list[Array], steps: int) -> Array:
+    """The best settings after about `steps` steps from each start toward their posterior mode."""
     (size, dim), gram = data.inputs.shape, data.terms @ data.terms.T
     mean, sd, low, high = np.vstack([_SETTINGS, [(0, _STRETCH_SD, -3, 3)] * dim**2]).T
     unit = np.r_[3, 8, 4, 2, 3, 0.6, np.ones(dim**2)]  # steps that matter about equally
@@ -171,12 +176,10 @@ def fit_settings(data: Data, start: Array, steps: int) -> Array:
         slope = (gradient + 2 * offset / sd) * unit / (_KNEE * size) / np.hypot(1, value)
         return float(np.arcsinh(value)), slope
 
-    found = optimize.minimize(
-        objective,
-        start / unit,
-        jac=True,
-        method="L-BFGS-B",
-        bounds=optimize.Bounds(low / unit, high / unit),
-        options={"maxfun": steps, "maxls": 6, "ftol": 1e-5},
-    )
-    return found.x * unit
+    limits = optimize.Bounds(low / unit, high / unit)
+    options = {"maxfun": steps, "maxls": 6, "ftol": 1e-5}
+    found = [
+        optimize.minimize(objective, start / unit, jac=True, bounds=limits, options=options)
+        for start in starts
+    ]
+    return min(found, key=lambda end: end.fun).x * unit

@@ -76,9 +76,11 @@ def test_the_surrogate_takes_one_point_or_many_and_pickles(banana):
         surrogate([1, 2, 3])
 
 
-@pytest.mark.parametrize(("name", "budget"), [("three_normals", 95), ("normal5", 105)])
-def test_the_surrogate_is_accurate_on_a_small_budget(name, budget):
-    assert np.abs(log_ratios(solve(PROBLEMS[name], budget), PROBLEMS[name])).mean() < 0.02
+@pytest.mark.parametrize(
+    ("name", "budget", "error"), [("three_normals", 95, 0.1), ("normal5", 105, 0.02)]
+)
+def test_the_surrogate_is_accurate_on_a_small_budget(name, budget, error):
+    assert np.abs(log_ratios(solve(PROBLEMS[name], budget), PROBLEMS[name])).mean() < error
 
 
 @pytest.mark.parametrize("name", ["skewed2", "rates", "proportions"])

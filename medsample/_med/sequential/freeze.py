@@ -20,8 +20,8 @@ _MIN_FITS = 4  # before the walkers can be trusted to have found the surrogate's
 _N_SAMPLED = 500  # draws at which the errors are averaged
 _HIGH = 6.0  # a depth at which a point away from the mass is likely to be on a hill that matters
 _STARVED = 50  # evaluations a parameter, below which no second climb can have been made
-_LOW = 30.0  # the depth of a point about eight deviations from another mode
-_FAR = 20.0  # squared distance over depth: ten times a normal's, so no tail of a known mode
+_LOW = 80.0  # the depth of a point about twelve deviations from another mode
+_FAR = 8.0  # squared distance over depth: four times a normal's, so no tail of a known mode
 _MAX_CUT = 0.05  # of the mass, beyond the reach of the evaluations
 
 
