@@ -7,10 +7,11 @@ import numpy as np
 from medsample._core.types import Array, Indices
 from medsample._hamiltonian.component import Component, fit_component, leading_axes
 from medsample._hamiltonian.moves import Kernel, Walkers, glide
-from medsample._hamiltonian.search import group, settle
+from medsample._hamiltonian.search import N_WALKERS, group, settle
+from medsample._isep.options import MORE_EFFORT
 from medsample._target.gradient import GradientDensity
+from medsample._target.wording import Wording
 
-N_WALKERS = 32  # enough to spread the cost of a vectorised call, and few enough to warm up
 MAX_MODES = 12
 _MIN_WALKERS = 8  # in each mode
 _WINDOWS = (8, 12, 20, 40)  # moves; the last is repeated while the fit still changes
@@ -33,6 +34,16 @@ class Adapted:
     finders: Array  # how many of the starts led to each mode
     dropped_modes: bool  # there were more than `MAX_MODES`
     stages: tuple[tuple[int, float, int], ...]  # evaluations, acceptance and modes, by window
+
+    def doubts(self, heavy: Indices, wording: Wording) -> list[str]:
+        """As in Good and Turing's estimate, `heavy` modes found once tell of modes not found."""
+        if not self.dropped_modes and np.count_nonzero(self.finders[heavy] < 1.5) <= 1:
+            return []
+        return [
+            f"The search was still finding modes when it stopped, and it keeps at most {MAX_MODES}"
+            f", so others may be missing. Pass {MORE_EFFORT}, {wording.start} near each mode, or "
+            "order any exchangeable parameters."
+        ]
 
 
 @dataclass(frozen=True)

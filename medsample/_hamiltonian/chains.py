@@ -10,7 +10,7 @@ from medsample._hamiltonian.moves import Kernel, Walkers, glide, jump, propose_j
 from medsample._isep.verdict import mixing_doubts
 from medsample._target.gradient import GradientDensity
 
-_MAX_JUMPS = 4  # for each draw; a jump costs one evaluation, and a Hamiltonian move several
+MIN_EXCHANGE = 0.3  # with less, 10,000 draws would leave a mode's weight off by over 0.012
 _TRIED_JUMPS = 64  # from each mode to each other one
 _SUSPECTS = 6  # parameters that get ArviZ's diagnostics, which are too slow for a thousand
 _TOLERATED_DIVERGENCES = 0.001  # of the moves: what they miss is below the Monte Carlo error
@@ -50,7 +50,7 @@ def run_walkers(
     stats, reached = np.zeros((4, count, length)), 0
     try:
         for done in range(-discard, length * thin):
-            for _ in range(min(len(kernel.components) - 1, _MAX_JUMPS) if jumps else 0):
+            for _ in range(kernel.jumps if jumps else 0):
                 walkers = jump(density, kernel, walkers, rng)
             move = glide(density, kernel, walkers, rng)
             walkers = move.walkers
@@ -68,13 +68,15 @@ def run_walkers(
 def exchange_rate(density: GradientDensity, kernel: Kernel, recent: Walkers) -> float:
     """The share of its memory of the modes that a walker loses at each draw."""
     count = len(kernel.components)
+    if count == 1:
+        return 1.0
     chances = np.zeros((count, count))
     for old, new in np.argwhere(~np.eye(count, dtype=bool)):
         walkers = recent[recent.labels == old][-_TRIED_JUMPS:]
         chance = propose_jump(density, kernel, walkers, np.full(len(walkers), new))[1]
         chances[old, new] = chance.mean() / (count - 1)
     kept = np.sort(np.linalg.eigvals(chances + np.diag(1 - chances.sum(axis=1))).real)[-2]
-    return float(1 - max(kept, 0.0) ** min(count - 1, _MAX_JUMPS))
+    return float(1 - max(kept, 0.0) ** kernel.jumps)
 
 
 def draw_doubts(draws: Draws, chains: int) -> list[str]:

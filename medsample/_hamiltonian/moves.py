@@ -7,19 +7,25 @@ the points follow the target, and at power 0 the mixture.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from medsample._core.types import Array, Indices, Mask
 from medsample._hamiltonian.component import Component
-from medsample._target.gradient import GradientDensity
 
 _DIVERGENT = 1000.0  # an error in the energy, as in Stan and PyMC
 _ABYSS = 1e4  # a fall in the log-density, for each parameter, from which no path returns
+_MAX_JUMPS = 4  # a jump costs one evaluation, and a Hamiltonian move several
 _MAX_LEAPS = 128  # in one move, which bounds the cost of a target that cannot be whitened
 # Varied steps reach into necks, and varied lengths keep any direction from resonating.
 _STEP_RANGE, _LENGTH_RANGE = (0.6, 1.2), (0.6, 1.4)
+
+
+class Target(Protocol):
+    """The log-density and its gradient at rows of `z`."""
+
+    def __call__(self, z: Array, may_be_drawn: bool = True) -> tuple[Array, Array]: ...
 
 
 @dataclass(frozen=True)
@@ -38,7 +44,7 @@ class Walkers:
         return Walkers(*(column[rows] for column in vars(self).values()))
 
     @classmethod
-    def at(cls, density: GradientDensity, points: Array, labels: Indices) -> "Walkers":
+    def at(cls, density: Target, points: Array, labels: Indices) -> "Walkers":
         return cls(points, *density(points), labels)
 
     @classmethod
@@ -66,6 +72,11 @@ class Kernel:
     def leaps(self) -> float:
         """The mean number in a move. It must not depend on the labels, which are state."""
         return min(float(np.max(self.lengths / self.steps) / np.mean(_STEP_RANGE)), _MAX_LEAPS)
+
+    @property
+    def jumps(self) -> int:
+        """How many to try for each draw."""
+        return min(len(self.components) - 1, _MAX_JUMPS)
 
     def each(self, method: Callable[..., Array], labels: Indices, rows: Array) -> Array:
         """A method of `Component`, applied to each row by its label."""
@@ -108,7 +119,7 @@ class Move:
 
 
 def glide(
-    density: GradientDensity,
+    density: Target,
     kernel: Kernel,
     walkers: Walkers,
     rng: np.random.Generator,
@@ -153,9 +164,7 @@ def glide(
     return Move(walkers.moved(rng.random(n) < chance, new), chance, diverged, lost & ~diverged)
 
 
-def jump(
-    density: GradientDensity, kernel: Kernel, walkers: Walkers, rng: np.random.Generator
-) -> Walkers:
+def jump(density: Target, kernel: Kernel, walkers: Walkers, rng: np.random.Generator) -> Walkers:
     """Offer each walker the point of another mode that has its own whitened coordinates."""
     count = len(kernel.components)
     labels = (walkers.labels + rng.integers(1, count, len(walkers))) % count
@@ -164,7 +173,7 @@ def jump(
 
 
 def propose_jump(
-    density: GradientDensity, kernel: Kernel, walkers: Walkers, labels: Indices
+    density: Target, kernel: Kernel, walkers: Walkers, labels: Indices
 ) -> tuple[Walkers, Array]:
     """The walkers' images in the modes `labels`, and the chance of accepting each."""
     white = kernel.each(Component.whiten, walkers.labels, walkers.points)

@@ -11,18 +11,23 @@ from medsample._core.types import Array
 from medsample._evidence.bridge import make_evidence
 from medsample._evidence.run import History, Run, Weighted
 from medsample._execution.evaluator import Evaluator
-from medsample._hamiltonian.adapt import MAX_MODES, N_WALKERS, Adapted, adapt
-from medsample._hamiltonian.chains import Draws, draw_doubts, exchange_rate, run_walkers
+from medsample._hamiltonian.adapt import Adapted, adapt
+from medsample._hamiltonian.chains import (
+    MIN_EXCHANGE,
+    Draws,
+    draw_doubts,
+    exchange_rate,
+    run_walkers,
+)
 from medsample._hamiltonian.evidence import Goal, Mass, estimate_mass
 from medsample._hamiltonian.moves import Walkers
-from medsample._hamiltonian.search import Starts, choose_starts
+from medsample._hamiltonian.search import N_WALKERS, Starts, choose_starts
 from medsample._isep.options import MORE_EFFORT, SampleOptions
 from medsample._target.gradient import GradientDensity
 
 MAX_PARAMETERS = 2000  # the default draws then take about 2 GB
 USUAL_EVALS = 100_000
-_MIN_EXCHANGE = 0.3  # with less, 10,000 draws would leave a mode's weight off by over 0.012
-_MIXING_MOVES = 15  # at that rate, they erase the walkers' even start among the modes
+_MIXING_MOVES = 15  # at `MIN_EXCHANGE`, they erase the walkers' even start among the modes
 _AIM, _WEIGHING_AIM = 0.07, 0.04  # standard errors: of log Z, and of each mode's log mass
 _TEMPERING = 100_000  # evaluations at most for the evidence alone: about what the draws cost
 _MAX_SE = 0.3  # of log Z: more would blur a Bayes factor of 2
@@ -44,10 +49,9 @@ def sample_by_gradient(
 ) -> Run:
     """Adapt, freeze, draw and bridge."""
     rng, density = np.random.default_rng(evaluator.seed), GradientDensity.of(evaluator)
-    starts = choose_starts(density, max(round(N_WALKERS * options.effort), 8), rng)
+    starts = choose_starts(density, options.effort, rng)
     adapted = adapt(density, starts.walkers, options.effort, rng)
-    count = len(adapted.kernel.components)
-    mixes = count == 1 or exchange_rate(density, adapted.kernel, adapted.recent) >= _MIN_EXCHANGE
+    mixes = exchange_rate(density, adapted.kernel, adapted.recent) >= MIN_EXCHANGE
     draw = _draw_together if mixes else _draw_apart
     sampled = draw(density, adapted, draws * chains, chains, options, rng)
     with use_clock(None):
@@ -165,13 +169,7 @@ def _conclude(
         doubts.append(
             f"The chains have {reached} of {shape[1]} draws, as {cause}. Raise that limit."
         )
-    # As in Good and Turing's estimate, modes that one start found tell of modes that none did.
-    if adapted.dropped_modes or np.count_nonzero(adapted.finders[listed] < 1.5) > 1:
-        doubts.append(
-            f"The search was still finding modes when it stopped, and it keeps at most {MAX_MODES}"
-            f", so others may be missing. Pass {MORE_EFFORT}, {evaluator.parameters.wording.start} "
-            "near each mode, or order any exchangeable parameters."
-        )
+    doubts += adapted.doubts(listed, evaluator.parameters.wording)
     if not doubts and not (mass.is_sound and mass.se <= _MAX_SE):
         cause = f"the posterior is too far from normal. Pass {MORE_EFFORT}, or reparameterise it"
         if evaluator.remaining < USUAL_EVALS / 100:

@@ -16,7 +16,8 @@ from medsample._target.gradient import GradientDensity, check_gradient
 from medsample._target.reference import GivenReference, PriorReference
 from medsample._target.space import Space
 
-_CHECK_STARTS = 8
+N_WALKERS = 32  # enough to spread the cost of a vectorised call, and few enough to warm up
+_MIN_STARTS = 8
 _JITTER = 2.0  # of a start in each internal coordinate, as in Stan
 _SHRINKS = 12  # each brings an impossible start three times nearer to a possible one
 _MOVES, _LEAPS = 6, 5  # between two fits of a walker's scales, and in each move
@@ -37,7 +38,7 @@ def check_at_start(density: GradientDensity) -> None:
     """Test the user's gradient near the best of a few starts, if any is possible."""
     evaluator, space = density.evaluator, density.space
     evaluator.progress.stage("Checking the gradient")
-    points = _scatter(space, _CHECK_STARTS, np.random.default_rng(evaluator.seed))[0]
+    points = _scatter(space, _MIN_STARTS, np.random.default_rng(evaluator.seed))[0]
     values = evaluator(space.to_user(points))
     if values.max() > -np.inf:
         # Not at the user's own point, which may be a summit, where a wrong factor does not show.
@@ -48,8 +49,9 @@ def check_at_start(density: GradientDensity) -> None:
         check_gradient(evaluator, space, best + 0.01 * (other - best))
 
 
-def choose_starts(density: GradientDensity, n: int, rng: np.random.Generator) -> Starts:
-    """`n` walkers at points of positive density."""
+def choose_starts(density: GradientDensity, effort: float, rng: np.random.Generator) -> Starts:
+    """Walkers at points of positive density."""
+    n = max(round(N_WALKERS * effort), _MIN_STARTS)
     points, drawn = _scatter(density.space, n, rng)
     # These are remembered, so that a run cut short has something to return.
     possible = density.evaluator(density.space.to_user(points)) > -np.inf

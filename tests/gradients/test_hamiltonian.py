@@ -85,4 +85,4 @@ def test_a_funnel_is_not_passed_in_silence():
         return np.column_stack([-x[:, 0] / 9 - 4.5 - (rest * x[:, 1:]).sum(axis=1) / 2, rest])
 
     with pytest.warns(ms.MedsampleWarning, match="diverged|effective sample size"):
-        run(target, gradient, x0=np.ones(10), draws=200, options=ms.SampleOptions(effort=0.1))
+        run(target, gradient, x0=np.ones(10), draws=100, options=ms.SampleOptions(effort=0.1))

@@ -33,6 +33,19 @@ def test_two_modes_of_a_hierarchical_model():
     assert float((result["posterior"]["mu"] > 0).mean()) == pytest.approx(share, abs=0.03)
 
 
+def test_the_step_jumps_between_them_too():
+    model, _, share = two_populations(60)
+    with model:
+        step = ms.ISEP(compile_kwargs={"mode": "FAST_COMPILE"})
+        result = pm.sample(
+            150, tune=5, step=step, chains=2, cores=1, random_seed=0, progressbar=False,
+            compute_convergence_checks=False,
+        )  # fmt: skip
+    assert float((result["posterior"]["mu"] > 0).mean()) == pytest.approx(share, abs=0.08)
+    assert not result["sample_stats"]["diverging"].values.any()
+    assert float(result["sample_stats"]["isep_local_accepted"].mean()) > 0.6
+
+
 def test_the_gradient_of_a_logistic_model_with_groups():
     with pm.Model() as model:
         effects = pm.Normal("effects", 0, pm.HalfNormal("tau"), shape=3)

@@ -38,6 +38,7 @@ class Draw:
     jumps: int
     accepted: int
     local_accepted: float  # NaN if no local move was tried
+    diverged: bool = False
 
 
 class WholeChain:

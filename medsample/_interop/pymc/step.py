@@ -16,21 +16,28 @@ from medsample._core.types import Array, Seed
 import_extra("pymc", "pymc")
 
 from pymc.model import modelcontext
+from pymc.pytensorf import rewrite_pregrad
 from pymc.step_methods.compound import BlockedStep, StepMethodState
 from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pytensor import grad
 
 from medsample._core.errors import warn
 from medsample._core.float_errors import shielded
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
+from medsample._hamiltonian.hosted import FrozenKernel, freeze_kernel
+from medsample._hamiltonian.sampler import MAX_PARAMETERS
 from medsample._interop.pymc.chains import ConditionalChain, Draw, Target, WholeChain
+from medsample._interop.pymc.gradient_chain import GradientChain
 from medsample._interop.pymc.graph import DataWatch, compile_native
 from medsample._interop.pymc.model import FlatModel, LogDensity
 from medsample._interop.pymc.prior import ModelPrior
 from medsample._interop.pymc.target import describe_model
-from medsample._isep.build import check_dimension
+from medsample._isep.build import INTENDED_PARAMETERS, check_dimension
 from medsample._isep.hosted import FrozenSampler, freeze_sampler
 from medsample._isep.options import MORE_EFFORT, SampleOptions, check_options
+
+_Chain = WholeChain | ConditionalChain | GradientChain
 
 _STUCK_AFTER_DRAWS = 500  # in a row, with no jump accepted
 _NATIVE_ABOVE = 0.2  # share of draws with a local move, from which compiling it repays itself
@@ -42,7 +49,8 @@ class ISEP(BlockedStep):
 
     Creating it explores the posterior and fits a proposal, as `sample` does. The chains then
     take independent Metropolis-Hastings jumps from that proposal, and local steps. Given only
-    some variables, it runs beside other step methods and adapts while PyMC tunes.
+    some variables, it runs beside other step methods and adapts while PyMC tunes. Given a whole
+    model of over 50 parameters that has a gradient, its local steps are Hamiltonian moves.
 
     Parameters
     ----------
@@ -69,7 +77,7 @@ class ISEP(BlockedStep):
     -----
     ``sample_stats`` gets ``isep_accepted`` (the share of each draw's jumps that were accepted),
     ``isep_acceptance_rate`` (its running mean) and ``isep_local_accepted`` (1 or 0, or NaN for a
-    draw with no local step).
+    draw with no local step). With Hamiltonian moves it gets ``diverging`` too.
 
     Examples
     --------
@@ -117,6 +125,10 @@ class ISEP(BlockedStep):
         model = modelcontext(model)
         self._prepare(FlatModel(model, _value_vars(vars, model), initial_point))
         self._execution = replace(self._execution, progressbar=False)  # PyMC's bar takes over
+        if self._kernel is not None:
+            shapes = self.stats_dtypes_shapes | {"diverging": (bool, [])}
+            dtypes = [{name: dtype for name, (dtype, _) in shapes.items()}]
+            self.__dict__.update(stats_dtypes_shapes=shapes, stats_dtypes=dtypes)
         self.vars = self._flat.value_vars
         self.var_names = tuple(var.name for var in self.vars)
         self.blocked = blocked
@@ -126,7 +138,7 @@ class ISEP(BlockedStep):
         """Begin a new chain. PyMC 5 calls this."""
         self.rng = get_random_generator(rng, copy=False)
         self.tune = True
-        self._chain: WholeChain | ConditionalChain | None = None
+        self._chain: _Chain | None = None
         self._jumps = self._accepted = self._refused = 0
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
@@ -162,13 +174,24 @@ class ISEP(BlockedStep):
         return {**self.__dict__, "_chain": None}
 
     def _prepare(self, flat: FlatModel) -> None:
-        check_dimension(flat.size)
+        may_glide = INTENDED_PARAMETERS < flat.size <= MAX_PARAMETERS
+        may_glide = may_glide and not (flat.others or flat.circular.any())
+        if not may_glide:
+            check_dimension(flat.size)
         graph = flat.log_density()
         self._flat, self._rows = flat, LogDensity(flat, graph)
         self._data = DataWatch([graph], ignore=flat.others.values())
         self._prior = ModelPrior(flat)
+        self._kernel: FrozenKernel | None = None
+        self._native: Any = None
+        if may_glide and (function := self._rows.differentiate()):
+            with Evaluator(function, describe_model(flat, self._prior), self._execution) as rows:
+                self._kernel = freeze_kernel(rows, self._options)
+            smooth = rewrite_pregrad(graph)
+            outputs = [smooth, grad(smooth, flat.vector)]
+            self._native = compile_native([flat.vector], outputs, self._compile_kwargs)
+            return
         self._frozen = self._explore(self._execution.random_seed)
-        self._native = None
         if flat.others or self._frozen.kernel.local_share > _NATIVE_ABOVE:
             self._native = compile_native([flat.vector], graph, self._compile_kwargs)
 
@@ -185,13 +208,15 @@ class ISEP(BlockedStep):
         except ValueError:  # the target can be improper at some values of the other variables
             return self._frozen
 
-    def _begin_chain(self) -> WholeChain | ConditionalChain:
+    def _begin_chain(self) -> _Chain:
         if self._data.has_new_values():
             self._prepare(FlatModel(self._flat.model, self.vars))
         flat = self._flat
         wrap = flat.wrap if flat.circular.any() else None
         target = Target(self._rows, self._log_density_at, wrap, self._rows.has_black_box)
-        if flat.others:
+        if self._kernel is not None:
+            self._chain = GradientChain(self._native, self._kernel, self.rng)
+        elif flat.others:
             self._chain = ConditionalChain(target, self._frozen, self._explore_again, self.rng)
         else:
             # A draw of pm.Metropolis evaluates each parameter's move, so ours may cost as much.
@@ -206,7 +231,7 @@ class ISEP(BlockedStep):
     def _record(self, draw: Draw) -> dict[str, float]:
         self._jumps += draw.jumps
         self._accepted += draw.accepted
-        self._refused = 0 if draw.accepted else self._refused + 1
+        self._refused = 0 if draw.accepted or not draw.jumps else self._refused + 1
         if self._refused == _STUCK_AFTER_DRAWS and not self.tune:
             remedy = f"pass {MORE_EFFORT}"
             if self._flat.others:
@@ -216,9 +241,10 @@ class ISEP(BlockedStep):
                 f"confined to one mode. Check R-hat, and {remedy}."
             )
         return {
-            "isep_accepted": draw.accepted / draw.jumps,
-            "isep_acceptance_rate": self._accepted / self._jumps,
+            "isep_accepted": draw.accepted / draw.jumps if draw.jumps else math.nan,
+            "isep_acceptance_rate": self._accepted / self._jumps if self._jumps else math.nan,
             "isep_local_accepted": draw.local_accepted,
+            **({} if self._kernel is None else {"diverging": draw.diverged}),
         }
 
 

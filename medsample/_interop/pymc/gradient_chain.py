@@ -1,0 +1,48 @@
+"""One chain of the PyMC step on a large model: jumps between modes, then a Hamiltonian move."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from medsample._core.types import Array
+from medsample._hamiltonian.hosted import FrozenKernel
+from medsample._hamiltonian.moves import Walkers, glide, jump
+from medsample._interop.pymc.chains import Draw
+
+
+class GradientChain:
+    """A chain over every variable. They are all unbounded, so the space is a mere shift."""
+
+    def __init__(
+        self, function: Callable[[Array], Any], frozen: FrozenKernel, rng: np.random.Generator
+    ) -> None:
+        self._function, self._kernel, self._rng = function, frozen.adapted.kernel, rng
+        self._origin = frozen.space.to_user(np.zeros((1, frozen.space.dim)))[0]
+        typical = frozen.adapted.recent[-1]
+        self._walker = typical[rng.integers(len(typical), size=1)]
+        self._at: bytes | None = None
+
+    def forget(self) -> None:
+        """Drop the value of the target, which has changed."""
+        self._at = self._at and b""
+
+    def advance(self, x: Array, tuning: bool) -> Draw:
+        kernel, walker, rng = self._kernel, self._walker, self._rng
+        # PyMC's own start lies too far out for the frozen step, so the first draw ignores it.
+        if self._at is not None and x.tobytes() != self._at:
+            walker = Walkers.at(self._density, (x - self._origin)[None], walker.labels)
+        jumped = 0
+        for _ in range(kernel.jumps):
+            before, walker = walker.labels[0], jump(self._density, kernel, walker, rng)
+            jumped += int(walker.labels[0] != before)
+        move = glide(self._density, kernel, walker, rng)
+        moved = float(move.walkers.values[0] != walker.values[0])
+        self._walker, x = move.walkers, self._origin + move.walkers.points[0]
+        self._at = x.tobytes()
+        return Draw(x, kernel.jumps, jumped, moved, bool(move.diverged[0]))
+
+    def _density(self, z: Array, may_be_drawn: bool = True) -> tuple[Array, Array]:
+        value, gradient = self._function(self._origin + z[0])
+        values = np.array([value if np.isfinite(value) else -np.inf], dtype=float)
+        return values, np.where(np.isfinite(gradient), gradient, 0.0)[None]
