@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from medsample._core.types import Array, Indices
-from medsample._hamiltonian.component import Component, fit_component, leading_axes
+from medsample._hamiltonian.component import Component, fit_component, fit_scale, leading_axes
 from medsample._hamiltonian.moves import Kernel, Walkers, glide
 from medsample._hamiltonian.search import N_WALKERS, group, settle
 from medsample._isep.options import MORE_EFFORT
@@ -15,12 +15,12 @@ from medsample._target.wording import Wording
 MAX_MODES = 12
 _MIN_WALKERS = 8  # in each mode
 _WINDOWS = (8, 12, 20, 40)  # moves; the last is repeated while the fit still changes
-_MAX_REPEATS = 6
+_MAX_REPEATS = 4
 _TUNING_MOVES = 12  # for the step alone, under the final components
 _AIM = 0.8  # of the acceptance, as in Stan
 _DIVERGENCE_COST = 10.0  # in acceptance: one divergence in a hundred moves raises the aim by 0.1
 _WALLED = 0.4  # the share of paths that may leave the support
-_SAFE = 0.98  # an acceptance above which shorter steps would not cure divergences
+_SAFE = 0.95  # an acceptance above which shorter steps would not cure divergences
 _LENGTH = 1.9  # a little over the quarter turn that takes a normal to an independent point
 _EARLY_LEAPS = 24  # a limit while the components are rough, and long paths would be wasted
 
@@ -101,7 +101,8 @@ def _fit_modes(
     """The modes that may hold mass, heaviest first. Arrays have a row for each walker."""
     dim = history.points.shape[2]
     masses = history.values.mean(axis=0) + np.log(scales).sum(axis=1)
-    labels = group(density, history.points.mean(axis=0), masses)
+    own_scales = fit_scale(history.points, history.gradients, scales)
+    labels = group(density, history.points.mean(axis=0), own_scales, masses)
     modes = []
     for label in range(labels.max() + 1):
         members = np.flatnonzero(labels == label)

@@ -6,7 +6,7 @@ the points follow the target, and at power 0 the mixture.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -17,7 +17,7 @@ from medsample._hamiltonian.component import Component
 _DIVERGENT = 1000.0  # an error in the energy, as in Stan and PyMC
 _ABYSS = 1e4  # a fall in the log-density, for each parameter, from which no path returns
 _MAX_JUMPS = 4  # a jump costs one evaluation, and a Hamiltonian move several
-_MAX_LEAPS = 128  # in one move, which bounds the cost of a target that cannot be whitened
+_MAX_LEAPS = 64  # in one move, which bounds the cost of a target that cannot be whitened
 # Varied steps reach into necks, and varied lengths keep any direction from resonating.
 _STEP_RANGE, _LENGTH_RANGE = (0.6, 1.2), (0.6, 1.4)
 
@@ -78,6 +78,11 @@ class Kernel:
         """How many to try for each draw."""
         return min(len(self.components) - 1, _MAX_JUMPS)
 
+    def paced_for(self, mode: int) -> "Kernel":
+        """For walkers that stay in one mode, and so need not wait for a slower one."""
+        rows = np.full(len(self.steps), mode)
+        return replace(self, steps=self.steps[rows], lengths=self.lengths[rows])
+
     def each(self, method: Callable[..., Array], labels: Indices, rows: Array) -> Array:
         """A method of `Component`, applied to each row by its label."""
         if len(self.components) == 1:
@@ -128,8 +133,7 @@ def glide(
     """One Hamiltonian move of each walker. All take as many leaps, so that batches stay full."""
     labels, n = walkers.labels, len(walkers)
     leaps = int(max(kernel.leaps * rng.uniform(*_LENGTH_RANGE) + rng.random(), 1))
-    usual = kernel.lengths * np.min(kernel.steps / kernel.lengths)
-    step = (usual[labels] * rng.uniform(*_STEP_RANGE, n))[:, None]
+    step = (kernel.steps[labels] * rng.uniform(*_STEP_RANGE, n))[:, None]
 
     def force(points: Array, gradients: Array) -> Array:
         pull = kernel.each(Component.whiten_gradient, labels, gradients)

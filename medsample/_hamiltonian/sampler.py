@@ -20,7 +20,6 @@ from medsample._hamiltonian.chains import (
     run_walkers,
 )
 from medsample._hamiltonian.evidence import Goal, Mass, estimate_mass
-from medsample._hamiltonian.moves import Walkers
 from medsample._hamiltonian.search import N_WALKERS, Starts, choose_starts
 from medsample._isep.options import MORE_EFFORT, SampleOptions
 from medsample._target.gradient import GradientDensity
@@ -98,10 +97,8 @@ def _draw_apart(
     modes = range(len(kernel.components))
 
     def run(mode: int, count: int) -> Draws:
-        own: Walkers = recent[recent.labels == mode][-N_WALKERS:]
-        return run_walkers(
-            density, kernel, own, count, rng, jumps=False, thin=options.steps_per_draw or 1
-        )
+        own, thin = recent[recent.labels == mode][-N_WALKERS:], options.steps_per_draw or 1
+        return run_walkers(density, kernel.paced_for(mode), own, count, rng, jumps=False, thin=thin)
 
     density.evaluator.progress.stage("Weighing the modes")
     pilots = [run(mode, _WEIGHING_DRAWS) for mode in modes]
@@ -114,7 +111,9 @@ def _draw_apart(
     heaviest, goal = -np.inf, Goal(_WEIGHING_AIM, 3 * _TEMPERING * options.effort)
     for mode in np.argsort(-bounds):
         if bounds[mode] > heaviest + np.log(_MIN_LISTED_MODE):
-            masses[mode] = estimate_mass(density, kernel, pilots[mode], goal, rng, mode)
+            masses[mode] = estimate_mass(
+                density, kernel.paced_for(mode), pilots[mode], goal, rng, mode
+            )
             heaviest = np.fmax(heaviest, masses[mode].log_z)
     log_z, errors = np.array([(mass.log_z, mass.se) for mass in masses]).T
     weights = softmax(np.where(np.isnan(log_z), bounds, log_z))

@@ -7,8 +7,9 @@ neck.
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import exprel
 
-from medsample._core.types import Array, Indices
+from medsample._core.types import Array, Indices, Mask
 from medsample._hamiltonian.component import Component, fit_scale
 from medsample._hamiltonian.moves import Kernel, Walkers, glide
 from medsample._modes.support import no_support_error
@@ -127,16 +128,25 @@ class _OwnScales(Kernel):
         return self.scales * rows
 
 
-def group(density: GradientDensity, centres: Array, ranks: Array) -> Indices:
+def group(density: GradientDensity, centres: Array, scales: Array, ranks: Array) -> Indices:
     """A label for each centre, shared by those with no valley between. The best rank leads."""
     labels = np.full(len(centres), -1)
     while len(rest := np.flatnonzero(labels < 0)):
         leader = rest[ranks[rest].argmax()]
-        lines = centres[leader] + _ON_SEGMENT * (centres[rest] - centres[leader])[:, None]
-        values = density(lines.reshape(-1, centres.shape[1]), may_be_drawn=False)[0]
-        values = values.reshape(len(rest), -1)
-        left = np.maximum.accumulate(values, axis=1)
-        right = np.maximum.accumulate(values[:, ::-1], axis=1)[:, ::-1]
-        is_apart = (np.minimum(left, right) > values + _VALLEY).any(axis=1)
+        start, offsets = centres[leader], (centres[rest] - centres[leader])[:, None]
+        is_apart = _has_valley(density, start + _ON_SEGMENT * offsets)
+        # A straight line cuts the wall of a funnel. This path widens as the scales do.
+        growth = np.log(scales[rest] / scales[leader])[:, None]
+        shares = _ON_SEGMENT * exprel(_ON_SEGMENT * growth) / exprel(growth)
+        is_apart[is_apart] = _has_valley(density, (start + shares * offsets)[is_apart])
         labels[rest[~is_apart]] = labels.max() + 1
     return labels
+
+
+def _has_valley(density: GradientDensity, paths: Array) -> Mask:
+    """For each path, of shape (points, dim), whether it dips between two higher points."""
+    values = density(paths.reshape(-1, paths.shape[2]), may_be_drawn=False)[0]
+    values = values.reshape(paths.shape[:2])
+    left = np.maximum.accumulate(values, axis=1)
+    right = np.maximum.accumulate(values[:, ::-1], axis=1)[:, ::-1]
+    return (np.minimum(left, right) > values + _VALLEY).any(axis=1)

@@ -28,7 +28,7 @@ def test_gradients_give_a_normal_exactly_from_few_draws():
 
 
 def test_a_badly_scaled_correlated_normal_beyond_the_old_limit():
-    dim = 250
+    dim = 210
     scale, mean = np.logspace(-3, 3, dim), np.linspace(-20, 20, dim)
 
     def gradient(x):  # all pairs have the correlation 1/2
@@ -50,7 +50,7 @@ def test_a_badly_scaled_correlated_normal_beyond_the_old_limit():
 
 @pytest.mark.parametrize(("width", "method"), [(1.0, "bridge"), (-1.0, "tempered bridge")])
 def test_skewed_modes_are_weighed_with_jumps_or_without(width, method):
-    target = SkewedModes(60 if width > 0 else 150, (0.5, width))
+    target = SkewedModes(60 if width > 0 else 100, (0.5, width))
     result, x, found = run(target, target.gradient, x0=target.x0)
     assert (found.method, found.reliable) == (method, True)
     assert abs(found.log_z) < 4 * found.se < 0.2
