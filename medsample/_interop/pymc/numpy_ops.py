@@ -6,7 +6,8 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
-from pytensor.graph import Apply, Op
+import pytensor.tensor as pt
+from pytensor.graph import Apply, Constant, Op
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 
@@ -15,6 +16,7 @@ from medsample._core.types import Array
 Function = Callable[..., Any]
 
 _SHORT_AXIS = 8  # up to here a Python loop over the entries beats NumPy's own reduction
+_LONG_AXIS = 128  # from here NumPy's sum is quick, and pairwise
 _REDUCTIONS = {"Sum": np.add, "Max": np.maximum, "All": np.logical_and, "Any": np.logical_or}
 
 
@@ -28,13 +30,25 @@ def replace_slow_ops(graph: Any) -> None:
 def share_branches(graph: Any) -> None:
     """Turn `switch(c, f(a), f(b))` into `f(switch(c, a, b))`, since NumPy computes both sides.
 
-    It halves the cost of a logistic likelihood.
+    It halves the cost of a logistic likelihood. So does dropping PyMC's test that a sigmoid lies
+    between 0 and 1, which only NaN can fail, and NaN spoils the value by itself.
     """
     for node in graph.toposort():
-        if _scalar_name(node) == "Switch":
+        if _is_sigmoid_check(node):
+            graph.replace(node.outputs[0], pt.ones(node.outputs[0].type.shape, dtype="bool"))
+        elif _scalar_name(node) == "Switch":
             shared = _shared(node.op, *node.inputs)
             if shared.owner.op != node.op and shared.type == node.outputs[0].type:
                 graph.replace(node.outputs[0], shared)
+
+
+def _is_sigmoid_check(node: Any) -> bool:
+    bound = {"GE": 0, "LE": 1}.get(_scalar_name(node))
+    if bound is None or None in node.outputs[0].type.shape:
+        return False
+    value, limit = node.inputs
+    is_bound = isinstance(limit, Constant) and bool(np.all(limit.data == bound))
+    return is_bound and _scalar_name(value.owner) == "Sigmoid"
 
 
 def _shared(switch: Any, condition: Any, a: Any, b: Any) -> Any:
@@ -64,6 +78,8 @@ def _numpy_form(node: Any) -> Function | None:
         return _elementwise_form(node)
     if isinstance(op, CAReduce) and node.inputs[0].dtype == node.outputs[0].dtype:
         ufunc = _REDUCTIONS.get(type(op).__name__)
+        if ufunc is np.add and op.axis and node.inputs[0].dtype == "float64":
+            return partial(_sum, op.axis)
         if ufunc and op.axis == (node.inputs[0].ndim - 1,) and node.inputs[0].dtype != "float32":
             return partial(_reduce_last, ufunc)
     if isinstance(op, Blockwise) and type(op.core_op).__name__ == "Join":
@@ -114,6 +130,23 @@ def _fold(ufunc: np.ufunc, dtype: str, first: Array, *rest: Array) -> Array:
     return reduce(ufunc, rest, np.asarray(first, dtype))
 
 
+def _switch(condition: np.ndarray, a: Array, b: Array) -> Array:
+    """A row's parameter checks nearly always pass, and then nothing needs copying."""
+    if condition.size < a.size and b.size == 1 and a.ndim == condition.ndim and condition.all():
+        shape = np.broadcast_shapes(condition.shape, a.shape)
+        return a if shape == a.shape else np.broadcast_to(a, shape).copy()
+    return np.where(condition, a, b)
+
+
+def _sum(axes: tuple[int, ...], x: Array) -> Array:
+    """`einsum` is several times quicker than `sum` where the last axis is short."""
+    if axes == (x.ndim - 1,) and not _SHORT_AXIS < x.shape[-1] < _LONG_AXIS:
+        return _reduce_last(np.add, x)
+    if x.ndim < 3 or x.shape[-1] >= _LONG_AXIS:
+        return x.sum(axis=axes)
+    return np.einsum(x, range(x.ndim), [axis for axis in range(x.ndim) if axis not in axes])
+
+
 def _reduce_last(ufunc: np.ufunc, x: Array) -> Array:
     """NumPy is ten times slower along a short last axis, such as a mixture's components."""
     if 1 < x.shape[-1] <= _SHORT_AXIS:
@@ -153,4 +186,5 @@ _ELEMENTWISE: dict[str, Function] = {
     "Second": _second,
     "Sigmoid": _sigmoid,
     "Softplus": _softplus,
+    "Switch": _switch,
 }
