@@ -1,4 +1,4 @@
-"""Calibrate an epidemic simulator from 300 runs on two workers."""
+"""Calibrate an epidemic simulator from 500 runs on two workers."""
 
 import numpy as np
 from scipy import stats
@@ -33,7 +33,7 @@ if __name__ == "__main__":
         "seeded": stats.lognorm(1.0, scale=10),
     }
     result = ms.sample(
-        log_likelihood, prior=prior, args=(counts,), max_evals=300, pool=2, random_seed=0
+        log_likelihood, prior=prior, args=(counts,), max_evals=500, pool=2, random_seed=0
     )
     posterior = result["posterior"]
     for name, truth in TRUTH.items():

@@ -59,7 +59,9 @@ def main():
         "Worst log Z error", "Covered", "Evaluations",
     )  # fmt: skip
     for name in names:
-        runs = runs_of(name, range(args.first_seed, args.first_seed + count))
+        # With one seed, the scattered families would all put their modes in the same places.
+        first = args.first_seed + (count * list(FAMILIES).index(name) if name in FAMILIES else 0)
+        runs = runs_of(name, range(first, first + count))
         wrong, warned, gaps, errors, covered, evals, dims, _ = map(
             np.array, zip(*runs, strict=True)
         )

@@ -68,7 +68,7 @@ class DesignJob:
         evaluator, layout, points = request.evaluator, self.problem.layout, selection.points
         log_density = request.log_density(points)
         doubts = list(selection.doubts)
-        if self.method != "smed":  # whose points may be every evaluation
+        if self.method == "anneal":  # the papers' methods may put points on a bound by design
             doubts += doubts_at_edges(evaluator.parameters, points)
         if len(points) < request.n:
             doubts.append(

@@ -20,6 +20,7 @@ from medsample._med.sequential.loop import run_rounds
 from medsample._med.sequential.plan import USUAL_EVALS, Plan
 from medsample._surrogate.check import choose_fresh, measure
 from medsample._surrogate.local import max_training
+from medsample._surrogate.modes import list_modes
 
 MAX_PARAMETERS = 50  # beyond it the trend has no cross products
 _AMPLE_EVALS = 1000  # a parameter: the limit when none is given
@@ -92,6 +93,7 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
 
     with one_thread():
         drawn = choose_draws(frozen, fresh, has_blobs, size, rng)
+        peaks, weights = list_modes(frozen.surrogate, frozen.sample, rng)
     evidence, total_variation = judge(evaluator, frozen, fresh, drawn, doubts)
     shape, space = (wanted.chains, wanted.draws), copy.copy(learner.box.space)
     space.parameters = evaluator.parameters  # the surrogate's own are stripped, so as to pickle
@@ -107,6 +109,9 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
         {
             "total_variation": total_variation,
             "draws_from": drawn.source,
+            "mode_points": peaks,
+            "mode_weights": weights,
+            "mode_images": len(frozen.surrogate.symmetry.group),
             "basin_bound": 1.0,
             "search_bound": _NO_BOUND,
         },

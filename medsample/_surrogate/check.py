@@ -68,10 +68,8 @@ def measure(sample: ImportanceSample, rows: Indices, chances: Array, values: Arr
     # The errors are skewed, and a small sample tends to lack the largest: allow for one more.
     variance = np.square(differences).sum() + np.square(differences).max() + sample.variance
     # A lone huge weight says that mass is missing, but not how much (truncation: Ionides 2008).
-    both = (true > -np.inf) & (modelled > -np.inf)
-    usual = np.median((true - modelled)[both]) if both.any() else np.inf
-    cap = usual + logsumexp(modelled) - np.log(size) / 2
-    log_ratio = logsumexp(np.minimum(true, np.maximum(cap, modelled + usual))) - logsumexp(modelled)
+    sums = [logsumexp(np.minimum(w, logsumexp(w) - np.log(size) / 2)) for w in (true, modelled)]
+    log_ratio = sums[0] - sums[1]
     return Check(
         float(log_ratio), float(np.sqrt(variance)), float(total_variation), float(shift), weights
     )

@@ -134,6 +134,7 @@ class LocalSurrogate:
         order = np.argsort(np.where(usable, depths, np.inf), kind="stable")[: usable.sum()]
         n_high = int((depths[order] < _DEEP).sum())
         size = n_high + max(n_high // 2, 2 * n_quadratic_terms(z.shape[1]) + 30)
+        size = min(size, max(n_high, max_training(z.shape[1])))  # the deep ones make way first
         return _thinned(np.sort(order[:size]), max_training(z.shape[1]))
 
     def _fit_support(self, z: Array, depths: Array) -> Support:

@@ -12,6 +12,7 @@ from medsample._surrogate.local import LocalSurrogate
 from medsample._target.space import Space
 
 _MAX_EXCESS = 30.0  # of the surrogate over its envelope, beside what is usual among the walkers
+_MAX_SPREAD = 3.0  # of those log ratios above their median, in a sound fit
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class JointSurrogate:
     parts: tuple[LocalSurrogate, ...]
     symmetry: Symmetry
     envelope: tuple[Proposal, ...] = ()  # densities that cover each region's walkers
-    headroom: float = 0.0  # the log of the largest ratio to them that is believed
+    headroom: tuple[float, ...] = ()  # the log of the largest ratio to each that is believed
 
     def __call__(self, z: Array) -> Array:
         """The log-density at folded internal points."""
@@ -62,17 +63,19 @@ class JointSurrogate:
         if not self.envelope:
             return values
         with np.errstate(all="ignore"):
-            ceiling = np.max([proposal.log_pdf(z) for proposal in self.envelope], axis=0)
-        return np.fmin(values, ceiling + self.headroom)
+            ceilings = np.column_stack([proposal.log_pdf(z) for proposal in self.envelope])
+        return np.fmin(values, (ceilings + self.headroom).max(axis=1))
 
-    def within(self, envelope: list[Proposal], z: Array) -> "JointSurrogate":
+    def within(self, envelope: list[Proposal], clouds: list[Array]) -> "JointSurrogate":
         """The same, without such mass as no walker came near, which no evaluation has tested.
 
-        `z` are typical points.
+        `clouds` are each region's typical points. A few may have strayed onto a false hill.
         """
-        ratios = self(z) - np.max([proposal.log_pdf(z) for proposal in envelope], axis=0)
-        headroom = float(np.quantile(ratios, 0.9, method="higher")) + np.log(_MAX_EXCESS)
-        return replace(self, envelope=tuple(envelope), headroom=headroom)
+        headroom = []
+        for proposal, z in zip(envelope, clouds, strict=True):
+            usual, high = np.quantile(self(z) - proposal.log_pdf(z), [0.5, 0.9], method="higher")
+            headroom.append(float(np.fmin(high, usual + _MAX_SPREAD) + np.log(_MAX_EXCESS)))
+        return replace(self, envelope=tuple(envelope), headroom=tuple(headroom))
 
     def at_user(self, x: Array) -> Array:
         """The log-density of the function's own coordinates, at any points within the bounds."""

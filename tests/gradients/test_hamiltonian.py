@@ -50,7 +50,7 @@ def test_a_badly_scaled_correlated_normal_beyond_the_old_limit():
 
 @pytest.mark.parametrize(("width", "method"), [(1.0, "bridge"), (-1.0, "tempered bridge")])
 def test_skewed_modes_are_weighed_with_jumps_or_without(width, method):
-    target = SkewedModes(60 if width > 0 else 100, (0.5, width))
+    target = SkewedModes(60 if width > 0 else 200, (0.5, width))
     result, x, found = run(target, target.gradient, x0=target.x0)
     assert (found.method, found.reliable) == (method, True)
     assert abs(found.log_z) < 4 * found.se < 0.2

@@ -182,7 +182,7 @@ def test_plot_shows_the_design_over_the_evaluations(design):
     (axes,) = design.plot().axes
     assert (axes.get_xlabel(), axes.get_ylabel()) == ("a", "b")
     np.testing.assert_array_equal(axes.collections[1].get_offsets(), design.points)
-    assert len(axes.collections[0].get_offsets()) > 100
+    assert len(axes.collections[0].get_offsets()) > 2 * len(design.points)
     assert design.plot("b").axes[0].get_ylabel() == "log-density"
     with pytest.raises(ValueError, match="`parameters`"):
         design.plot(["c"])

@@ -172,3 +172,18 @@ def test_running_out_of_time_returns_what_was_learnt():
     with pytest.warns(ms.MedsampleWarning, match="max_seconds"):
         result = sample(slow_at_last, max_evals=300, max_seconds=1.9)
     assert result["posterior"].attrs["n_evals"] == len(calls) < 300
+
+
+def test_the_report_gives_the_modes_and_their_weights(result):
+    def two_hills(x):
+        return np.logaddexp(np.log(0.3) + bowl(x - [4, 5]), np.log(0.7) + bowl(x + 3))
+
+    two = sample(two_hills, max_evals=300)
+    np.testing.assert_allclose(two["posterior"].attrs["mode_weights"], [0.7, 0.3], atol=0.03)
+    assert "2 found" in ms.report(two)
+    assert "1 found" in ms.report(result)
+
+
+def test_a_tail_far_longer_than_the_first_design_is_followed():
+    found = sample(lambda x: -np.abs(x[0]) / 300, bounds=None, x0=[1], max_evals=150)
+    assert ms.evidence(found).log_z == pytest.approx(np.log(600), abs=0.05)

@@ -172,7 +172,7 @@ def test_ask_and_tell_asks_in_the_users_parameters(tmp_path):
     keywords = {"prior_transform": as_array, "names": NAMES, "max_evals": 100}
     job = ms.AskTell(tmp_path / "run", ms.med, 10, **keywords)
     while len(points := job.ask()):
-        job.tell(points, likelihood(points))
+        job.tell(points, [likelihood(x) for x in points])
     direct = ms.med(likelihood, 10, vectorized=False, **keywords)
     np.testing.assert_array_equal(job.result().points, direct.points)
 

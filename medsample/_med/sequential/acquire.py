@@ -11,6 +11,8 @@ _LARGEST_ERROR = 1.5  # beyond this a candidate is simply unknown, and its densi
 _EDGE_ERROR = 0.25  # what a unit gap counts for, where the support is in doubt
 _CLIMBING_POWER = 2.0  # of the density in the charge, so that a climb keeps to the heights
 _CLIMB_STEPS = 6  # the surrogate is trusted only nearby, so a climb on it is short
+_STRIDES = np.geomspace(1, 16, 9)[:, None]  # multiples of such a climb that are considered
+_CAUTION = 3.0  # errors that are taken off a gain predicted so far out
 
 
 class Conditioning:
@@ -80,6 +82,12 @@ def _predicted_peak(region: Region) -> Array:
         peaks = Peaks.at(starts, score(starts), basis / np.sqrt(len(region.cloud)))
         peaks = maximise(score, peaks, _CLIMB_STEPS)
     best = peaks.values.argmax()
-    return (
-        peaks.points[[best]] if peaks.values[best] > region.top / temperature + 0.1 else starts[:0]
-    )
+    if not peaks.values[best] > region.top / temperature + 0.1:
+        return starts[:0]
+    if temperature == 1:
+        return peaks.points[[best]]
+    # The cap keeps a step short, so go on along it for as long as the gain outgrows its error.
+    ray = region.best + _STRIDES * (peaks.points[best] - region.best)
+    found = surrogate.forecast(ray)
+    gains = np.where(found.margin > 0, found.mean - _CAUTION * found.sd, -np.inf)
+    return ray[[np.nan_to_num(gains, nan=-np.inf).argmax()]]

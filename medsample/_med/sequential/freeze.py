@@ -10,18 +10,20 @@ from medsample._core.weights import resample
 from medsample._med.sequential.learner import Learner
 from medsample._med.sequential.region import FASTEST_COOLING, Region, spread_out
 from medsample._med.sequential.regions import FREE
-from medsample._med.sequential.restarts import stands_apart
+from medsample._med.sequential.restarts import foreseen_low, stands_apart
 from medsample._med.sequential.training import TrainingSet, is_floor
 from medsample._mixture.choose import fit_proposal
 from medsample._surrogate.draws import ImportanceSample, sample_surrogate
 from medsample._surrogate.surrogate import JointSurrogate
 
 _MIN_FITS = 4  # before the walkers can be trusted to have found the surrogate's shape
+_AMPLE_FITS = 12  # on inherited evaluations, the powers and the amplitude take this many to settle
+_GOOD_FIT = 0.03  # an error in the log-density that further fits would not visibly lessen
 _N_SAMPLED = 500  # draws at which the errors are averaged
 _HIGH = 6.0  # a depth at which a point away from the mass is likely to be on a hill that matters
 _STARVED = 50  # evaluations a parameter, below which no second climb can have been made
 _LOW = 80.0  # the depth of a point about twelve deviations from another mode
-_FAR = 8.0  # squared distance over depth: four times a normal's, so no tail of a known mode
+_CLEAR_VALLEY = 0.4  # of a low point's depth; along a heavy tail the surrogate dips by less
 _MAX_CUT = 0.05  # of the mass, beyond the reach of the evaluations
 
 
@@ -59,7 +61,8 @@ def freeze(learner: Learner, size: int) -> Frozen:
             learner.learn()
         while True:
             regions = list(learner.regions.holding().values())
-            if (heat := max(r.temperature for r in regions)) == 1 and len(course) >= _MIN_FITS:
+            fits = _MIN_FITS if max(r.error for r in regions) < _GOOD_FIT else _AMPLE_FITS
+            if (heat := max(r.temperature for r in regions)) == 1 and len(course) >= fits:
                 break
             learner.learn(hottest=heat / FASTEST_COOLING)
         regions = [spread_out(region, learner.regions.spread, rng) for region in regions]
@@ -67,7 +70,7 @@ def freeze(learner: Learner, size: int) -> Frozen:
         covered = [np.vstack([region.walkers, region.surrogate.high_points]) for region in regions]
         surrogate = JointSurrogate(parts, learner.regions.symmetry).within(
             [fit_proposal(points, rng, try_transform=False) for points in covered],
-            np.vstack([region.cloud for region in regions]),
+            [region.cloud for region in regions],
         )
         sample = sample_surrogate(surrogate, size, rng)
 
@@ -110,10 +113,10 @@ def _n_unvisited(learner: Learner, regions: list[Region]) -> int:
     for start in learner.waiting:
         is_open |= (runs.x == start.x).all(axis=1)
     # With no evaluations to spare for a climb, even a low point far from the mass is a lead.
-    is_starved = len(runs) < _STARVED * learner.dim
+    is_starved = learner.plan.budget < _STARVED * learner.dim
     depths = runs.values.max() - runs.values
-    high = runs[is_open & (depths < (_LOW if is_starved else _HIGH))]
+    rows = is_open & (depths < (_LOW if is_starved else _HIGH))
+    high, depths = runs[rows], depths[rows]
     is_lead = np.all([stands_apart(r, high.z, high.values) for r in regions], axis=0)
-    gaps = np.min([r.surrogate.remoteness(r.surrogate.transform(high.z)) for r in regions], axis=0)
-    is_far = gaps**2 > _FAR * (runs.values.max() - high.values)
-    return int((is_lead & (is_far | (high.values > runs.values.max() - _HIGH))).sum())
+    valleys = np.min([high.values - foreseen_low(r, high.z) for r in regions], axis=0)
+    return int((is_lead & ((depths < _HIGH) | (valleys > _CLEAR_VALLEY * depths))).sum())

@@ -34,6 +34,7 @@ _CLIMB_COST = 15  # without which a new climb would not arrive
 _SWAP_COST, _EXCHANGE_COST = 6, 3  # the first time, and again at a much higher mode
 _MAX_SWAP_SHARE = 1 / 12  # of a small budget
 
+_FARTHEST = 1e4  # internal units; a tail that is still high there is improper
 _N_SCATTERED = 256  # candidates for the probes
 _GUIDE_BLUR = 0.1  # of the differences between a guide's draws, which may be few
 
@@ -52,6 +53,7 @@ class Learner:
         self.waiting: list[Start] = []  # images of the main mode that are yet to be climbed from
         self._swapped_at = -np.inf  # the height of the mode whose images those are
         self._n_searched = self._n_probes = 0
+        self._passed_ends: set[int] = set()  # rows of `runs` that have been looked beyond
 
     def demand_more(self) -> None:
         """Go on to a higher accuracy, as a test has shown the surrogate to overrate itself."""
@@ -74,6 +76,9 @@ class Learner:
         is_ready = main.is_settled or (is_late and main.temperature == 1)
         if is_ready and main.top > self._swapped_at + bulk_depth(dim) / 2:
             most -= self._swap(most // 2)
+        if main.is_settled and main.error < _FAIR_ERROR and len(beyond := self._beyond_ends()):
+            regions.claim(beyond, regions.main_key)
+            return beyond[:most]
         size, shares = min(self.plan.round_size(len(self.runs), dim), most), self._shares(most)
         if not shares:
             return self.runs.x[:0]
@@ -89,6 +94,17 @@ class Learner:
                 self._n_probes += count * (key == FREE)
                 self._n_searched += count * (key not in holding)
         return np.vstack(batch)
+
+    def _beyond_ends(self) -> Array:
+        """Points twice as far out as the open ends, since a long tail outruns the walkers."""
+        regions, rows = self.regions, sorted({*self.runs.open_ends.tolist()} - self._passed_ends)
+        if not rows:
+            return self.runs.x[:0]
+        self._passed_ends.update(rows)
+        z = 2 * self.runs.z[rows] - regions.main.cloud.mean(axis=0)
+        z = z[np.abs(z).max(axis=1) < _FARTHEST]
+        is_new = np.isclose(regions.symmetry.fold(z), z).all(axis=1)  # a fold's edge is no tail
+        return regions.symmetry.unfold(z[is_new], self.rng)
 
     def _place(self, key: int, size: int) -> Array:
         regions = self.regions

@@ -8,6 +8,7 @@ from medsample._core.types import Array
 
 USUAL_EVALS = 150  # a parameter: enough for most smooth posteriors
 _FILLING = 25  # evaluations in each orthant, which fill a space well enough to anneal on
+_MAX_ANNEALING = 600  # evaluations; more would crowd the cold ones out of the training set
 _ANNEALING_SHARE = 0.55  # of the budget, at most; the rest must learn the modes' shapes
 
 
@@ -40,7 +41,7 @@ class Plan:
 
         It is 1 where the budget cannot fill the space, as then only climbs can find a mode.
         """
-        length = min(_ANNEALING_SHARE * self.budget, 3 * _FILLING * 2**dim)
+        length = min(_ANNEALING_SHARE * self.budget, 3 * _FILLING * 2**dim, _MAX_ANNEALING)
         first = values[: self.initial_size(dim)]
         if length < _FILLING * 2**dim or first.max() == -np.inf:
             return 1.0

@@ -133,6 +133,7 @@ def _temperature(
 def _tuning_steps(last: Region, top: float, n_own: int) -> int:
     """The settings are estimated again while the region moves, and as its evaluations grow."""
     is_due = not last.is_settled or top > last.top + 1 or n_own > _GROWTH * last.tuned_at
+    is_due |= n_own == last.tuned_at  # a refit with nothing new is for the settings' sake
     is_exact = last.error < _EXACT and n_own < 2 * last.tuned_at
     return _LATER_STEPS if is_due and not is_exact else 0
 

@@ -35,8 +35,12 @@ class Regions:
         self._stale: set[int] = set()
 
     @property
+    def main_key(self) -> int:
+        return max(self.fitted, key=lambda key: self.fitted[key].top)
+
+    @property
     def main(self) -> Region:
-        return max(self.fitted.values(), key=lambda region: region.top)
+        return self.fitted[self.main_key]
 
     def holding(self) -> dict[int, Region]:
         """The regions that hold mass, or are high enough that they may."""

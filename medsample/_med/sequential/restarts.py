@@ -115,6 +115,11 @@ def slopes_up(region: Region, z: Array) -> np.ndarray:
     return np.asarray((np.diff(mean, axis=0) > least).all(axis=0))
 
 
+def foreseen_low(region: Region, z: Array) -> Array:
+    """The lowest log-density that the surrogate expects between each point and the mass."""
+    return _paths(region, z)[0].min(axis=0)
+
+
 def stands_apart(region: Region, z: Array, values: Array) -> np.ndarray:
     """Which evaluations a valley, or a stretch of the unknown, parts from the region's mass."""
     mean, sd = _paths(region, z)

@@ -4,13 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Indices
 from medsample._execution.evaluator import Evaluator
 from medsample._modes.support import HOPELESS
 from medsample._surrogate.surrogate import Symmetry
 
 _HIGHEST_FLOOR = -20.0  # a constant below this may stand for zero, as log(1e-10) and -999 do
 _CLEAR_OF_FLOOR = 50.0  # the rise above it that leaves it no mass, however wide it is
+_FALLEN = 4.0  # a depth beyond which even an exponential tail holds only a fiftieth of the mass
 
 
 def is_floor(values: Array) -> bool:
@@ -39,6 +40,12 @@ class TrainingSet:
         return cls(
             x, z, values + evaluator.parameters.log_prior(x) + symmetry.space.log_jacobian(z)
         )
+
+    @property
+    def open_ends(self) -> Indices:
+        """The rows of the outermost points along the axes, where the density has not yet fallen."""
+        ends = np.unique(np.r_[self.z.argmin(axis=0), self.z.argmax(axis=0)])
+        return ends[self.values[ends] > self.values.max() - _FALLEN]
 
     def __len__(self) -> int:
         return len(self.values)
