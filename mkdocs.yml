@@ -2,10 +2,12 @@ site_name: medsample
 theme: readthedocs
 nav:
   - index.md
+  - tutorial.md
   - Guides:
       - sampling.md
       - priors.md
       - modes.md
+      - gradients.md
       - results.md
       - pymc.md
       - emcee.md
@@ -29,7 +31,9 @@ nav:
       - api-doe.md
       - warnings.md
       - journal-format.md
+      - method.md
       - papers.md
+      - changelog.md
       - contributing.md
   - Benchmarks:
       - benchmarks/index.md
@@ -37,6 +41,7 @@ nav:
       - benchmarks/sampler.md
       - benchmarks/ablation.md
       - benchmarks/pymc.md
+      - benchmarks/gradients.md
       - benchmarks/bilby.md
       - benchmarks/evidence.md
       - benchmarks/med.md

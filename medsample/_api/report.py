@@ -56,7 +56,8 @@ def report(result: Any) -> str:
     width = max(len(label) for label, _ in rows) + 3
     blocks = []
     for label, text in rows:
-        lines = [part for line in text.splitlines() for part in textwrap.wrap(line, _WIDTH - width)]
+        wrapper = textwrap.TextWrapper(_WIDTH - width, subsequent_indent="  " * ("\n" in text))
+        lines = [part for line in text.splitlines() for part in wrapper.wrap(line)]
         blocks.append(label.ljust(width) + ("\n" + " " * width).join(lines))
     shown = Report("\n".join(blocks))
     shown._rows = rows

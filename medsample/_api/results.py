@@ -157,4 +157,5 @@ def plot_run(result: Any, *, parameters: Sequence[int | str] | None = None) -> A
     """
     from medsample._interop.plots.run import draw_run
 
-    return draw_run(_group(result, "exploration"), result["posterior"], parameters)
+    course = _group(result, "exploration")
+    return draw_run(course, result["posterior"], result["sample_stats"], parameters)

@@ -107,7 +107,7 @@ def _warn_if_large(dim: int) -> None:
         warn(
             f"The sampler is meant for up to {INTENDED_PARAMETERS} parameters, and this target "
             f"has {dim}. Unless it is near normal, expect a long run and poor acceptance. "
-            "With a gradient, use NUTS."
+            "Given a `gradient`, or a model that has one, `ms.sample` makes Hamiltonian moves."
         )
 
 

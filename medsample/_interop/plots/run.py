@@ -11,10 +11,14 @@ from medsample._interop.draws import column_labels, flatten_variables
 from medsample._interop.plots.columns import choose_columns
 
 _MAX_DRAWS = 4000
+_STAGES = "search and first fit", "further fitting", "sampling"
+_SHADES = "#fde9cf", "#dcefd9", "#e4ecf7"
 _LEAST_ERROR = 1e-4  # smaller ones would only stretch the axis
 
 
-def draw_run(course: Any, posterior: Any, parameters: Sequence[int | str] | None) -> Any:
+def draw_run(
+    course: Any, posterior: Any, stats: Any, parameters: Sequence[int | str] | None
+) -> Any:
     """Two panels, or three if the exact route tempered."""
     plt = import_extra("matplotlib.pyplot", "plots")
     labels = [str(label) for label in course["parameter"].values]
@@ -34,10 +38,10 @@ def draw_run(course: Any, posterior: Any, parameters: Sequence[int | str] | None
         layers = {"learnt from": points[stages >= 0], "tested on": points[stages < 0]}
         _draw_over(panels[1], draws, layers, "The evaluations over the draws")
     else:
-        _draw_ladder(panels[0], course)
-        _draw_over(
-            panels[-1], draws, {"proposal": points[stages < 0]}, "The proposal over the draws"
-        )
+        is_hamiltonian = posterior.attrs.get("route") == "hamiltonian"
+        fitted = "fitted normal" if is_hamiltonian else "proposal"
+        _draw_stages(panels[0], course, posterior.attrs["n_evals"], stats["acceptance_rate"].values)
+        _draw_over(panels[-1], draws, {fitted: points[stages < 0]}, f"The {fitted} over the draws")
     if count == 3:
         temperatures = course["temperature"].values[stages[stages >= 0]]
         _draw_med_points(panels[1], points[stages >= 0], temperatures)
@@ -59,10 +63,17 @@ def _draw_learning(axes: Any, course: Any, attrs: Any) -> None:
     axes.legend()
 
 
-def _draw_ladder(axes: Any, course: Any) -> None:
+def _draw_stages(axes: Any, course: Any, total: int, rates: Array) -> None:
     evals, temperatures = course["n_evals"].values, course["temperature"].values
+    edges = np.r_[0, evals[[0, -1]] if len(evals) else [total, total], total]
+    for name, start, end, shade in zip(_STAGES, edges, edges[1:], _SHADES, strict=False):
+        if end > start:
+            axes.axvspan(start, end, color=shade, linewidth=0, label=name)
     axes.plot(evals, course["acceptance"].values, "s--", color="C0")
-    axes.set(title="Fitting the proposal", xlabel="evaluations", xlim=(0, None), ylim=(0, 1))
+    axes.plot(edges[2:], [rates.mean()] * 2, color="C0", linewidth=2)
+    axes.set(title="Where the evaluations went", xlabel="evaluations", xlim=(0, total), ylim=(0, 1))
+    axes.locator_params(axis="x", nbins=4)
+    axes.legend(loc="lower left")
     axes.set_ylabel("acceptance", color="C0")
     if (temperatures > 1).any():
         twin = axes.twinx()
