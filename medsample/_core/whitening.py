@@ -64,18 +64,3 @@ class Whitening:
             if share @ (distances * np.abs(1 - trust / before)) < 0.05:
                 break
         return cls(anchor + mean * unit, white.forward / unit[:, None], white.backward * unit)
-
-
-def local_metric(gradients: Array, weights: Array) -> Array:
-    """A further map for whitened points, under which each mode on its own has about unit width.
-
-    Whitening squeezes modes that are far apart, but the log-density's `gradients` feel their own
-    widths only.
-    """
-    gradients = np.nan_to_num(gradients, posinf=0.0, neginf=0.0)
-    lengths = np.linalg.norm(gradients, axis=1)
-    weights = weights / weights.sum()
-    longest = 2 * np.quantile(lengths, 0.6, weights=weights, method="inverted_cdf")
-    gradients = gradients * (longest / np.maximum(lengths, max(longest, 1e-300)))[:, None]
-    sizes, axes = np.linalg.eigh(gradients.T * weights @ gradients)
-    return axes * np.sqrt(np.clip(sizes, 1, 1e8)) @ axes.T

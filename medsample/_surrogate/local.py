@@ -180,8 +180,7 @@ class LocalSurrogate:
         mean, sd = amplitude * np.array(self.process.predict(inputs, terms))
         mean = self._level + self.temperature * mean + self.space.log_jacobian(z)
         # It falls like a normal once its own error is above 1, or the good points are out of reach.
-        own = self.transform.standardised(z)
-        outside = np.maximum(np.maximum(self._box[0] - own, own - self._box[1]) - _REACH, 0)
+        outside = np.maximum(self.overhang(z) - _REACH, 0)
         beyond = np.maximum(self.remoteness(inputs) - _REACH - np.sqrt(z.shape[1]), 0)
         remote = np.square(outside).sum(axis=1) + beyond**2
         doubts = [
@@ -190,6 +189,11 @@ class LocalSurrogate:
         ]
         held = mean - self.temperature * (remote + np.array(doubts))
         return mean, self.temperature * sd, *np.where(held < np.inf, held, -np.inf), inputs
+
+    def overhang(self, z: Array) -> Array:
+        """How many deviations each coordinate lies beyond the evaluations within the bulk."""
+        own = self.transform.standardised(z)
+        return np.maximum(self._box[0] - own, own - self._box[1])
 
     def remoteness(self, inputs: Array) -> Array:
         """The distance from each input to the nearest evaluation within the bulk."""

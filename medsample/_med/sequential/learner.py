@@ -20,6 +20,7 @@ from medsample._med.sequential.training import TrainingSet
 from medsample._med.thinning import whiten_draws
 from medsample._surrogate.local import bulk_depth
 from medsample._surrogate.surrogate import Symmetry
+from medsample._target.singular import LARGEST
 
 _FAIR_ERROR = 0.1  # in the log-density; above it the draws could be visibly wrong
 # The shares of a batch that look for other modes while the error is above that, and below.
@@ -34,7 +35,7 @@ _CLIMB_COST = 15  # without which a new climb would not arrive
 _SWAP_COST, _EXCHANGE_COST = 6, 3  # the first time, and again at a much higher mode
 _MAX_SWAP_SHARE = 1 / 12  # of a small budget
 
-_FARTHEST = 1e4  # internal units; a tail that is still high there is improper
+_MAX_DOUBLINGS = 24  # of open ends in all; a tail that is still high by then is improper
 _N_SCATTERED = 256  # candidates for the probes
 _GUIDE_BLUR = 0.1  # of the differences between a guide's draws, which may be few
 
@@ -98,13 +99,13 @@ class Learner:
     def _beyond_ends(self) -> Array:
         """Points twice as far out as the open ends, since a long tail outruns the walkers."""
         regions, rows = self.regions, sorted({*self.runs.open_ends.tolist()} - self._passed_ends)
-        if not rows:
+        if not rows or len(self._passed_ends) > _MAX_DOUBLINGS:
             return self.runs.x[:0]
         self._passed_ends.update(rows)
         z = 2 * self.runs.z[rows] - regions.main.cloud.mean(axis=0)
-        z = z[np.abs(z).max(axis=1) < _FARTHEST]
         is_new = np.isclose(regions.symmetry.fold(z), z).all(axis=1)  # a fold's edge is no tail
-        return regions.symmetry.unfold(z[is_new], self.rng)
+        x = regions.symmetry.unfold(z[is_new], self.rng)
+        return x[np.abs(x).max(axis=1) < LARGEST]
 
     def _place(self, key: int, size: int) -> Array:
         regions = self.regions
@@ -122,7 +123,9 @@ class Learner:
         """How the next batch is split. Empty when more would buy nothing."""
         holding = self.regions.holding()
         masses = normalise(np.array([region.log_mass for region in holding.values()]))
-        errors = np.array([r.error if r.is_settled else 1.0 for r in holding.values()])
+        errors = np.array(
+            [r.error + r.unexplored if r.is_settled else 1.0 for r in holding.values()]
+        )
         masses = np.where(errors < 1, masses, np.maximum(masses, _LEAST_MASS))
         climbing = [key for key in self.regions.fitted if key not in holding]
         if masses @ errors < self.plan.accuracy:

@@ -22,7 +22,7 @@ _HOPELESS = 3.0  # tempered bulk depths below the main mode, at which a stalled 
 class Regions:
     """Each region is fitted to the evaluations that it placed, and to those that none did.
 
-    A region that reaches a higher one joins it, and one that ends with no mass is closed.
+    Two regions that reach one mode are joined, and one that ends with no mass is closed.
     """
 
     def __init__(self, symmetry: Symmetry, walkers: Array) -> None:
@@ -102,14 +102,28 @@ class Regions:
     def _merge_and_close(self) -> None:
         keys, main = sorted(self.fitted, key=lambda key: -self.fitted[key].top), self.main
         for rank in range(len(keys) - 1, 0, -1):
-            key, region = keys[rank], self.fitted[keys[rank]]
-            heir = next((k for k in keys[:rank] if _has_reached(region, self.fitted[k])), SPENT)
-            if heir != SPENT or _is_hopeless(region, main):
-                self.owners[self.owners == key] = heir
-                self._stale.add(heir)
-                del self.fitted[key]
-                if key == self.first:
-                    self.first = keys[0] if heir == SPENT else heir
+            if (key := keys[rank]) not in self.fitted:
+                continue
+            region, higher = self.fitted[key], [k for k in keys[:rank] if k in self.fitted]
+            for other in higher:
+                # A newcomer may top a well-learnt region by a little, and should not displace it.
+                host = self.fitted[other]
+                if region.error < host.error and _has_reached(host, region):
+                    self._bequeath(other, key)
+                    break
+                if _has_reached(region, host):
+                    self._bequeath(key, other)
+                    break
+            else:
+                if higher and _is_hopeless(region, main):
+                    self._bequeath(key, SPENT)
+
+    def _bequeath(self, key: int, heir: int) -> None:
+        self.owners[self.owners == key] = heir
+        self._stale.add(heir)
+        del self.fitted[key]
+        if key == self.first:
+            self.first = self.main_key if heir == SPENT else heir
 
 
 def _has_reached(region: Region, host: Region) -> bool:
