@@ -10,6 +10,7 @@ from medsample._surrogate.local import core_depth
 _LARGEST_ERROR = 1.5  # beyond this a candidate is simply unknown, and its density decides
 _EDGE_ERROR = 0.25  # what a unit gap counts for, where the support is in doubt
 _CLIMBING_POWER = 2.0  # of the density in the charge, so that a climb keeps to the heights
+_LEARNING_POWER = 0.5  # afterwards; with less, many dimensions would draw every point to the tails
 _CLIMB_STEPS = 6  # the surrogate is trusted only nearby, so a climb on it is short
 _STRIDES = np.geomspace(1, 16, 9)[:, None]  # multiples of such a climb that are considered
 _CAUTION = 3.0  # errors that are taken off a gain predicted so far out
@@ -47,7 +48,7 @@ def acquire(region: Region, size: int, rng: np.random.Generator) -> Array:
     is_plain = len(candidates) == len(region.walkers)
     forecast = region.forecast if is_plain else surrogate.forecast(candidates)
     is_climbing = region.rise > min(region.temperature / 2, 2) + 1 / region.temperature
-    power = _CLIMBING_POWER if is_climbing else min(dim**-0.5, 0.5)
+    power = _CLIMBING_POWER if is_climbing else _LEARNING_POWER
     heights = np.maximum(forecast.hopeful - region.top, -1e300) / region.temperature
     heights = power * (heights if is_climbing else np.minimum(heights, -core_depth(dim)))
     errors = Conditioning(*surrogate.covariance(candidates, forecast.mean))
