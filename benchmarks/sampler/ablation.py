@@ -91,6 +91,7 @@ RULES = {
         Switch(build, "_needs_tempering", nothing, bool),
         Switch(search.ModeSearch, "is_conclusive", property(lambda s: len(s.modes) > 0)),
     ],
+    "Repair after doubtful chains": [Switch(sampler, "_needs_repair", nothing, bool)],
     "Transport map": [
         Switch(choose, "fit_transport", nothing, bool),
         Switch(refine, "fit_map_to_log_density", nothing, bool),

@@ -8,6 +8,7 @@ from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._core.weights import resample
 from medsample._isep import acceptance
+from medsample._isep.chain import Chains
 from medsample._isep.coverage import check_coverage, with_added
 from medsample._isep.doubts import search_doubts
 from medsample._isep.kernel import Kernel, choose_kernel
@@ -89,6 +90,28 @@ def build_proposal(
         elif not fit.rounds:
             fit = replace(fit, proposal=rough_proposal(density, sample, search.modes, tempered))
     return _frozen(budget, sample, search, tempered, fit, rng)
+
+
+def repair_proposal(
+    density: Density, adapted: Adaptation, chains: Chains, effort: float, rng: np.random.Generator
+) -> Adaptation:
+    """Fit further, to the chains' proposals and to the places where the chains stuck."""
+    budget, proposal = Budget.of(density, _EXPLORATION_SHARE), adapted.proposal
+    points = chains.proposed_points
+    values = chains.proposed_log_weights[: len(points)] + proposal.log_pdf(points)
+    drawn = Round.measured(proposal, points, values, budget.spent)
+    states = np.unique(chains.values, return_index=True)[1]
+    path = chains.points.reshape(-1, density.dim)[states], chains.values.ravel()[states]
+    gaps = check_coverage(budget, proposal, drawn.log_z, path, rng)
+    fit = Fit(with_added(proposal, gaps.normals), Stop.NOT_TRIED, (*adapted.rounds, drawn))
+    fit = refine(budget, fit, effort, rng)
+    return replace(
+        adapted,
+        proposal=fit.proposal,
+        efficiency=fit.rounds[-1].efficiency,
+        acceptance=fit.acceptance,
+        rounds=fit.rounds,
+    )
 
 
 def check_dimension(dim: int) -> None:

@@ -8,7 +8,8 @@ from medsample._core.clock import use_clock
 from medsample._core.types import Indices
 from medsample._evidence.run import History, Run, Weighted, placeholder_draws
 from medsample._execution.evaluator import Evaluator
-from medsample._isep.build import Adaptation, build_proposal
+from medsample._isep import acceptance
+from medsample._isep.build import Adaptation, build_proposal, repair_proposal
 from medsample._isep.chain import Chains, run_chains
 from medsample._isep.doubts import state_bound
 from medsample._isep.importance import Importance, combine
@@ -20,6 +21,7 @@ from medsample._target.density import Density
 
 _WARMUP = 10  # draws; the chains start from points that already follow the target
 _PROPOSALS_KEPT = 4  # for each draw, toward the weighted sample
+_MIN_JUDGED_DRAWS = 1000  # shorter chains fail their diagnostics by chance
 _START_CANDIDATES = 8  # for each chain; more would put the starts in the tails
 _PLOTTED_PROPOSALS = 1000
 _MIN_LISTED_MODE = 1e-3  # of the mass
@@ -33,11 +35,34 @@ def sample_exactly(evaluator: Evaluator, draws: int, n_chains: int, options: Sam
     density = build_density(evaluator, rng)
     adapted = build_proposal(density, rng, options, reserve=n_chains * (draws + _WARMUP))
     chains = _run(density, adapted, draws, n_chains, options, rng)
+    importance = _weigh(adapted, chains)
+    if _needs_repair(density, adapted, chains, importance):
+        repaired = repair_proposal(density, adapted, chains, options.effort, rng)
+        if not (again := _run(density, repaired, draws, n_chains, options, rng)).stopped:
+            adapted, chains, importance = repaired, again, _weigh(repaired, again)
+    with use_clock(None):
+        return _conclude(density, adapted, chains, importance, draws)
+
+
+def _weigh(adapted: Adaptation, chains: Chains) -> Importance | None:
     with use_clock(None):
         # Sharing the target out among the rounds takes time, which a stopped run has not got.
-        rounds = adapted.rounds[-1:] if chains.stopped else adapted.rounds
-        importance = combine(rounds, chains, adapted.proposal)
-        return _conclude(density, adapted, chains, importance, draws)
+        return combine(
+            adapted.rounds[-1:] if chains.stopped else adapted.rounds, chains, adapted.proposal
+        )
+
+
+def _needs_repair(
+    density: Density, adapted: Adaptation, chains: Chains, importance: Importance | None
+) -> bool:
+    """Whether a fair proposal left gaps that the chains found, and the budget allows a rerun."""
+    if importance is None or chains.stopped or adapted.search is None or not adapted.rounds:
+        return False
+    is_affordable = density.evaluator.remaining > density.evaluator.n_evals
+    is_long = chains.values.size >= _MIN_JUDGED_DRAWS
+    if not (is_affordable and is_long and adapted.acceptance > acceptance.POOR):
+        return False
+    return not judge(importance, chains, [], density.space.parameters.wording).reliable
 
 
 def _run(
