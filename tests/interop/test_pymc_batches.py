@@ -155,3 +155,17 @@ def test_draws_of_another_model_are_refused(layout, change, message):
     change(variables)
     with pytest.raises(ValueError, match=message):
         layout.read_points(read_draws(build_container({"posterior": variables})), None, None)
+
+
+def test_a_crossed_logistic_model_keeps_its_value_and_gradient():
+    answers = np.random.default_rng(0).random((12, 9)) < 0.5
+    row = pt.tensor(dtype="float64", shape=(21,))
+    logits = row[:12, None] - row[12:]
+    graph = pm.logp(pm.Bernoulli.dist(logit_p=logits), answers).sum()
+    x = np.random.default_rng(1).normal(0, 2, (5, 21))
+    values, gradients = BatchFunction([row], [graph]).with_gradient()(x)
+    chances = 1 / (1 + np.exp(x[:, None, 12:] - x[:, :12, None]))
+    expected = np.log(np.where(answers, chances, 1 - chances)).sum(axis=(1, 2))
+    np.testing.assert_allclose(values, expected)
+    residuals = answers - chances
+    np.testing.assert_allclose(gradients, np.hstack([residuals.sum(2), -residuals.sum(1)]))

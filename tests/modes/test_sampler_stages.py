@@ -1,6 +1,7 @@
 """Each stage of the exact sampler on its own: which rule fired, and why it stopped."""
 
 import time
+from dataclasses import replace
 from unittest import mock
 
 import numpy as np
@@ -9,6 +10,7 @@ from mode_tools import QUIET, normals, opened
 from scipy import special, stats
 
 import medsample as ms
+from medsample._isep import sampler
 from medsample._isep.build import build_proposal
 from medsample._isep.coverage import check_coverage
 from medsample._isep.kernel import Kernel, choose_kernel
@@ -175,3 +177,22 @@ def test_a_time_limit_stops_a_fit_and_is_named_as_the_cause():
     ):
         ms.sample(watched, bounds=[(-9, 9)] * 2, max_seconds=500, random_seed=0, **QUIET)
     assert "max_evals" not in str(caught[0].message) and "support" not in str(caught[0].message)
+
+
+def test_a_gap_that_only_the_chains_find_is_repaired():
+    function = normals([[0, 0], [3.5, 0]], (0.5, 0.15), [0.7, 0.3])
+
+    def blind_to_the_second(*arguments, **keywords):
+        adapted = build_proposal(*arguments, **keywords)
+        return replace(adapted, proposal=start(2, width=0.1).proposal, rounds=adapted.rounds[:1])
+
+    call = {"prior": [stats.norm(0, 5)] * 2, "random_seed": 0, **QUIET}
+    with (
+        mock.patch.object(sampler, "build_proposal", blind_to_the_second),
+        mock.patch.object(sampler, "repair_proposal", wraps=sampler.repair_proposal) as repair,
+    ):
+        result = ms.sample(function, **call)
+    masses = [0.7, 0.3] * stats.norm.pdf([0, 3.5], 0, np.hypot(5, [0.5, 0.15]))
+    far = result["posterior"]["x"].values[..., 0] > 2.5
+    assert repair.call_count == 1
+    assert far.mean() == pytest.approx(masses[1] / masses.sum(), abs=0.02)

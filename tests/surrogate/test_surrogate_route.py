@@ -187,3 +187,9 @@ def test_the_report_gives_the_modes_and_their_weights(result):
 def test_a_tail_far_longer_than_the_first_design_is_followed():
     found = sample(lambda x: -np.abs(x[0]) / 300, bounds=None, x0=[1], max_evals=150)
     assert ms.evidence(found).log_z == pytest.approx(np.log(600), abs=0.05)
+
+
+@pytest.mark.parametrize("name", ["raw_regression", "two_decays"])
+def test_a_large_budget_neither_stops_on_a_ridge_nor_unlearns_a_mode(name):
+    run = score(PROBLEMS[name], 4000, 200)[0]
+    assert run.gap < 0.02 and not run.warned
