@@ -33,6 +33,9 @@ class SobolStream:
     def standard_normal(self, shape):
         return ndtri(np.column_stack([next(self._columns) for _ in range(shape[1])]))
 
+    def integers(self, high, size):
+        return self._rng.integers(high, size=size)
+
     def chisquare(self, dof):
         return self._rng.chisquare(dof)
 

@@ -19,7 +19,7 @@ _GROWTH = 1.15  # of the evaluations, after which the settings are estimated aga
 _FIRST_STEPS, _LATER_STEPS = 20, 9  # toward the best settings; later fits start near them
 _EXACT = 1e-3  # an error in the log-density that no sample could show
 _STEPS, _LAST_STEPS = 4, 24  # of the walkers: in a round, and to reach the ends of the last fit
-_OVERHANG = 0.25  # deviations; the outermost of many walkers lies this far out by chance
+_OVERHANG = 1.0  # deviations; the outermost of many walkers seldom lies this far out by chance
 _NUDGE = 0.1  # of the cloud's width
 _RENEWED = 8  # one walker in so many starts afresh each round, so that new mass is not missed
 

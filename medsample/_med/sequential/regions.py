@@ -108,7 +108,8 @@ class Regions:
             for other in higher:
                 # A newcomer may top a well-learnt region by a little, and should not displace it.
                 host = self.fitted[other]
-                if region.error < host.error and _has_reached(host, region):
+                is_older = np.sum(self.owners == key) > np.sum(self.owners == other)
+                if is_older and _has_reached(host, region):
                     self._bequeath(other, key)
                     break
                 if _has_reached(region, host):
