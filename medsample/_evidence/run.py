@@ -40,7 +40,7 @@ class Run:
     evidence: Evidence
     weighted: Weighted | None = None
     history: History | None = None
-    attrs: Mapping[str, float | str] = field(default_factory=dict)  # stored with the result
+    attrs: Mapping[str, float | str | Array] = field(default_factory=dict)  # stored with the result
     # (chain * draw, p): the draws as the function got them, if `points` give them only to rounding
     user_points: Array | None = None
     diverging: Mask | None = None  # (chain, draw), for Hamiltonian moves

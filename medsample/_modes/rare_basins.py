@@ -134,7 +134,7 @@ def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
             modes.unseen_mass < _SETTLED and modes.hits[modes.important].sum() >= _FOCUSED_SIGHTINGS
         )
     # Several unrelated modes suggest more, even if those found happen to be of one width.
-    n_modes = min((modes.important & modes.peaks.converged).sum(), _MANY_UNRELATED)
+    n_modes = min(int((modes.important & modes.peaks.converged).sum()), _MANY_UNRELATED)
     suspicion = effort * max(n_modes - 1, 0) ** 2
     wanted = suspicion * _AMPLE_PER_PLACE * _USUAL_WIDTH_RATIO**modes.dim
     if found.n_tries * modes.n_images < wanted and spent < suspicion * _SPECULATIVE_EVALS:

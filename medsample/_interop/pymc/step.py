@@ -126,7 +126,7 @@ class ISEP(BlockedStep):
         self._prepare(FlatModel(model, _value_vars(vars, model), initial_point))
         self._execution = replace(self._execution, progressbar=False)  # PyMC's bar takes over
         if self._kernel is not None:
-            shapes = self.stats_dtypes_shapes | {"diverging": (bool, [])}
+            shapes: dict[str, Any] = self.stats_dtypes_shapes | {"diverging": (bool, [])}
             dtypes = [{name: dtype for name, (dtype, _) in shapes.items()}]
             self.__dict__.update(stats_dtypes_shapes=shapes, stats_dtypes=dtypes)
         self.vars = self._flat.value_vars
