@@ -1,5 +1,6 @@
 """The search's stated bound, and each of the rules that look beyond it."""
 
+import warnings
 from dataclasses import replace
 from unittest import mock
 
@@ -179,9 +180,10 @@ def test_the_rest_of_an_undeclared_angle_is_sought_at_the_other_bound():
 def test_the_heaviest_peak_is_a_needle_among_many(name, seed):
     """An alias, a narrow line, and the part of a mode beyond the bound of an undeclared angle."""
     posterior = family(name, seed)
-    found = ms.evidence(
-        ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.keywords)
-    )
+    with warnings.catch_warnings():  # so narrow a peak may fairly suggest others
+        warnings.filterwarnings("ignore", "The search was still finding rare modes")
+        result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.keywords)
+    found = ms.evidence(result)
     assert found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.005)
 
 

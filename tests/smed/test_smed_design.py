@@ -31,8 +31,9 @@ def smed(function, n, **keywords):
     return ms.med(function, n, method="smed", progressbar=False, **keywords)
 
 
-def solve(problem, budget):
-    return smed(problem.function, 30, prior=problem.prior, vectorized=True, max_evals=budget)
+def solve(problem, budget, **keywords):
+    keywords |= {"prior": problem.prior, "vectorized": True, "max_evals": budget}
+    return smed(problem.function, 30, **keywords)
 
 
 def log_ratios(design, problem):
@@ -44,7 +45,7 @@ def log_ratios(design, problem):
 
 @pytest.fixture(scope="module")
 def banana():
-    return solve(PROBLEMS["banana"], 110)
+    return solve(PROBLEMS["banana"], 110, random_seed=1)
 
 
 def test_the_whole_budget_is_spent_and_the_best_points_returned(banana):

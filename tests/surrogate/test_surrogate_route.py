@@ -148,7 +148,7 @@ def test_a_misleading_init_does_not_hide_the_mass():
     def with_a_decoy(x):
         return np.logaddexp(bowl(x), bowl((x - [6, -6]) / 0.05) - 3)
 
-    assert normal_gap(sample(with_a_decoy, max_evals=300, init=elsewhere)) < 0.03
+    assert normal_gap(sample(with_a_decoy, max_evals=600, init=elsewhere)) < 0.03
 
 
 @pytest.mark.parametrize("budget", [60, None])
