@@ -95,7 +95,7 @@ def freeze(learner: Learner, size: int) -> Frozen:
             f"zero. Return -inf for zero density, and {learner.evaluator.parameters.wording.start} "
             "where it is positive. If the target is truly flat, return 0."
         )
-    if cut > _MAX_CUT or learner.has_endless_tail:
+    if cut > _MAX_CUT:
         doubts.append(
             "The surrogate was cut off: the density does not fall within reach of the "
             "evaluations. The target may be improper. Raise `max_evals`, or "

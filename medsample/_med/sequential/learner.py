@@ -35,7 +35,6 @@ _CLIMB_COST = 15  # without which a new climb would not arrive
 _SWAP_COST, _EXCHANGE_COST = 6, 3  # the first time, and again at a much higher mode
 _MAX_SWAP_SHARE = 1 / 12  # of a small budget
 
-_OUTWARD = np.array([1.3, 1.6, 2.0])[:, None, None]  # beyond an end; one leap would leave a gap
 _MAX_DOUBLINGS = 24  # of open ends in all; a tail that is still high by then is improper
 _N_SCATTERED = 256  # candidates for the probes
 _GUIDE_BLUR = 0.1  # of the differences between a guide's draws, which may be few
@@ -56,12 +55,6 @@ class Learner:
         self._swapped_at = -np.inf  # the height of the mode whose images those are
         self._n_searched = self._n_probes = 0
         self._passed_ends: set[int] = set()  # rows of `runs` that have been looked beyond
-
-    @property
-    def has_endless_tail(self) -> bool:
-        """Whether the density stayed high however far beyond the ends it was followed."""
-        is_unfolded = len(self.regions.symmetry.group) == 1
-        return is_unfolded and len(self._passed_ends) > 2 and len(self.runs.open_ends) > 0
 
     def demand_more(self) -> None:
         """Go on to a higher accuracy, as a test has shown the surrogate to overrate itself."""
@@ -104,13 +97,12 @@ class Learner:
         return np.vstack(batch)
 
     def _beyond_ends(self) -> Array:
-        """Points up to twice as far out as the open ends, since a long tail outruns the walkers."""
+        """Points twice as far out as the open ends, since a long tail outruns the walkers."""
         regions, rows = self.regions, sorted({*self.runs.open_ends.tolist()} - self._passed_ends)
         if not rows or len(self._passed_ends) > _MAX_DOUBLINGS:
             return self.runs.x[:0]
         self._passed_ends.update(rows)
-        centre = regions.main.cloud.mean(axis=0)
-        z = (centre + _OUTWARD * (self.runs.z[rows] - centre)).reshape(-1, self.dim)
+        z = 2 * self.runs.z[rows] - regions.main.cloud.mean(axis=0)
         is_new = np.isclose(regions.symmetry.fold(z), z).all(axis=1)  # a fold's edge is no tail
         x = regions.symmetry.unfold(z[is_new], self.rng)
         return x[np.abs(x).max(axis=1) < LARGEST]

@@ -6,7 +6,8 @@ from medsample._core.threads import one_thread
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
 
-_MAX_IDLE_ROUNDS = 3  # that bring no new point, as when few distinct points exist
+# Rounds in a row that cost nothing. Few distinct points may exist, or many may round onto a bound.
+_MAX_IDLE_ROUNDS = 16
 
 
 class Strategy(Protocol):
