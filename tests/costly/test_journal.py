@@ -113,7 +113,7 @@ def test_ctrl_c_at_any_instant_loses_only_the_evaluation_under_way(tmp_path):
                 # Python drops an interrupt that lands in a finalizer, so press again after 5 s.
                 signal.setitimer(signal.ITIMER_VIRTUAL, delay, 5.0)
                 while True:
-                    ev(x, remember=False)
+                    ev(x := x + 1000, remember=False)  # new points, or the journal would not grow
             signal.setitimer(signal.ITIMER_VIRTUAL, 0)
             assert function.count - len(ms.read_journal(path)) in (0, 1)
     finally:
