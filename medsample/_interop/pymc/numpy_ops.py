@@ -3,6 +3,7 @@
 import pkgutil
 from collections.abc import Callable
 from functools import partial, reduce
+from string import ascii_letters
 from typing import Any
 
 import numpy as np
@@ -144,7 +145,9 @@ def _sum(axes: tuple[int, ...], x: Array) -> Array:
         return _reduce_last(np.add, x)
     if x.ndim < 3 or x.shape[-1] >= _LONG_AXIS:
         return x.sum(axis=axes)
-    return np.einsum(x, range(x.ndim), [axis for axis in range(x.ndim) if axis not in axes])
+    every = ascii_letters[: x.ndim]
+    kept = "".join(letter for axis, letter in enumerate(every) if axis not in axes)
+    return np.einsum(f"{every}->{kept}", x)
 
 
 def _reduce_last(ufunc: np.ufunc, x: Array) -> Array:
