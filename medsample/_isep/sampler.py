@@ -6,6 +6,7 @@ import numpy as np
 
 from medsample._core.clock import use_clock
 from medsample._core.types import Indices
+from medsample._evidence.record import Evidence
 from medsample._evidence.run import History, Run, Weighted, placeholder_draws
 from medsample._execution.evaluator import Evaluator
 from medsample._isep import acceptance
@@ -35,34 +36,34 @@ def sample_exactly(evaluator: Evaluator, draws: int, n_chains: int, options: Sam
     density = build_density(evaluator, rng)
     adapted = build_proposal(density, rng, options, reserve=n_chains * (draws + _WARMUP))
     chains = _run(density, adapted, draws, n_chains, options, rng)
-    importance = _weigh(adapted, chains)
-    if _needs_repair(density, adapted, chains, importance):
+    importance, verdict = _weigh(density, adapted, chains)
+    if importance is not None and _needs_repair(density, adapted, chains, verdict):
         repaired = repair_proposal(density, adapted, chains, options.effort, rng)
         if not (again := _run(density, repaired, draws, n_chains, options, rng)).stopped:
-            adapted, chains, importance = repaired, again, _weigh(repaired, again)
+            adapted, chains = repaired, again
+            importance, verdict = _weigh(density, adapted, chains)
     with use_clock(None):
-        return _conclude(density, adapted, chains, importance, draws)
+        return _conclude(density, adapted, chains, importance, verdict, draws)
 
 
-def _weigh(adapted: Adaptation, chains: Chains) -> Importance | None:
+def _weigh(
+    density: Density, adapted: Adaptation, chains: Chains
+) -> tuple[Importance | None, Evidence]:
+    """The weighted sample, and the evidence with only the doubts that the chains raise."""
     with use_clock(None):
         # Sharing the target out among the rounds takes time, which a stopped run has not got.
-        return combine(
-            adapted.rounds[-1:] if chains.stopped else adapted.rounds, chains, adapted.proposal
-        )
+        rounds = adapted.rounds[-1:] if chains.stopped else adapted.rounds
+        importance = combine(rounds, chains, adapted.proposal)
+        return importance, judge(importance, chains, [], density.space.parameters.wording)
 
 
-def _needs_repair(
-    density: Density, adapted: Adaptation, chains: Chains, importance: Importance | None
-) -> bool:
+def _needs_repair(density: Density, adapted: Adaptation, chains: Chains, verdict: Evidence) -> bool:
     """Whether a fair proposal left gaps that the chains found, and the budget allows a rerun."""
-    if importance is None or chains.stopped or adapted.search is None or not adapted.rounds:
+    if verdict.reliable or chains.stopped or adapted.search is None or not adapted.rounds:
         return False
     is_affordable = density.evaluator.remaining > density.evaluator.n_evals
     is_long = chains.values.size >= _MIN_JUDGED_DRAWS
-    if not (is_affordable and is_long and adapted.acceptance > acceptance.POOR):
-        return False
-    return not judge(importance, chains, [], density.space.parameters.wording).reliable
+    return is_affordable and is_long and adapted.acceptance > acceptance.POOR
 
 
 def _run(
@@ -97,14 +98,19 @@ def _choose_starts(adapted: Adaptation, n_chains: int, rng: np.random.Generator)
 
 
 def _conclude(
-    density: Density, adapted: Adaptation, chains: Chains, importance: Importance | None, draws: int
+    density: Density,
+    adapted: Adaptation,
+    chains: Chains,
+    importance: Importance | None,
+    verdict: Evidence,
+    draws: int,
 ) -> Run:
     evaluator, parameters = density.evaluator, density.space.parameters
     doubts, (n_chains, reached) = list(adapted.doubts), chains.values.shape
     if reached < draws:
         cause = chains.stopped or evaluator.exhausted()
         doubts.append(f"The chains have {reached} of {draws} draws, as {cause}. Raise that limit.")
-    evidence = judge(importance, chains, doubts, parameters.wording)
+    evidence = judge(importance, chains, doubts, parameters.wording) if doubts else verdict
     found = chains.points, chains.values, chains.acceptance
     if not reached:
         found = placeholder_draws(adapted.particles, adapted.particle_values, n_chains)
