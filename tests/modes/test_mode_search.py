@@ -185,7 +185,10 @@ def test_a_needle_among_many_peaks_is_found_or_doubted(name, seed):
         result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.keywords)
     found = ms.evidence(result)
     is_right = found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.005)
-    assert is_right or "still finding rare modes" in found.reason
+    # Whether the alias of 1150 is found depends on rounding. The others must be found.
+    assert (is_right and found.reliable) or (
+        seed == 1150 and "still finding rare modes" in found.reason
+    )
 
 
 def test_a_tight_budget_is_left_for_the_chains():
