@@ -30,3 +30,12 @@ def quadratic_gradient(coefficients: Array, points: Array) -> Array:
     half = np.zeros((dim, dim))
     half[_pairs(dim)] = coefficients[1 + dim : n_quadratic_terms(dim)]
     return coefficients[1 : 1 + dim] + points @ (half + half.T)
+
+
+def quadratic_gradients(coefficients: Array, points: Array) -> Array:
+    """The same, where each point has its own row of `coefficients`."""
+    dim = points.shape[1]
+    (first, second), axes = _pairs(dim), np.eye(dim)
+    products = coefficients[:, 1 + dim : n_quadratic_terms(dim)]
+    crossed = (products * points[:, second]) @ axes[first]
+    return coefficients[:, 1 : 1 + dim] + crossed + (products * points[:, first]) @ axes[second]

@@ -24,6 +24,7 @@ from medsample._surrogate.modes import list_modes
 
 MAX_PARAMETERS = 50  # beyond it the trend has no cross products
 _AMPLE_EVALS = 1000  # a parameter: the limit when none is given
+_MAX_LEARNING = 1.25  # times what a surrogate can hold, as the climb's points make way
 _CHECK_SHARE = 0.12  # of the budget; it measures a total variation to about a fifth of itself
 _MIN_CHECK = 8  # fresh points, below which the leave-one-out error says more
 _AMPLE_CHECK = 200  # fresh points, with which a hundredth of the mass is unlikely to go unseen
@@ -68,9 +69,8 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     last = evaluator.n_evals + left
     kept_back = _in_batches(max(int(_CHECK_SHARE * budget), _MIN_CHECK), wanted.batch_size)
     # Past what a surrogate can hold, evaluations do more good as an importance sample.
-    learning = min(
-        last - min(kept_back, budget // 3, left), evaluator.n_evals + 2 * max_training(dim)
-    )
+    useful = evaluator.n_evals + int(_MAX_LEARNING * max_training(dim))
+    learning = min(last - min(kept_back, budget // 3, left), useful)
     learner = start_learning(evaluator, Plan(learning, wanted.batch_size), rng, wanted.guide)
     if len(learner.runs) < dim + 2:
         return stopped_early(evaluator, wanted.chains, str(evaluator.exhausted()))
@@ -81,7 +81,8 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     try:
         frozen, fresh = _learn_and_test(learner, last, wanted)
         # The fresh draws show it where it was wrong, if enough are left to test it again.
-        if _is_poor(fresh) and last - evaluator.n_evals >= min(kept_back, _AMPLE_CHECK):
+        can_retest = last - evaluator.n_evals >= min(kept_back, _AMPLE_CHECK)
+        if can_retest and _can_improve(learner, frozen, fresh):
             learner.demand_more()
             frozen, fresh = _learn_and_test(learner, last, wanted)
         if fresh and (has_blobs or _is_poor(fresh)):
@@ -136,6 +137,13 @@ def _learn_and_test(learner: Learner, last: int, wanted: Wanted) -> tuple[Frozen
 
 def _is_poor(fresh: Fresh | None) -> bool:
     return fresh is not None and fresh.check.total_variation > _GOOD_ENOUGH
+
+
+def _can_improve(learner: Learner, frozen: Frozen, fresh: Fresh | None) -> bool:
+    """Whether a poor surrogate stopped early, or is worse than it knew."""
+    if fresh is None or not _is_poor(fresh):
+        return False
+    return len(frozen.runs) < learner.plan.budget or fresh.check.total_variation > frozen.error
 
 
 def _in_batches(count: int, batch_size: int | None) -> int:

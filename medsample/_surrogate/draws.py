@@ -82,8 +82,9 @@ def _draw(
     counts = np.ceil(shares * size).astype(int)
     proposals = [Proposal(p.mixture, p.transform, _TAIL_SHARE, 1e-300) for p in proposals]
     z = np.vstack([_sobol_draws(p, n, rng) for p, n in zip(proposals, counts, strict=True)])
-    # A point that overflowed, or that lies in another image, is drawn but has no weight.
-    z = z[np.isfinite(z).all(axis=1)]
+    # A point beyond the user's floating-point numbers, or in another image, has no weight.
+    space = surrogate.symmetry.space
+    z = z[np.isfinite(z + space.to_internal(space.to_user(z))).all(axis=1)]
     z = z[(surrogate.symmetry.fold(z) == z).all(axis=1)]
     each = np.array([p.log_pdf(z) for p in proposals]) + np.log(counts / len(z))[:, None]
     log_proposal = logsumexp(each, axis=0)

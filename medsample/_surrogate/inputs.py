@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import exprel, log_ndtr
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Mask
 from medsample._core.whitening import TINY_RIDGE, Whitening
 from medsample._target.space import Space
 
@@ -72,6 +72,9 @@ class InputTransform:
         return np.exp(
             np.clip(self.logs(z) @ self.exponents, -_MAX_LOG_AMPLITUDE, _MAX_LOG_AMPLITUDE)
         )
+
+    def amplitude_is_free(self, z: Array) -> Mask:
+        return np.abs(self.logs(z) @ self.exponents) < _MAX_LOG_AMPLITUDE
 
     def log_amplitude_gradient(self, z: Array) -> Array:
         slopes, at = np.ones(z.shape), self.space.is_interval

@@ -1,22 +1,16 @@
 """The surrogate of one region: a Gaussian process, held down where no evaluation vouches for it."""
 
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
-from medsample._core.quadratic import n_quadratic_terms, quadratic_basis, quadratic_gradient
+from medsample._core.quadratic import n_quadratic_terms
 from medsample._core.types import Array, Indices
-from medsample._surrogate.input_fit import fit_transform
 from medsample._surrogate.inputs import InputTransform
-from medsample._surrogate.process import (
-    Data,
-    Process,
-    default_settings,
-    fit_settings,
-    rough_settings,
-)
+from medsample._surrogate.process import Process, default_settings, rough_settings
 from medsample._surrogate.support import Support
+from medsample._surrogate.trend import describe, input_gradient, n_input_terms, term_sizes
+from medsample._surrogate.tuning import Observed, tune
 from medsample._target.space import Space
 
 _MAX_TUNING = 240  # points that estimate the settings, beside one for each term of the trend
@@ -27,6 +21,9 @@ _REMOTEST = 1e3  # whitened distance beyond which a point would spoil the roundi
 _TRUSTED, _DOUBTED = 0.5, 1.0  # errors above which the mean is lowered, and lowered fast
 _HOPELESS = 2.0  # the error above which a place is not even worth an evaluation
 _REACH = 3.0  # deviations beyond the good points that the surrogate is believed to
+_CREDIBLE_GAIN = 0.5  # a relative height above the best value; more counts as its logarithm
+_FREE_GAIN = 0.5  # a greater forecast gain would have been evaluated, had the walkers met it
+_PEAK_DOUBT = 10.0  # errors; the process has been this overconfident in the gaps between modes
 _BLOCK = 2**17  # correlations held at once
 
 
@@ -95,11 +92,8 @@ class LocalSurrogate:
         self._level = levels[best]
         y = (levels - self._level) / temperature
 
-        def data(rows: Indices) -> Data:
-            inputs, terms, amplitudes = self._describe(z[rows])
-            return Data(
-                inputs, terms, y[rows] / amplitudes, amplitudes, self._beyond_core(values[rows])
-            )
+        def observed(rows: Indices) -> Observed:
+            return Observed(z[rows], y[rows], self._beyond_core(values[rows]))
 
         if previous is None:
             self.transform, settings = InputTransform.first(space, cloud), default_settings(dim)
@@ -108,12 +102,10 @@ class LocalSurrogate:
         rows = self._training_rows(z, depths)
         if steps:
             some = _thinned(rows, _MAX_TUNING + n_quadratic_terms(dim))
-            tolerance = 0.1 + self._beyond_core(values[some]) ** 2
-            self.transform = fit_transform(self.transform, cloud, z[some], y[some], tolerance)
             is_inherited = previous is None and len(rows) > _MAX_TUNING / 2
             starts = [settings, rough_settings(dim)] if is_inherited else [settings]
-            settings = fit_settings(data(some), starts, steps)
-        self.z, self.process = z[rows], Process(data(rows), settings)
+            self.transform, settings = tune(self.transform, starts, cloud, observed(some), steps)
+        self.z, self.process = z[rows], Process(observed(rows).data(self.transform), settings)
 
         anchors = z[_thinned(np.flatnonzero(depths <= 1), _MAX_ANCHORS)]
         self.high_points = z[_thinned(np.flatnonzero(depths <= 0.5), len(cloud) * 3)]
@@ -148,18 +140,6 @@ class LocalSurrogate:
         keep = bad | deep | (near & (depths <= _DEEP))
         return Support(inputs[keep], ~(bad | deep)[keep])
 
-    def _describe(self, z: Array) -> tuple[Array, Array, Array]:
-        """The inputs, the trend's terms over the amplitude, and the amplitude."""
-        inputs, amplitude = self.transform(z), self.transform.amplitude(z)
-        # In a whitened frame all the squares have much the same coefficient, so they share a term.
-        shared = np.square(inputs).sum(axis=1, keepdims=True)
-        own = self.transform.own_terms(z) / amplitude[:, None]
-        return (
-            inputs,
-            np.hstack([quadratic_basis(inputs), shared, own]) * _sizes(z.shape[1]),
-            amplitude,
-        )
-
     def __call__(self, z: Array) -> Array:
         return self.forecast(z).log_density
 
@@ -176,7 +156,7 @@ class LocalSurrogate:
     @np.errstate(all="ignore")
     def _capped(self, z: Array) -> tuple[Array, ...]:
         """The first four fields of a forecast, and the inputs."""
-        inputs, terms, amplitude = self._describe(z)
+        inputs, terms, amplitude = describe(self.transform, z)
         mean, sd = amplitude * np.array(self.process.predict(inputs, terms))
         mean = self._level + self.temperature * mean + self.space.log_jacobian(z)
         # It falls like a normal once its own error is above 1, or the good points are out of reach.
@@ -187,7 +167,12 @@ class LocalSurrogate:
             np.maximum(sd - _TRUSTED, 0) + np.maximum(sd - _DOUBTED, 0) ** 2,
             np.maximum(sd - _HOPELESS, 0) ** 2,
         ]
-        held = mean - self.temperature * (remote + np.array(doubts))
+        # A forecast gain could outgrow those penalties, and draw the walkers away without end.
+        gain, knee = mean - self.top, _CREDIBLE_GAIN * self._unit
+        damped = np.where(gain > 0, self.top + knee * np.arcsinh(gain / knee), mean)
+        held = damped - self.temperature * (remote + np.array(doubts))
+        if self.temperature == 1:  # a peak that no evaluation bears out must be nearly certain
+            held[0] -= np.clip(damped - self.top - _FREE_GAIN, 0, _PEAK_DOUBT * sd)
         return mean, self.temperature * sd, *np.where(held < np.inf, held, -np.inf), inputs
 
     def overhang(self, z: Array) -> Array:
@@ -203,23 +188,20 @@ class LocalSurrogate:
     @np.errstate(all="ignore")
     def gradient(self, z: Array) -> Array:
         """The gradient of the mean."""
-        transform, (inputs, terms, amplitude) = self.transform, self._describe(z)
-        dim, n = z.shape[1], n_quadratic_terms(z.shape[1])
+        transform, (inputs, terms, amplitude) = self.transform, describe(self.transform, z)
+        dim, n, coefficients = z.shape[1], n_input_terms(z.shape[1]), self.process.coefficients
         mean, slopes = self.process.with_gradient(inputs)
-        mean += terms[:, : n + 1] @ self.process.coefficients[: n + 1]
-        coefficients = self.process.coefficients * _sizes(dim)
-        slopes += quadratic_gradient(coefficients, inputs) + 2 * coefficients[n] * inputs
-        gradient = transform.pull_back(z, slopes) + mean[
-            :, None
-        ] * transform.log_amplitude_gradient(z)
-        linear, square = coefficients[n + 2 :].reshape(2, dim)
+        mean += terms[:, :n] @ coefficients[:n]
+        gradient = transform.pull_back(z, slopes + input_gradient(coefficients, inputs))
+        gradient += mean[:, None] * transform.log_amplitude_gradient(z)
+        linear, square = (coefficients * term_sizes(dim))[n + 1 :].reshape(2, dim)
         gradient *= amplitude[:, None]
         gradient += (linear + 2 * square * transform.standardised(z)) / transform.spread
         return self.temperature * gradient + self.space.log_step() - z * self.space.is_interval
 
     def covariance(self, z: Array, mean: Array) -> tuple[Array, Array]:
         """That of the errors at `z`, and the variance of the noise there, over temperature²."""
-        inputs, terms, amplitude = self._describe(z)
+        inputs, terms, amplitude = describe(self.transform, z)
         noise = self.process.noise(self._beyond_core(mean))
         return self.process.covariance(inputs, terms) * np.outer(amplitude, amplitude), noise
 
@@ -230,13 +212,6 @@ class LocalSurrogate:
         inputs = data.inputs[rows]
         nearest = (self.transform(z) @ (-2 * inputs.T) + np.square(inputs).sum(axis=1)).argmin(1)
         return self.temperature * self.process.leave_one_out()[rows][nearest]
-
-
-@cache
-def _sizes(dim: int) -> Array:
-    """The plausible coefficients of the trend's terms, relative to that of a product."""
-    products = np.ones(n_quadratic_terms(dim) - 1 - dim)
-    return np.r_[10, [3] * dim, products, 2, 30, [2] * dim, [0.5] * dim]
 
 
 def _thinned(rows: Indices, most: int) -> Indices:

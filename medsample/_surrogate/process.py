@@ -10,27 +10,23 @@ and cannot spoil it near the top when they do not.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
 from scipy.linalg import blas, lapack
 
 from medsample._core.jit import simd_kernel
 from medsample._core.types import Array
 
-# The settings, each with the mean and deviation of its normal prior, and its limits.
-_SETTINGS = np.array(
-    [
-        (0.0, 4.0, -16.0, 16.0),  # log variance of the process
-        (-14.0, 6.0, -16.0, 3.0),  # log variance of the noise at the top
-        # Log variance of the noise at a relative depth of 1. It is capped, or a flat fit could
-        # explain each value by the noise that its depth allows.
-        (-4.0, 5.0, -18.0, 0.5),
-        (5.0, 1.5, 2.0, 8.0),  # the power of the depth in that variance
-        (-2.0, 2.0, -8.0, 14.0),  # log variance of the trend's coefficients
-        (-1.0, 1.0, -4.0, 4.0),  # log of the inverse correlation length, over √dim
-    ]
-)
-_STRETCH_SD = 0.4  # of the entries of the metric's matrix logarithm
-_KNEE = 4.0  # a deviance for each point, beyond which the objective is its logarithm
+# The settings: the mean and deviation of a normal prior, the limits, and a step that matters.
+_SETTINGS = [
+    (0.0, 4.0, -16.0, 16.0, 3.0),  # log variance of the process
+    (-14.0, 6.0, -16.0, 3.0, 8.0),  # log variance of the noise at the top
+    # Log variance of the noise at a relative depth of 1. It is capped, or a flat fit could
+    # explain each value by the noise that its depth allows.
+    (-4.0, 5.0, -18.0, 0.5, 4.0),
+    (5.0, 1.5, 2.0, 8.0, 2.0),  # the power of the depth in that variance
+    (-2.0, 2.0, -8.0, 14.0, 3.0),  # log variance of the trend's coefficients
+    (-1.0, 1.0, -4.0, 4.0, 0.6),  # log of the inverse correlation length, over √dim
+]
+_STRETCH = (0.0, 0.4, -3.0, 3.0, 1.0)  # each entry of the metric's matrix logarithm
 _JITTER = 1e-13  # of each variance, against rounding
 
 
@@ -45,9 +41,24 @@ class Data:
     depths: Array  # below the best, where 1 is the edge of the region that matters
 
 
+@dataclass(frozen=True)
+class Deviance:
+    """Minus twice the log marginal likelihood of the undivided values, with its derivatives."""
+
+    value: float
+    by_settings: Array
+    by_inputs: Array
+    by_terms: Array
+    by_log_amplitudes: Array  # at fixed `terms`
+
+
+def settings_prior(dim: int) -> Array:
+    """The rows of `_SETTINGS`, and then those of the metric."""
+    return np.array(_SETTINGS + [_STRETCH] * dim**2)
+
+
 def default_settings(dim: int) -> Array:
-    """The rows of `_SETTINGS`, and then the matrix logarithm of the metric."""
-    return np.r_[_SETTINGS[:, 0], np.zeros(dim * dim)]
+    return settings_prior(dim)[:, 0]
 
 
 @simd_kernel
@@ -67,7 +78,7 @@ def correlations(a: Array, b: Array) -> Array:
 class Process:
     """The process with given settings, conditioned on data."""
 
-    def __init__(self, data: Data, settings: Array, gram: Array | None = None) -> None:
+    def __init__(self, data: Data, settings: Array) -> None:
         self.data, self.settings, dim = data, settings, data.inputs.shape[1]
         self._variance, self.nugget, rate, _, self._trend_variance, scale = np.exp(settings[:6])
         stretch = settings[6:].reshape(dim, dim)
@@ -77,10 +88,9 @@ class Process:
         self._centres = data.inputs @ self._metric
         self._top_noise = self.nugget / data.amplitudes**2
         self._deep_noise = rate * data.depths ** settings[3] / data.amplitudes**2
-        gram = data.terms @ data.terms.T if gram is None else gram
         matrix = correlations(self._centres, self._centres)
         matrix *= self._variance
-        matrix += self._trend_variance * gram
+        matrix += self._trend_variance * (data.terms @ data.terms.T)
         diagonal, jitter = matrix.diagonal() + self._top_noise + self._deep_noise, _JITTER
         while True:
             np.fill_diagonal(matrix, diagonal * (1 + jitter))
@@ -127,8 +137,7 @@ class Process:
         inverse = lapack.dtrtri(self._factor, lower=True)[0]
         return self.data.amplitudes * self._weights / np.einsum("ij,ij->j", inverse, inverse)
 
-    def deviance(self, gram: Array) -> tuple[float, Array]:
-        """Minus twice the log marginal likelihood, and its gradient in the settings."""
+    def deviance(self) -> Deviance:
         data, weights = self.data, self._weights
         lower = lapack.dpotri(self._factor, lower=True)[0]
         sensitivity = lower + lower.T - np.outer(weights, weights)
@@ -145,41 +154,22 @@ class Process:
         half = np.subtract.outer(self._logs, self._logs) / 2
         ratios = np.sinh(half + 1e-30) / (half + 1e-30) * np.exp(self._logs + half)
         turned = self._axes.T @ (by_metric + by_metric.T) @ self._axes / 2
-        gradient = np.r_[
+        by_terms = 2 * self._trend_variance * (sensitivity @ data.terms)
+        by_settings = np.r_[
             by_variance,
             sensitivity.diagonal() @ self._top_noise,
             deep.sum(),
             deep @ np.log(data.depths + 1e-300),
-            self._trend_variance * np.vdot(sensitivity, gram),
+            np.vdot(by_terms, data.terms) / 2,
             np.vdot(by_metric, self._metric),
             (self._axes @ (self._scale * ratios * turned) @ self._axes.T).ravel(),
         ]
-        return float(data.values @ weights + 2 * np.log(self._factor.diagonal()).sum()), gradient
+        value = data.values @ weights + 2 * np.log(self._factor.diagonal() * data.amplitudes).sum()
+        by_inputs = 2 * self._variance * moved @ self._metric
+        by_logs = 2 * (1 - weights * data.values - deep - sensitivity.diagonal() * self._top_noise)
+        return Deviance(float(value), by_settings, by_inputs, by_terms, by_logs)
 
 
 def rough_settings(dim: int) -> Array:
     """A start for many narrow modes, which from the default would pass for noise."""
     return default_settings(dim) + np.r_[6, 0, 4, -1, 0, 2.5, np.zeros(dim * dim)]
-
-
-def fit_settings(data: Data, starts: list[Array], steps: int) -> Array:
-    """The best settings after about `steps` steps from each start toward their posterior mode."""
-    (size, dim), gram = data.inputs.shape, data.terms @ data.terms.T
-    mean, sd, low, high = np.vstack([_SETTINGS, [(0, _STRETCH_SD, -3, 3)] * dim**2]).T
-    unit = np.r_[3, 8, 4, 2, 3, 0.6, np.ones(dim**2)]  # steps that matter about equally
-
-    def objective(scaled: Array) -> tuple[float, Array]:
-        value, gradient = Process(data, scaled * unit, gram).deviance(gram)
-        offset = (scaled * unit - mean) / sd
-        # Far from the mode the deviance grows exponentially, which would stall a line search.
-        value = (value + offset @ offset) / (_KNEE * size)
-        slope = (gradient + 2 * offset / sd) * unit / (_KNEE * size) / np.hypot(1, value)
-        return float(np.arcsinh(value)), slope
-
-    limits = optimize.Bounds(low / unit, high / unit)
-    options = {"maxfun": steps, "maxls": 6, "ftol": 1e-5}
-    found = [
-        optimize.minimize(objective, start / unit, jac=True, bounds=limits, options=options)
-        for start in starts
-    ]
-    return min(found, key=lambda end: end.fun).x * unit

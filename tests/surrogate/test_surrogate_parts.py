@@ -15,12 +15,16 @@ from medsample._med.sequential.freeze import freeze
 from medsample._med.sequential.learner import start_learning
 from medsample._med.sequential.loop import run_rounds
 from medsample._med.sequential.plan import Plan
+from medsample._mixture.choose import fit_proposal
 from medsample._modes.swaps import plausible_swaps
 from medsample._surrogate.check import choose_fresh, measure
-from medsample._surrogate.draws import ImportanceSample
+from medsample._surrogate.draws import ImportanceSample, _draw
+from medsample._surrogate.inputs import InputTransform
 from medsample._surrogate.local import LocalSurrogate
 from medsample._surrogate.process import Data, Process, correlations, default_settings
 from medsample._surrogate.support import Support
+from medsample._surrogate.surrogate import JointSurrogate, Symmetry
+from medsample._surrogate.tuning import Objective, Observed
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
 
@@ -39,7 +43,7 @@ def fitted(bounds, log_density, z, passes=6):
     space, surrogate = default_space(describe_parameters(bounds=bounds)), None
     values = log_density(space.to_user(z)) + space.log_jacobian(z)
     for _ in range(passes):
-        surrogate = LocalSurrogate(space, z, values, z, 1.0, surrogate, 8)
+        surrogate = LocalSurrogate(space, z, values, z, 1.0, surrogate, 18)
     return surrogate
 
 
@@ -50,10 +54,48 @@ def test_the_correlation_is_the_inverse_multiquadric(rng):
 
 def test_the_deviance_has_its_gradient(rng):
     data = data_at(rng.normal(size=(30, 2)))
-    gram, start = data.terms @ data.terms.T, default_settings(2) + rng.normal(0, 0.3, 10)
+    start = default_settings(2) + rng.normal(0, 0.3, 10)
     start[1] = -5
-    numeric = optimize.approx_fprime(start, lambda s: Process(data, s).deviance(gram)[0], 1e-6)
-    np.testing.assert_allclose(Process(data, start).deviance(gram)[1], numeric, atol=2e-3)
+    numeric = optimize.approx_fprime(start, lambda s: Process(data, s).deviance().value, 1e-6)
+    np.testing.assert_allclose(Process(data, start).deviance().by_settings, numeric, atol=2e-3)
+
+
+def test_the_tuning_has_its_gradient_in_the_powers_and_the_exponents(rng):
+    space = default_space(describe_parameters(bounds=[(0, 3), (0, None), (None, None)]))
+    cloud, z = rng.normal(0, 0.5, (200, 3)), rng.normal(0, 0.5, (40, 3))
+    observed = Observed(z, np.sin(z[:, 0]) - np.exp(z[:, 1]) * z[:, 2] ** 2, np.abs(z[:, 1]))
+    objective = Objective(InputTransform.first(space, cloud), cloud, observed)
+    free = np.r_[default_settings(3), 0.6, 0.3, 0.1, 0.2, -0.4, 0.05]
+    free[1] = -5
+    numeric, found = optimize.approx_fprime(free, lambda f: objective(f)[0], 1e-6), objective(free)
+    np.testing.assert_allclose(found[1][-3:], numeric[-3:], rtol=1e-3)
+    np.testing.assert_allclose(found[1][-6:-3], numeric[-6:-3], rtol=0.05, atol=0.1)
+
+
+def test_a_steep_slope_leads_only_a_little_beyond_the_points(rng):
+    z = rng.normal(size=(30, 2))
+    surrogate = fitted([(None, None)] * 2, lambda x: 300 * x[:, 0] - x[:, 1] ** 2, z, passes=2)
+    line = np.column_stack([np.linspace(0, 200, 401), np.zeros(401)])
+    assert z[:, 0].max() < line[surrogate(line).argmax(), 0] < 10
+
+
+def test_a_climb_has_smaller_rounds_and_later_ones_catch_up():
+    plan, n_evals, sizes = Plan(960), 80, []
+    while n_evals < plan.budget:
+        sizes.append(plan.paced_size(n_evals, 7, len(sizes), is_climbing=True))
+        n_evals += sizes[-1]
+    assert sizes[0] == plan.paced_size(80, 7, 0, is_climbing=False) / 2 < sizes[-1] / 2
+    assert len(sizes) == plan.rounds
+
+
+def test_draws_beyond_the_floating_point_numbers_are_left_out(rng):
+    z = rng.normal(size=(60, 1))
+    part = fitted([(0, None)], lambda x: -x[:, 0], z, passes=2)
+    wide = fit_proposal(300 * z, rng, try_transform=False)
+    joint = JointSurrogate((part,), Symmetry.none(part.space), (wide,), (np.inf,))
+    sample = _draw(joint, [wide], np.ones(1), 2000, rng)[0]
+    assert sample.z.max() > 600
+    assert np.isfinite(part.space.to_internal(part.space.to_user(sample.z))).all()
 
 
 def test_leave_one_out_and_conditioning_match_refits(rng):

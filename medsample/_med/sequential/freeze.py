@@ -8,9 +8,7 @@ from medsample._core.clock import use_clock
 from medsample._core.threads import one_thread
 from medsample._core.weights import resample
 from medsample._med.sequential.learner import Learner
-from medsample._med.sequential.region import FASTEST_COOLING, Region, spread_out
-from medsample._med.sequential.regions import FREE
-from medsample._med.sequential.restarts import foreseen_low, stands_apart
+from medsample._med.sequential.region import FASTEST_COOLING, spread_out
 from medsample._med.sequential.training import TrainingSet, is_floor
 from medsample._mixture.choose import fit_proposal
 from medsample._surrogate.draws import ImportanceSample, sample_surrogate
@@ -20,10 +18,7 @@ _MIN_FITS = 4  # before the walkers can be trusted to have found the surrogate's
 _AMPLE_FITS = 12  # on inherited evaluations, the powers and the amplitude take this many to settle
 _GOOD_FIT = 0.03  # an error in the log-density that further fits would not visibly lessen
 _N_SAMPLED = 500  # draws at which the errors are averaged
-_HIGH = 6.0  # a depth at which a point away from the mass is likely to be on a hill that matters
-_STARVED = 50  # evaluations a parameter, below which no second climb can have been made
-_LOW = 80.0  # the depth of a point about twelve deviations from another mode
-_CLEAR_VALLEY = 0.4  # of a low point's depth; along a heavy tail the surrogate dips by less
+_LEVEL = 0.01  # a depth at which the outermost points of a proper target lie only by rare chance
 _MAX_CUT = 0.05  # of the mass, beyond the reach of the evaluations
 
 
@@ -84,7 +79,7 @@ def freeze(learner: Learner, size: int) -> Frozen:
     ]
     loo_error, own_error, cut = np.abs(np.array(each)[used, :, np.arange(len(z))]).mean(axis=0)
     doubts = []
-    if count := _n_unvisited(learner, regions):
+    if count := len(learner.leads(regions)[0]):
         doubts.append(
             f"The surrogate may miss modes: {count} of the points tried lie high on other "
             "hills, and no evaluations were left to climb there. Raise `max_evals`."
@@ -95,7 +90,7 @@ def freeze(learner: Learner, size: int) -> Frozen:
             f"zero. Return -inf for zero density, and {learner.evaluator.parameters.wording.start} "
             "where it is positive. If the target is truly flat, return 0."
         )
-    if cut > _MAX_CUT:
+    if cut > _MAX_CUT or _ends_on_top(learner):
         doubts.append(
             "The surrogate was cut off: the density does not fall within reach of the "
             "evaluations. The target may be improper. Raise `max_evals`, or "
@@ -104,19 +99,8 @@ def freeze(learner: Learner, size: int) -> Frozen:
     return Frozen(surrogate, sample, learner.runs, loo_error, own_error, tuple(doubts))
 
 
-def _n_unvisited(learner: Learner, regions: list[Region]) -> int:
-    """How many high evaluations lie on no region's hill, and on none that was found to be light."""
-    runs, owners = learner.runs, learner.regions.owners
-    is_open = np.isin(
-        owners, [FREE, *learner.regions.fitted.keys() - learner.regions.holding().keys()]
-    )
-    for start in learner.waiting:
-        is_open |= (runs.x == start.x).all(axis=1)
-    # With no evaluations to spare for a climb, even a low point far from the mass is a lead.
-    is_starved = learner.plan.budget < _STARVED * learner.dim
-    depths = runs.values.max() - runs.values
-    rows = is_open & (depths < (_LOW if is_starved else _HIGH))
-    high, depths = runs[rows], depths[rows]
-    is_lead = np.all([stands_apart(r, high.z, high.values) for r in regions], axis=0)
-    valleys = np.min([high.values - foreseen_low(r, high.z) for r in regions], axis=0)
-    return int((is_lead & ((depths < _HIGH) | (valleys > _CLEAR_VALLEY * depths))).sum())
+def _ends_on_top(learner: Learner) -> bool:
+    """Whether an outermost evaluation is as high as any. A fold's edge may be, and is no end."""
+    runs = learner.runs
+    is_top = runs.values[runs.open_ends] > runs.values.max() - _LEVEL
+    return bool(is_top.any()) and len(learner.regions.symmetry.group) == 1

@@ -4,15 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Indices
 from medsample._core.weights import normalise
 from medsample._execution.evaluator import Evaluator
 from medsample._med.exchange import select_med
 from medsample._med.request import evaluate
 from medsample._med.sequential.acquire import acquire
+from medsample._med.sequential.leads import VALLEY, find_leads
 from medsample._med.sequential.plan import Plan
 from medsample._med.sequential.probes import probes
-from medsample._med.sequential.region import n_walkers
+from medsample._med.sequential.region import Region, n_walkers
 from medsample._med.sequential.regions import FREE, SPENT, Regions
 from medsample._med.sequential.restarts import Start, next_start, try_swaps
 from medsample._med.sequential.start import SearchBox, initial_design
@@ -30,6 +31,7 @@ _PROBING = 0.3  # of the search, while climbs take the rest
 _LEAST_MASS = 0.1  # assumed of a high region until it settles
 # In evaluations a parameter:
 _MAX_SEARCH = 100  # about four climbs
+_STARVED = 50  # a budget below which no second climb can be made
 _MIN_PROBES = 12  # before the search may end for want of starts
 _CLIMB_COST = 15  # without which a new climb would not arrive
 _SWAP_COST, _EXCHANGE_COST = 6, 3  # the first time, and again at a much higher mode
@@ -37,6 +39,7 @@ _MAX_SWAP_SHARE = 1 / 12  # of a small budget
 
 _MAX_DOUBLINGS = 24  # of open ends in all; a tail that is still high by then is improper
 _N_SCATTERED = 256  # candidates for the probes
+_MAX_VALLEY_TESTS = 3  # if this many leads are not cleared, a warning is due anyway
 _GUIDE_BLUR = 0.1  # of the differences between a guide's draws, which may be few
 
 
@@ -53,7 +56,8 @@ class Learner:
         self.course: list[tuple[int, float, float]] = []  # evaluations, temperature and error
         self.waiting: list[Start] = []  # images of the main mode that are yet to be climbed from
         self._swapped_at = -np.inf  # the height of the mode whose images those are
-        self._n_searched = self._n_probes = 0
+        self._n_searched = self._n_probes = self._n_valley_tests = 0
+        self._is_starved = plan.budget < _STARVED * self.dim
         self._passed_ends: set[int] = set()  # rows of `runs` that have been looked beyond
 
     def demand_more(self) -> None:
@@ -80,7 +84,11 @@ class Learner:
         if main.is_settled and main.error < _FAIR_ERROR and len(beyond := self._beyond_ends()):
             regions.claim(beyond, regions.main_key)
             return beyond[:most]
-        size, shares = min(self.plan.round_size(len(self.runs), dim), most), self._shares(most)
+        if self._is_starved and main.is_settled and is_late:
+            most -= self._test_leads(most // 2)
+        is_climbing = main.temperature > 1 and self.plan.coldest(self.runs.values, dim) == 1
+        size = min(self.plan.paced_size(len(self.runs), dim, len(self.course), is_climbing), most)
+        shares = self._shares(most)
         if not shares:
             return self.runs.x[:0]
         # Shares come in lumps, so that a small one costs a fit only now and then.
@@ -95,6 +103,28 @@ class Learner:
                 self._n_probes += count * (key == FREE)
                 self._n_searched += count * (key not in holding)
         return np.vstack(batch)
+
+    def leads(self, regions: list[Region]) -> tuple[Indices, Array]:
+        """`find_leads` among the evaluations on no hill that is held, or was found to be light."""
+        climbing = self.regions.fitted.keys() - self.regions.holding().keys()
+        is_open = np.isin(self.regions.owners, [FREE, *climbing])
+        for start in self.waiting:
+            is_open |= (self.runs.x == start.x).all(axis=1)
+        return find_leads(self.runs, is_open, regions, self._is_starved)
+
+    def _test_leads(self, most: int) -> int:
+        """Clear the leads whose valleys are not there. Returns the evaluations that this took."""
+        if not (most := min(most, _MAX_VALLEY_TESTS - self._n_valley_tests)):
+            return 0
+        regions, space, before = self.regions, self.box.space, self.evaluator.n_evals
+        rows, floors = (found[:most] for found in self.leads(list(regions.holding().values())))
+        if len(rows):
+            x = space.to_user(floors)
+            values = evaluate(self.evaluator, x) + space.log_jacobian(floors)
+            cleared = rows[values > self.runs.values[rows] - VALLEY]
+            regions.claim(np.vstack([x, self.runs.x[cleared]]), SPENT)
+            self._n_valley_tests += len(rows)
+        return self.evaluator.n_evals - before
 
     def _beyond_ends(self) -> Array:
         """Points twice as far out as the open ends, since a long tail outruns the walkers."""

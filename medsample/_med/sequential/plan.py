@@ -9,6 +9,7 @@ from medsample._core.types import Array
 USUAL_EVALS = 150  # a parameter: enough for most smooth posteriors
 _FILLING = 25  # evaluations in each orthant, which fill a space well enough to anneal on
 _MAX_ANNEALING = 600  # evaluations; more would crowd the cold ones out of the training set
+_CLIMBING_ROUNDS = 3 / 4  # the share of the rounds that may be small ones
 _ANNEALING_SHARE = 0.55  # of the budget, at most; the rest must learn the modes' shapes
 
 
@@ -35,6 +36,19 @@ class Plan:
             return self.batch_size or 1 + n_evals // 100  # a fit costs the cube of its points
         even = -(-self.budget // self.rounds)
         return min(even, max(USUAL_EVALS * dim // self.rounds, n_evals // 8))
+
+    def paced_size(self, n_evals: int, dim: int, n_rounds: int, is_climbing: bool) -> int:
+        """The next round's size, after `n_rounds`.
+
+        A climb gains more from a further round than from a larger one. Later rounds catch up.
+        """
+        size = self.round_size(n_evals, dim)
+        if self.batch_size or self.rounds is None:
+            return size
+        if is_climbing and n_rounds < _CLIMBING_ROUNDS * self.rounds:
+            return max((size + 1) // 2, min(size, 2))
+        left = min(self.budget, USUAL_EVALS * dim) - n_evals
+        return max(size, -(-left // max(self.rounds - n_rounds, 1)))
 
     def coldest(self, values: Array, dim: int) -> float:
         """The temperature after these values, on a schedule slow enough to meet every mode.

@@ -48,7 +48,7 @@ class Regions:
         return {
             key: region
             for key, region in self.fitted.items()
-            if region.top > main.top - bulk_depth(len(self.spread)) / 2
+            if _is_level(region, main)
             or (region.is_settled and region.log_mass > main.log_mass - _MINOR)
         }
 
@@ -88,16 +88,26 @@ class Regions:
             seen = runs[own | shared]
             if (key in news or hottest < np.inf) and (seen.values > -np.inf).any():
                 check_clock()
-                n_own = int(own.sum() + (key == 0) * (owners == FREE).sum())
                 limits = coldest if key == 0 else 1.0, hottest
                 model = self.main.surrogate if self.fitted else None
                 self.fitted[key] = fit_region(
-                    last, self.symmetry.space, seen, n_own, self.spread, rng, limits, model
+                    last,
+                    self.symmetry.space,
+                    seen,
+                    self._n_own(key),
+                    self.spread,
+                    rng,
+                    limits,
+                    model,
                 )
         self.unfitted, self._claims, self._stale = {}, {}, set()
         if self.first not in self.fitted:  # it saw nothing but zeros
             self.first = min(self.fitted)
         self._merge_and_close()
+
+    def _n_own(self, key: int) -> int:
+        """The evaluations that a region placed. The original one has the free ones too."""
+        return int(np.isin(self.owners, [key, FREE] if key == 0 else [key]).sum())
 
     def _merge_and_close(self) -> None:
         keys, main = sorted(self.fitted, key=lambda key: -self.fitted[key].top), self.main
@@ -105,19 +115,21 @@ class Regions:
             if (key := keys[rank]) not in self.fitted:
                 continue
             region, higher = self.fitted[key], [k for k in keys[:rank] if k in self.fitted]
-            for other in higher:
-                # A newcomer may top a well-learnt region by a little, and should not displace it.
-                host = self.fitted[other]
-                is_older = np.sum(self.owners == key) > np.sum(self.owners == other)
-                if is_older and _has_reached(host, region):
-                    self._bequeath(other, key)
-                    break
-                if _has_reached(region, host):
-                    self._bequeath(key, other)
-                    break
-            else:
-                if higher and _is_hopeless(region, main):
-                    self._bequeath(key, SPENT)
+            is_joined = any(self._merge(key, other) for other in higher)
+            if higher and not is_joined and _is_hopeless(region, main):
+                self._bequeath(key, SPENT)
+
+    def _merge(self, low: int, high: int) -> bool:
+        """Join two regions if they are on one hill."""
+        lower, higher = self.fitted[low], self.fitted[high]
+        is_older = self._n_own(low) > self._n_own(high)
+        is_foreseen = is_older and _has_reached(higher, lower)
+        if not (is_foreseen or _has_reached(lower, higher)):
+            return False
+        # A newcomer may top a well-learnt region by a little, and should not displace it.
+        stays = is_foreseen or (is_older and _is_level(lower, higher))
+        self._bequeath(*((high, low) if stays else (low, high)))
+        return True
 
     def _bequeath(self, key: int, heir: int) -> None:
         self.owners[self.owners == key] = heir
@@ -125,6 +137,10 @@ class Regions:
         del self.fitted[key]
         if key == self.first:
             self.first = self.main_key if heir == SPENT else heir
+
+
+def _is_level(region: Region, higher: Region) -> bool:
+    return region.top > higher.top - bulk_depth(len(region.best)) / 2
 
 
 def _has_reached(region: Region, host: Region) -> bool:

@@ -18,7 +18,6 @@ from medsample._target.space import Space
 
 _SAME_VALUE = 1e-4  # above rounding and a solver's tolerance, and too small to be met by chance
 _START_RADIUS = 0.3  # of a new region, as a share of the way to the nearest better point
-_VALLEY = 3.0  # a dip in the log-density that a bend in one ridge would hardly make
 _SAME_MODE = 1.5  # a whitened distance within which an image would teach nothing
 _WIDENING = 1.5  # of an image of a mode, which is only near another mode
 
@@ -99,31 +98,20 @@ def _along_best_axis(evaluator: Evaluator, space: Space, start: Start, top: floa
     return Start(x[depths.argmin()], start.walkers, depths.min())
 
 
-def _paths(region: Region, z: Array) -> tuple[Array, Array]:
-    """The surrogate's mean and error at six steps from each point to the nearest walker."""
+def paths_to_mass(region: Region, z: Array) -> tuple[Array, Array, Array]:
+    """Six steps from each point to the nearest walker, and the surrogate's mean and error there."""
     whiten, dim = region.surrogate.transform, z.shape[1]
     ends = region.cloud[cdist(whiten(z), whiten(region.cloud)).argmin(axis=1)]
     steps = z + np.linspace(0, 1, 6)[:, None, None] * (ends - z)
     forecast = region.surrogate.forecast(steps.reshape(-1, dim))
-    return forecast.mean.reshape(6, -1), forecast.sd.reshape(6, -1)
+    return steps, forecast.mean.reshape(6, -1), forecast.sd.reshape(6, -1)
 
 
 def slopes_up(region: Region, z: Array) -> np.ndarray:
     """Which internal points the region's surrogate surely joins to its mass by a steady rise."""
-    mean, sd = _paths(region, z)
+    _, mean, sd = paths_to_mass(region, z)
     least = np.maximum(sd[1:], sd[:-1]) - region.temperature / 2
     return np.asarray((np.diff(mean, axis=0) > least).all(axis=0))
-
-
-def foreseen_low(region: Region, z: Array) -> Array:
-    """The lowest log-density that the surrogate expects between each point and the mass."""
-    return _paths(region, z)[0].min(axis=0)
-
-
-def stands_apart(region: Region, z: Array, values: Array) -> np.ndarray:
-    """Which evaluations a valley, or a stretch of the unknown, parts from the region's mass."""
-    mean, sd = _paths(region, z)
-    return ~region.holds(z) & ((mean - sd).min(axis=0) < np.minimum(values, mean[-1]) - _VALLEY)
 
 
 def next_start(
