@@ -99,13 +99,16 @@ class LocalSurrogate:
             self.transform, settings = InputTransform.first(space, cloud), default_settings(dim)
         else:
             self.transform, settings = previous.transform.around(cloud), previous.process.settings
-        rows = self._training_rows(z, depths)
+        rows, choices = self._training_rows(z, depths), [(self.transform, settings)]
         if steps:
             some = _thinned(rows, _MAX_TUNING + n_quadratic_terms(dim))
             is_inherited = previous is None and len(rows) > _MAX_TUNING / 2
             starts = [settings, rough_settings(dim)] if is_inherited else [settings]
-            self.transform, settings = tune(self.transform, starts, cloud, observed(some), steps)
-        self.z, self.process = z[rows], Process(observed(rows).data(self.transform), settings)
+            tuned = tune(self.transform, starts, cloud, observed(some), steps)
+            # What suits some of the points may overfit the rest, so all of them have the last word.
+            choices = [tuned, *choices[: len(some) < len(rows)]]
+        fits = [(form, Process(observed(rows).data(form), chosen)) for form, chosen in choices]
+        self.z, (self.transform, self.process) = z[rows], min(fits, key=lambda fit: fit[1].misfit)
 
         anchors = z[_thinned(np.flatnonzero(depths <= 1), _MAX_ANCHORS)]
         self.high_points = z[_thinned(np.flatnonzero(depths <= 0.5), len(cloud) * 3)]

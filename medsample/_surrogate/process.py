@@ -101,6 +101,12 @@ class Process:
         self._weights = lapack.dpotrs(self._factor, data.values, lower=True)[0]
         self.coefficients = self._trend_variance * (self._weights @ data.terms)
 
+    @property
+    def misfit(self) -> float:
+        """The value of the deviance."""
+        log_scales = np.log(self._factor.diagonal() * self.data.amplitudes)
+        return float(self.data.values @ self._weights + 2 * log_scales.sum())
+
     def with_gradient(self, inputs: Array) -> tuple[Array, Array]:
         """The mean of the process alone, without the trend, and its gradient."""
         points, weights = inputs @ self._metric, self._variance * self._weights
@@ -164,10 +170,9 @@ class Process:
             np.vdot(by_metric, self._metric),
             (self._axes @ (self._scale * ratios * turned) @ self._axes.T).ravel(),
         ]
-        value = data.values @ weights + 2 * np.log(self._factor.diagonal() * data.amplitudes).sum()
         by_inputs = 2 * self._variance * moved @ self._metric
         by_logs = 2 * (1 - weights * data.values - deep - sensitivity.diagonal() * self._top_noise)
-        return Deviance(float(value), by_settings, by_inputs, by_terms, by_logs)
+        return Deviance(self.misfit, by_settings, by_inputs, by_terms, by_logs)
 
 
 def rough_settings(dim: int) -> Array:
