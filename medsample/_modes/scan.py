@@ -1,9 +1,12 @@
 """Starts for the peaks that climbs seldom reach along a period, a position or a bounded angle."""
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.stats import iqr
 
 from medsample._core.types import Array, Indices
+from medsample._core.weights import resample
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks
 from medsample._target.budget import Budget
@@ -11,10 +14,38 @@ from medsample._target.budget import Budget
 _MIN_PEAKS = 5  # fewer are no comb of aliases
 _NARROW = 0.1  # a peak's width, over the spread of the climbs' ends
 _DRAWS_PER_WIDTH = 24  # only a few have the other coordinates right too
+_MIN_DRAWS = 8192  # since the peaks that climbs find are the widest ones
 _MAX_DRAWS = 32_768  # about three times a default run's chains
-_MAX_CLIMBS = 12
+_N_LINES = 64  # enough that some have any phase about right
+_MAX_CLIMBS = 12  # from the highest draws, and as many from those that stand out on their line
+_STANDS_OUT = 2.0  # times as far above a line's median as its upper decile is
 _PEAK_SPAN = 8  # the widths within which high draws belong to one peak
 _HOLDS_MASS = 6.0  # a point this much lower than a summit is still within its mode
+_N_RETRIED, _DRAWS_PER_RETRY, _CLIMBS_PER_RETRY = 4, 512, 2  # together, a tenth of a scan's cost
+
+
+@dataclass(frozen=True)
+class _Comb:
+    """The coordinates along which there are many narrow peaks."""
+
+    axes: Indices
+    n_widths: Array  # of the finest peaks, across the spread of each
+    finest: Array  # along every coordinate
+
+    @classmethod
+    def of(cls, modes: Modes, ends: Array) -> "_Comb | None":
+        n_peaks = len(modes) + modes.n_strays
+        if n_peaks - (not modes.rugged) * modes.important.sum() < _MIN_PEAKS:
+            return None
+        deviations, spread = modes.peaks.deviations, iqr(ends, axis=0)
+        axes = np.flatnonzero(np.median(deviations, axis=0) < _NARROW * spread)
+        finest = np.quantile(deviations, 0.1, axis=0)
+        return cls(axes, (spread / finest)[axes], finest) if len(axes) else None
+
+    def distinct(self, axes: Indices, positions: Array) -> Indices:
+        """The first row in each stretch of a few widths, or one new peak would take every climb."""
+        cells = np.column_stack([axes, np.floor(positions / (_PEAK_SPAN * self.finest[axes]))])
+        return np.sort(np.unique(cells, axis=0, return_index=True)[1])
 
 
 def coordinate_scan(
@@ -25,42 +56,74 @@ def coordinate_scan(
     effort: float,
     rng: np.random.Generator,
 ) -> tuple[Peaks, Indices]:
-    """High points from a scan of the narrow coordinates, and its sightings of each known mode.
+    """Starts from lines along the narrow coordinates, and the lines' sightings of each known mode.
 
-    The other coordinates are crossed between the best peak and the `ends` of all climbs, since an
-    alias of a period shares its amplitude but not its phase.
+    A line's other coordinates are crossed between the best peak and the `ends` of all climbs, since
+    an alias of a period shares its amplitude but not its phase.
     """
-    peaks, best = modes.peaks, modes.shares.argmax()
-    if not modes.rugged or len(peaks) + modes.n_strays < _MIN_PEAKS:
+    peaks, dim = modes.peaks, budget.dim
+    if (comb := _Comb.of(modes, ends)) is None:
         return peaks[:0], 0 * modes.hits
-    deviations, spread = peaks.deviations, iqr(ends, axis=0)
-    typical = np.median(deviations, axis=0)
-    narrow = np.flatnonzero(typical < _NARROW * spread)
-    if not len(narrow):
+    fewest = _MIN_DRAWS * (len(comb.axes) < dim)  # else a line is unlikely to pass through a peak
+    wanted = effort * np.clip(_DRAWS_PER_WIDTH * comb.n_widths.sum(), fewest, _MAX_DRAWS)
+    if not (length := int(min(wanted, budget.spent, budget.remaining / 4)) // _N_LINES):
         return peaks[:0], 0 * modes.hits
-    n_widths = (spread / np.quantile(deviations, 0.1, axis=0))[narrow].sum()
-    n = int(np.clip(effort * min(_DRAWS_PER_WIDTH * n_widths, _MAX_DRAWS), 1, budget.spent))
-    crossed = rng.random((n, budget.dim)) < rng.random((n, 1))
-    points = np.where(crossed, rng.choice(ends, n), peaks.points[best])
-    scanned = np.arange(n), rng.choice(narrow, n)
-    points[scanned] = budget.density.reference.draw(rng, n)[scanned]
-    points = points[: int(min(n, budget.remaining / 4))]
-    budget.announce("Scanning for narrow peaks", len(points))
+    crossed = rng.random((_N_LINES, dim)) < rng.random((_N_LINES, 1))
+    points = np.where(crossed, rng.choice(ends, _N_LINES), peaks.points[modes.shares.argmax()])
+    axes = comb.axes[resample(comb.n_widths / comb.n_widths.sum(), _N_LINES, rng)]
+    points, axes, n = points.repeat(length, axis=0), axes.repeat(length), _N_LINES * length
+    positions = budget.density.reference.draw(rng, n)[np.arange(n), axes]
+    points[np.arange(n), axes] = positions = np.sort(positions.reshape(-1, length)).ravel()
+    budget.announce("Scanning for narrow peaks", n)
     values = budget.at_draws(points)
 
     # Worth a climb are the draws about as high as a typical point of the lower peaks.
-    n_high = (values > np.quantile(end_values, 0.25) - budget.dim - _HOLDS_MASS).sum()
-    rows = np.argsort(-values, kind="stable")[: min(n // 8, n_high)]
-    drops = peaks.values[:, None] - values[rows]
+    n_high = (values > np.quantile(end_values, 0.25) - dim - _HOLDS_MASS).sum()
+    high = np.argsort(-values, kind="stable")[: min(n // 8, n_high)]
+    drops = peaks.values[:, None] - values[high]
     # A known peak explains a draw within twice the distance that its normal fit gives that drop.
-    on_flank = (drops > 0) & (peaks.distances(points[rows]) < 8 * drops + 2 * budget.dim)
-    sightings = (on_flank & (drops < budget.dim + _HOLDS_MASS)).sum(axis=1)
-    rows = rows[~on_flank.any(axis=0)]
-    # One start in each stretch of a few widths, or one new peak would take them all.
-    cells = np.floor(points[rows] / (_PEAK_SPAN * typical))[:, narrow]
-    first = np.sort(np.unique(cells, axis=0, return_index=True)[1])
-    rows = rows[first[: max(2, round(effort * _MAX_CLIMBS))]]
+    on_flank = (drops > 0) & (peaks.distances(points[high]) < 8 * drops + 2 * dim)
+    sightings = (on_flank & (drops < dim + _HOLDS_MASS)).sum(axis=1)
+    kinds = high[~on_flank.any(axis=0)], _standing_out(values.reshape(-1, length))
+    most = max(2, round(effort * _MAX_CLIMBS))
+    rows = np.union1d(*(rows[comb.distinct(axes[rows], positions[rows])[:most]] for rows in kinds))
     return modes.starts_like_the_best(points[rows], values[rows]), sightings
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def _standing_out(lines: Array) -> Indices:
+    """The flat indices of the peaks that most stand out on their line, however low that line is."""
+    middle, upper = np.quantile(lines, [0.5, 0.9], axis=1, method="higher", keepdims=True)
+    padded = np.pad(lines, ((0, 0), (1, 1)), constant_values=-np.inf)
+    scores = (lines - middle) / (upper - middle)
+    is_peak = (lines > np.maximum(padded[:, :-2], padded[:, 2:])) & np.isfinite(scores)
+    rows = np.flatnonzero(is_peak & (scores > _STANDS_OUT))
+    return rows[np.argsort(-scores.ravel()[rows], kind="stable")]
+
+
+def retry_starts(budget: Budget, modes: Modes, ends: Array, rng: np.random.Generator) -> Peaks:
+    """Other settings at the next best places along a comb, whose climbs may have ended too low."""
+    peaks, dim = modes.peaks[np.argsort(-modes.peaks.values, kind="stable")], budget.dim
+    if (comb := _Comb.of(modes, ends)) is None or len(comb.axes) == dim:
+        return peaks[:0]
+    axis = comb.axes[comb.n_widths.argmax()]
+    is_near = (
+        np.abs(peaks.points[:, axis] - peaks.points[:, axis, None])
+        < _PEAK_SPAN * (peaks.deviations[:, axis, None])
+    )
+    places = peaks[~np.triu(is_near, 1).any(axis=0)][1 : 1 + _N_RETRIED]
+    if not (n := len(places) * _DRAWS_PER_RETRY) or n > budget.remaining / 4:
+        return peaks[:0]
+    own = places.points.repeat(_DRAWS_PER_RETRY, axis=0)
+    # Each other coordinate is the best peak's, or else a fresh draw.
+    is_best = rng.random((n, dim)) < rng.uniform(0.4, 1, (n, 1))
+    points = np.where(is_best, peaks.points[0], budget.density.reference.draw(rng, n))
+    points[:, axis] = own[:, axis]
+    values = budget.at_draws(points)
+    order = np.argsort(-values.reshape(len(places), -1), axis=1, kind="stable")
+    rows = (order[:, :_CLIMBS_PER_RETRY] + np.arange(0, n, _DRAWS_PER_RETRY)[:, None]).ravel()
+    rows = rows[values[rows] > -np.inf]
+    return modes.starts_like_the_best(points[rows], values[rows])
 
 
 def opposite_bound_starts(budget: Budget, modes: Modes) -> Peaks:

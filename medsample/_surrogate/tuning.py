@@ -10,8 +10,10 @@ from medsample._surrogate.inputs import InputTransform
 from medsample._surrogate.process import Data, Process, settings_prior
 from medsample._surrogate.trend import describe, input_gradient, n_input_terms
 
-# On the whole line a power is per standard deviation: e^3 across the bulk is plenty.
-_MAX_LINE_POWER, _LINE_POWER_SD = 0.8, 0.3
+# The powers: the mean and deviation of a normal prior, and the limits.
+_INTERVAL_POWER = (1.0, 0.25, 0.0, 1.0)  # most finite bounds are only a box around the mass
+_HALF_LINE_POWER = (0.5, 1.0, 0.0, 1.0)  # as likely linear as logarithmic
+_LINE_POWER = (0.0, 0.3, -0.8, 0.8)  # per standard deviation: e^3 across the bulk is plenty
 _MAX_EXPONENT = 3.0  # in the log amplitude, per standard deviation
 _EXPONENT_SCALE = 0.05  # of its Student-t prior: few parameters are noise levels
 _NEGLIGIBLE_EXPONENT = 0.1  # changes the amplitude by a tenth across a deviation
@@ -47,8 +49,8 @@ class Objective:
         bending = self._bends(transform, cloud).std(axis=0)
         bending *= np.linalg.norm(transform.whitening.forward, axis=1)
         strides = np.minimum(_STRIDE / (bending + 1e-300), 1.0)
-        line = 0, _LINE_POWER_SD, -_MAX_LINE_POWER, _MAX_LINE_POWER
-        powers = np.where(self._is_bounded[:, None], (0.5, 1, 0, 1), line)
+        kinds = [space.is_interval[:, None], space.is_half_line[:, None]]
+        powers = np.select(kinds, [_INTERVAL_POWER, _HALF_LINE_POWER], _LINE_POWER)
         exponents = [(0, _EXPONENT_SCALE, -_MAX_EXPONENT, _MAX_EXPONENT, _STRIDE)] * dim
         rows = np.vstack([settings_prior(dim), np.column_stack([powers, strides]), exponents])
         self._mean, self._sd, self.low, self.high, self.strides = rows.T
