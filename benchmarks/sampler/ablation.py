@@ -64,6 +64,7 @@ RULES = {
         Switch(rare_basins, "draws_around", lambda b, _, n, rng: b.density.reference.draw(rng, n))
     ],
     "Screening by the tail model": [Switch(rare_basins, "_tails_predict", nothing, bool)],
+    "Screening by slopes": [Switch(rare_basins, "_suits_slopes", nothing, bool)],
     "Steering": [Switch(steering.Steering, "_steer", no_steering, lambda found: found[0].any())],
     "Focused starts": [Switch(rare_basins, "focused_starts", no_starts)],
     "Coordinate scan": [
@@ -74,6 +75,7 @@ RULES = {
             lambda found: len(found[0]) or found[1].any(),
         )
     ],
+    "Retries along the scan": [Switch(search, "retry_starts", no_starts, len)],
     "Opposite-bound starts": [Switch(search, "opposite_bound_starts", no_starts, len)],
     "Symmetries": [
         Switch(search, "find_symmetry", nothing, bool),

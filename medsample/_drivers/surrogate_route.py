@@ -24,7 +24,8 @@ from medsample._surrogate.modes import list_modes
 
 MAX_PARAMETERS = 50  # beyond it the trend has no cross products
 _AMPLE_EVALS = 1000  # a parameter: the limit when none is given
-_MAX_LEARNING = 1.25  # times what a surrogate can hold, as the climb's points make way
+_USEFUL = np.array([1.25, 2.0])  # times what a surrogate can hold, as the climb's points make way
+_LEARNING_SHARE = 0.75  # between those; so large a surrogate has errors that need a large test
 _CHECK_SHARE = 0.12  # of the budget; it measures a total variation to about a fifth of itself
 _MIN_CHECK = 8  # fresh points, below which the leave-one-out error says more
 _AMPLE_CHECK = 200  # fresh points, with which a hundredth of the mass is unlikely to go unseen
@@ -69,7 +70,7 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     last = evaluator.n_evals + left
     kept_back = _in_batches(max(int(_CHECK_SHARE * budget), _MIN_CHECK), wanted.batch_size)
     # Past what a surrogate can hold, evaluations do more good as an importance sample.
-    useful = evaluator.n_evals + int(_MAX_LEARNING * max_training(dim))
+    useful = evaluator.n_evals + int(np.clip(_LEARNING_SHARE * left, *_USEFUL * max_training(dim)))
     learning = min(last - min(kept_back, budget // 3, left), useful)
     learner = start_learning(evaluator, Plan(learning, wanted.batch_size), rng, wanted.guide)
     if len(learner.runs) < dim + 2:
@@ -83,7 +84,7 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
         # The fresh draws show it where it was wrong, if enough are left to test it again.
         can_retest = last - evaluator.n_evals >= min(kept_back, _AMPLE_CHECK)
         if can_retest and _can_improve(learner, frozen, fresh):
-            learner.demand_more()
+            learner.demand_more(to_the_end=frozen.is_open)
             frozen, fresh = _learn_and_test(learner, last, wanted)
         if fresh and (has_blobs or _is_poor(fresh)):
             count = size * (_MAX_FRESH_PER_DRAW if _is_poor(fresh) else 1)
@@ -140,10 +141,10 @@ def _is_poor(fresh: Fresh | None) -> bool:
 
 
 def _can_improve(learner: Learner, frozen: Frozen, fresh: Fresh | None) -> bool:
-    """Whether a poor surrogate stopped early, or is worse than it knew."""
-    if fresh is None or not _is_poor(fresh):
-        return False
-    return len(frozen.runs) < learner.plan.budget or fresh.check.total_variation > frozen.error
+    """Whether a doubtful surrogate stopped early, or a poor one is worse than it knew."""
+    if len(frozen.runs) < learner.plan.budget:
+        return frozen.is_open or _is_poor(fresh)
+    return fresh is not None and fresh.check.total_variation > max(frozen.error, _GOOD_ENOUGH)
 
 
 def _in_batches(count: int, batch_size: int | None) -> int:

@@ -39,7 +39,8 @@ def sample_exactly(evaluator: Evaluator, draws: int, n_chains: int, options: Sam
     importance, verdict = _weigh(density, adapted, chains)
     if importance is not None and _needs_repair(density, adapted, chains, verdict):
         repaired = repair_proposal(density, adapted, chains, options.effort, rng)
-        if not (again := _run(density, repaired, draws, n_chains, options, rng)).stopped:
+        again = _run(density, repaired, draws, n_chains, options, rng)
+        if not again.stopped and again.values.size >= chains.values.size:
             adapted, chains = repaired, again
             importance, verdict = _weigh(density, adapted, chains)
     with use_clock(None):

@@ -1,8 +1,8 @@
 """Look for basins too small for the independent climbs, for as long as the known ones suggest any.
 
 Each try is as cheap as the target allows. Where the tails of the known modes predict the density,
-it is one evaluation, and only a draw that is higher than predicted is climbed from. Elsewhere it
-is an abridged climb.
+it is one evaluation, and only a draw that is higher than predicted is climbed from. Where only
+their slopes are regular, it is two or three. Elsewhere it is an abridged climb.
 """
 
 from contextlib import suppress
@@ -18,6 +18,7 @@ from medsample._modes.climbs import Climbs
 from medsample._modes.initial_sample import InitialSample
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks
+from medsample._modes.slopes import MAX_RAYS, measure_slopes
 from medsample._modes.starts import draws_around, focused_starts, starts_at
 from medsample._modes.tail_model import TailModel, linear_bases
 from medsample._target.budget import Budget
@@ -28,18 +29,22 @@ _MIN_SCREENED_DIM = 4  # in fewer dimensions the initial sample is dense enough
 _FIRST_DRAWS = 2048  # screened in every run whose tails are predictable: a tenth of its cost
 _MAX_DOUBLINGS = 8  # ends the search where repeated points cost nothing, as among integers
 _MIN_SUSPECTS, _DRAWS_PER_SUSPECT = 16, 128  # the climbs then cost about a fifth of the draws
+_CLIMBS_FOR_SLOPES = 200  # a smaller batch would buy too few draws to show the usual slopes
+_DRAWS_PER_ODD_SLOPE = 32  # the climbs then cost about a quarter as much as the slopes
+_SLOPE_WORTH = 0.6  # of a climb, in hits on a hidden mode: 0.4 on bent modes, 0.7 on skewed ones
 _HEADROOM = 1.25  # on a batch's expected cost, as one that overruns its budget is lost
 _SCATTER_LIMIT = 4  # median deviations of the excess: about one ordinary draw in 300 is beyond
 _FOCUSED_EVERY = 8  # climbs for each focused start, whose draws then cost about as much as they do
 _MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to look
 _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
-_USUAL_WIDTH_RATIO, _SPECULATIVE_EVALS = 1.5, 20_000  # allowed for in a third mode, at this cost
+_USUAL_WIDTH_RATIO, _SPECULATIVE_EVALS = 1.5, 60_000  # allowed for in a third mode, at this cost
 _MANY_UNRELATED = 4  # modes, which justify most of the stage's evaluations
 _PLACES_PER_AXIS = 4  # at most; beyond that a mode is a needle, which no number of tries rules out
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
 _AMPLE_FINDS, _AMPLE_PER_PLACE = 30, 100
-_SCANT_PER_PLACE = 1  # below this, about a third of such searches had missed a mode
+_SCANT_PER_PLACE = 8  # below this, about a third of such searches had missed a mode
+_SCANT_IF_HEAVY = 1  # among heavy tails a narrow mode has a far larger basin
 _MANY = 32  # so many peaks are ripples on wider ones, whose widths say nothing of their basins
 
 
@@ -59,6 +64,9 @@ class RareBasins:
     climbs: Climbs
     n_tries: int
     stop: Stop
+    n_by_slopes: int = 0  # of the tries
+    has_heavy_tails: bool = False
+    slopes_tell: bool = True  # until they are seen not to
 
     @property
     def fewest_finds(self) -> float:
@@ -84,7 +92,8 @@ class RareBasins:
         """Whether the wide modes have room to hide more like the narrow ones that were found."""
         modes = self.climbs.modes
         is_countable = self.stop is not Stop.NO_GUIDE and not modes.rugged and len(modes) < _MANY
-        return is_countable and self.tries_per_place < _SCANT_PER_PLACE
+        scant = _SCANT_IF_HEAVY if self.has_heavy_tails else _SCANT_PER_PLACE
+        return is_countable and self.tries_per_place < scant
 
     @property
     def _by_chance(self) -> Mask:
@@ -117,14 +126,20 @@ def search_rare_basins(
                 is_last, n_draws = n < n_draws, len(draws[1])
             elif not _is_ample(found, effort, before - first):
                 n = int(min(n_climbs, budget.remaining / cost))
-                found = _climb(budget, found, n, rng)
-                cost = max(_HEADROOM * (budget.spent - before) / max(n, 1), 1.0)
-                is_last, n_climbs = n < n_climbs, max(found.climbs.modes.n_climbs, 2)
+                is_last = n < n_climbs
+                if _suits_slopes(found, n):
+                    found, n_climbs = _screen_slopes(budget, found, n, cost, rng), 2 * n_climbs
+                else:
+                    found = _climb(budget, found, n, rng)
+                    cost = max(_HEADROOM * (budget.spent - before) / max(n, 1), 1.0)
+                    n_climbs = max(found.climbs.modes.n_climbs, 2)
             if _is_ample(found, effort, budget.spent - first):
                 return replace(found, stop=Stop.AMPLE)
             if is_last:
                 break
-    return found
+    model = TailModel(found.space, found.climbs.modes)
+    is_heavy = len(sample.values) > 0 and model.is_heavy(sample.points, sample.values)
+    return replace(found, has_heavy_tails=is_heavy)
 
 
 def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
@@ -183,6 +198,38 @@ def _screen(
             return replace(found, climbs=climbs, n_tries=len(values)), (points, values)
 
 
+def _suits_slopes(found: RareBasins, n_climbs: int) -> bool:
+    """Under a symmetry most draws lie on images, toward which no ray is aimed."""
+    modes = found.climbs.modes
+    is_plain = found.slopes_tell and not modes.rugged and modes.symmetry is None
+    return is_plain and n_climbs >= _CLIMBS_FOR_SLOPES and modes.dim >= _MIN_SCREENED_DIM
+
+
+def _screen_slopes(
+    budget: Budget, found: RareBasins, n_climbs: int, cost: float, rng: np.random.Generator
+) -> RareBasins:
+    """For the `cost` of each of `n_climbs`, test draws' slopes and climb from the oddest."""
+    modes = found.climbs.modes
+    n = int(n_climbs * cost / (MAX_RAYS + cost / _DRAWS_PER_ODD_SLOPE))
+    points = draws_around(budget, modes, n, rng)
+    values = budget.at_draws(points)
+    points, values = points[values > -np.inf], values[values > -np.inf]
+    if not len(values):
+        return replace(found, slopes_tell=False)
+    model = TailModel(budget.density.space, modes)
+    slopes = measure_slopes(budget.at_draws, model, points, values)
+    if not slopes.is_telling:
+        return replace(found, slopes_tell=False)
+    is_odd = slopes.owners < 0
+    seen = np.bincount(model.rows[slopes.owners[~is_odd]], minlength=len(modes))
+    climbs = replace(found.climbs, modes=replace(modes, sightings=modes.sightings + seen))
+    rows = np.argsort(-slopes.misfits)[: min(n // _DRAWS_PER_ODD_SLOPE, is_odd.sum())]
+    starts = starts_at(budget.density, points[rows], values[rows])
+    worth = int(_SLOPE_WORTH * len(values))
+    found = replace(found, n_tries=found.n_tries + worth, n_by_slopes=found.n_by_slopes + worth)
+    return replace(found, climbs=climbs.then(budget, starts, abridged=True))
+
+
 def _climb(budget: Budget, found: RareBasins, n: int, rng: np.random.Generator) -> RareBasins:
     """Add about `n` climbs' worth of tries."""
     climbs, modes = found.climbs, found.climbs.modes
@@ -197,4 +244,4 @@ def _climb(budget: Budget, found: RareBasins, n: int, rng: np.random.Generator) 
     values = budget.at_draws(points)
     starts += starts_at(budget.density, points[values > -np.inf], values[values > -np.inf])
     climbs = climbs.then(budget, starts, abridged=not modes.rugged)
-    return replace(found, climbs=climbs, n_tries=climbs.modes.n_climbs)
+    return replace(found, climbs=climbs, n_tries=climbs.modes.n_climbs + found.n_by_slopes)

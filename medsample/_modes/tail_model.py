@@ -18,6 +18,7 @@ _MAX_PEAKS = 32  # the heaviest; each costs a distance to every draw
 _FITTED_DRAWS = 128  # enough for a median, which is all that choosing the tail needs
 _NORMAL_ENOUGH = 0.005  # a misfit that is within the error of the measured widths
 _MIN_CURVATURE = 0.25  # a peak that the Jacobian alone holds in is taken as twice as wide
+_HEAVY_KNEE = 50  # half the degrees of freedom and dimensions, beyond which a t is as a normal
 _NEAR_SUMMIT = 3.0  # added to drops, so that a small misfit of a small drop is no large ratio
 # A drop of s under a normal becomes knee * boxcox(1 + s / knee, power): a power of 1 is the
 # normal, 0 is Student's t, 0.5 falls exponentially, and 2 is a curved ridge.
@@ -54,17 +55,42 @@ class TailModel:
 
         The excess is the log of the predicted drop from the summit over the real drop.
         """
+        predicted, values, _ = self._forecast(points, values)
+        return self._excess(predicted, values), self.rows[predicted.argmax(axis=0)]
+
+    def candidates(self, points: Array, values: Array) -> tuple[Indices, Array]:
+        """The modes from likeliest to least likely at each point, and its excess over each mode."""
+        predicted, values, _ = self._forecast(points, values)
+        return np.argsort(-predicted, axis=0), self._excess(predicted[:, None], values)
+
+    def is_heavy(self, points: Array, values: Array) -> bool:
+        """Whether the tails fall as a power of the distance."""
+        knee, power = self._forecast(points, values)[2]
+        return bool(power == 0 and knee < _HEAVY_KNEE)
+
+    def toward(self, points: Array, owners: Indices, share: float) -> Array:
+        """Each point moved by that share of the straight way to its owner's summit."""
+        linear = self._space.to_linear(points)
+        return self._space.from_linear(linear + share * (self._centres[owners] - linear))
+
+    def drops(self, points: Array, values: Array, owners: Indices) -> Array:
+        """How far each value is below its owner's summit."""
+        return self._heights[owners] - self._linear(points, values)[1]
+
+    def _forecast(self, points: Array, values: Array) -> tuple[Array, Array, Array]:
+        """Each mode's log-density and the real one, in linear coordinates, and the best tail."""
         points, values = self._linear(points, values)
         with np.errstate(over="ignore", invalid="ignore"):
             parts = zip(self._centres, self._whiteners, strict=True)
             drops = np.array([np.square((points - c) @ w.T).sum(axis=1) / 2 for c, w in parts])
         drops = np.fmin(drops, 1e100)
         few = slice(None, None, 1 + len(values) // _FITTED_DRAWS)
-        predicted = self._heights[:, None] - drops
+        predicted, tail = self._heights[:, None] - drops, _TAILS[0]
         if self._misfit(predicted[:, few], values[few]) > _NORMAL_ENOUGH:
             trials = self._predict(drops[:, few], *_TAILS.T[:, :, None, None])
-            predicted = self._predict(drops, *_TAILS[self._misfit(trials, values[few]).argmin()])
-        return self._excess(predicted, values), self.rows[predicted.argmax(axis=0)]
+            tail = _TAILS[self._misfit(trials, values[few]).argmin()]
+            predicted = self._predict(drops, *tail)
+        return predicted, values, tail
 
     def _predict(self, drops: Array, knee: Array, power: Array) -> Array:
         return self._heights[:, None] - knee * boxcox1p(drops / knee, power)

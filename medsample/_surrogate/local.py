@@ -14,6 +14,7 @@ from medsample._surrogate.tuning import Observed, tune
 from medsample._target.space import Space
 
 _MAX_TUNING = 240  # points that estimate the settings, beside one for each term of the trend
+_NOISY = 1e-3  # a variance at the top that rounding cannot explain
 _MAX_ANCHORS = 500  # good points that the reach is measured from: they outline any bulk
 _DEEP = 3.0  # the relative depth beyond which a value only says that there is no mass
 _DEEPEST = 1e3  # the relative depth beyond which a value is of no use to the fit
@@ -104,6 +105,9 @@ class LocalSurrogate:
             some = _thinned(rows, _MAX_TUNING + n_quadratic_terms(dim))
             is_inherited = previous is None and len(rows) > _MAX_TUNING / 2
             starts = [settings, rough_settings(dim)] if is_inherited else [settings]
+            if previous is not None and previous.process.nugget > _NOISY:
+                # One poor transform can pass for noise, which then hides the way back.
+                starts.append(default_settings(dim))
             tuned = tune(self.transform, starts, cloud, observed(some), steps)
             # What suits some of the points may overfit the rest, so all of them have the last word.
             choices = [tuned, *choices[: len(some) < len(rows)]]

@@ -1,6 +1,5 @@
 """The search's stated bound, and each of the rules that look beyond it."""
 
-import warnings
 from dataclasses import replace
 from unittest import mock
 
@@ -19,7 +18,8 @@ from medsample._modes import search as search_module
 from medsample._modes.climbs import climb_to_modes
 from medsample._modes.optimiser import Peaks
 from medsample._modes.rare_basins import Stop
-from medsample._modes.scan import coordinate_scan, opposite_bound_starts
+from medsample._modes.scan import coordinate_scan, opposite_bound_starts, retry_starts
+from medsample._modes.slopes import measure_slopes
 from medsample._modes.starts import starts_at
 from medsample._modes.tail_model import TailModel
 
@@ -116,10 +116,12 @@ def test_a_lucky_find_is_doubted_and_a_mode_that_was_pointed_to_is_not():
         both = climbed(budget, [np.full(10, 3.0), np.full(10, 0.1)]).modes
     search = searched(function, bounds=[(-10, 10)] * 10, x0=np.full(10, 0.1))[0]
     assert len(search.modes) == 2 and not search.suggests_more
-    for tries, doubted in [(10**5, True), (10**7, False)]:
+    for tries, doubted in [(10**6, True), (10**8, False)]:
         modes = replace(both, hits=np.array([50, 50]), n_climbs=100)
         rare = replace(search.rare, climbs=replace(search.rare.climbs, modes=modes), n_tries=tries)
         assert rare.suggests_more is doubted
+    assert not replace(rare, n_tries=2 * 10**6, has_heavy_tails=True).suggests_more
+    assert replace(rare, n_tries=2 * 10**6).suggests_more
 
 
 def test_the_doubt_reaches_the_user():
@@ -162,9 +164,60 @@ def test_a_scan_finds_the_best_tooth_of_a_comb():
         assert climbs.modes.rugged and climbs.modes.peaks.values.max() < 30
         starts, seen = coordinate_scan(budget, climbs.modes, climbs.ends, climbs.end_values, 1, rng)
         assert seen.min() > 0
-        assert budget.density.space.to_user(starts.points)[0, 0] == pytest.approx(
-            7 * np.pi, abs=0.2
-        )
+        best = budget.density.space.to_user(starts.points)[starts.values.argmax(), 0]
+        assert best == pytest.approx(7 * np.pi, abs=0.2)
+
+
+def test_a_scan_finds_the_light_aliases_of_a_peak_that_most_climbs_reach():
+    orbit = family("any_orbit", 30027)
+    periods = searched(orbit.function, 1, **orbit.keywords)[1][:, 0]
+    assert np.abs(periods - 0.9744).min() < 0.005
+
+
+def test_a_lesser_place_is_retried_with_the_best_peak_s_other_coordinates():
+    def comb(x):  # each tooth has a false hill in the second coordinate
+        hills = np.logaddexp(-50 * (x[:, 1] - 1) ** 2, -9 - 50 * (x[:, 1] + 1) ** 2)
+        return 400 * np.cos(x[:, 0]) + hills - 0.1 * x[:, 0]
+
+    with opened(comb, bounds=[(-3, 60), (-9, 9)]) as (budget, rng):
+        teeth = np.column_stack([np.arange(9) * 2 * np.pi, [1] + [-1] * 8])
+        z = budget.density.space.to_internal(teeth)
+        climbs = climb_to_modes(budget, Peaks.at(z, budget(z), 1e-3 * np.eye(2)))
+        starts = retry_starts(budget, climbs.modes, climbs.ends, rng)
+        x = budget.density.space.to_user(starts.points)
+    assert np.unique((x[:, 0] / (2 * np.pi)).round()).tolist() == [1, 2, 3, 4]
+    assert x[:, 1] == pytest.approx(1, abs=0.1)
+
+
+def test_slopes_tell_the_flank_of_an_unseen_mode_from_that_of_a_skewed_one():
+    def known(x):
+        return -np.square(x * np.where(x > 0, 1, 1 / 2)).sum(axis=1) / 2
+
+    def unseen(x):
+        return -2 * np.square(x - 6).sum(axis=1)
+
+    def both(x):
+        return np.logaddexp(known(x), unseen(x))
+
+    with opened(both, bounds=[(-12, 12)] * 5) as (budget, rng):
+        space, z = budget.density.space, budget.density.reference.draw(rng, 4000)
+        model = TailModel(space, climbed(budget, np.full((1, 5), -1.0)).modes)
+        before, slopes = budget.spent, measure_slopes(budget.at_draws, model, z, budget(z))
+        assert budget.spent - before == 2 * len(z)
+    is_foreign = unseen(space.to_user(z)) > known(space.to_user(z))
+    assert slopes.is_telling and is_foreign.sum() > 30
+    assert (slopes.owners[is_foreign] < 0).mean() > 0.8
+    assert is_foreign[np.argsort(-slopes.misfits)[:20]].all()
+
+
+def test_ragged_slopes_are_not_relied_on():
+    def ragged(x):
+        return -np.square(x).sum(axis=1) * (1 + np.sin(9 * x[:, 0]) / 3)
+
+    with opened(ragged, bounds=[(-12, 12)] * 4) as (budget, rng):
+        z = budget.density.reference.draw(rng, 1000)
+        model = TailModel(budget.density.space, climbed(budget, np.full((1, 4), 0.01)).modes)
+        assert not measure_slopes(budget.at_draws, model, z, budget(z)).is_telling
 
 
 def test_the_rest_of_an_undeclared_angle_is_sought_at_the_other_bound():
@@ -173,22 +226,16 @@ def test_the_rest_of_an_undeclared_angle_is_sought_at_the_other_bound():
         assert budget.density.space.to_user(starts.points).item() > 6
 
 
-@pytest.mark.filterwarnings("ignore:The search was still finding")
 @pytest.mark.parametrize(
     ("name", "seed"), [("any_orbit", 1150), ("any_line", 1198), ("any_orbit", 1078)]
 )
-def test_a_needle_among_many_peaks_is_found_or_doubted(name, seed):
+def test_a_needle_among_many_peaks_is_found(name, seed):
     """An alias, a narrow line, and the part of a mode beyond the bound of an undeclared angle."""
     posterior = family(name, seed)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The search was still finding rare modes")
-        result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.keywords)
+    result = ms.sample(posterior.function, random_seed=seed, **QUIET, **posterior.keywords)
     found = ms.evidence(result)
-    is_right = found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.005)
-    # Whether the alias of 1150 is found depends on rounding. The others must be found.
-    assert (is_right and found.reliable) or (
-        seed == 1150 and "still finding rare modes" in found.reason
-    )
+    assert found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.005)
+    assert found.reliable
 
 
 def test_a_tight_budget_is_left_for_the_chains():

@@ -1,5 +1,7 @@
 """The stages of the surrogate and its loop, each against a plain formula or a known case."""
 
+from unittest import mock
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -11,10 +13,12 @@ from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
 from medsample._med.sequential.acquire import Conditioning
 from medsample._med.sequential.energy_rule import log_separation, repelling
-from medsample._med.sequential.freeze import freeze
-from medsample._med.sequential.learner import start_learning
+from medsample._med.sequential.freeze import _has_open_end, freeze
+from medsample._med.sequential.learner import Learner, start_learning
 from medsample._med.sequential.loop import run_rounds
 from medsample._med.sequential.plan import Plan
+from medsample._med.sequential.regions import FREE
+from medsample._med.sequential.start import search_box
 from medsample._mixture.choose import fit_proposal
 from medsample._modes.swaps import plausible_swaps
 from medsample._surrogate.check import choose_fresh, measure
@@ -27,6 +31,8 @@ from medsample._surrogate.surrogate import JointSurrogate, Symmetry
 from medsample._surrogate.tuning import Objective, Observed
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
+
+QUIETLY = Execution(vectorized=True, progressbar=False)
 
 
 @pytest.fixture
@@ -135,6 +141,15 @@ def test_the_power_and_the_amplitude_are_found(rng):
     assert scaled.transform.exponents == pytest.approx([0, -2], abs=0.1)
 
 
+def test_the_amplitude_is_found_where_no_quadratic_fits(rng):
+    def regression(x):
+        misfit = 2 + np.sin(3 * x[:, 0]) + np.square(x[:, 1] - x[:, 0] ** 2)
+        return -10 * x[:, 2] - 3 * np.exp(-2 * x[:, 2]) * misfit
+
+    found = fitted([(None, None)] * 3, regression, rng.normal(0, [0.7, 0.7, 0.25], (120, 3)))
+    assert found.transform.exponents == pytest.approx([0, 0, -2], abs=0.15)
+
+
 def test_the_support_finds_a_slanted_edge(rng):
     points, fresh = rng.normal(size=(2, 600, 3))
     support = Support(points, points @ [1, 2, 0] < 1)
@@ -167,14 +182,41 @@ def test_a_change_of_sign_is_found_and_counted(rng):
         return np.logaddexp(*(-8 * np.square(x - [s, 2 * s, 1]).sum(axis=1) for s in (1, -1)))
 
     parameters = describe_parameters(x0=[1, 1, 1])
-    with Evaluator(
-        mirrored, parameters, Execution(vectorized=True, progressbar=False)
-    ) as evaluator:
+    with Evaluator(mirrored, parameters, QUIETLY) as evaluator:
         learner = start_learning(evaluator, Plan(180, rounds=12), rng)
         run_rounds(learner, evaluator, 150)
         frozen = freeze(learner, 2000)
     assert frozen.surrogate.symmetry.group.signs.tolist() == [[1, 1, 1], [-1, -1, 1]]
     assert frozen.log_z == pytest.approx(np.log(2 * (np.pi / 8) ** 1.5), abs=0.03)
+
+
+@pytest.mark.parametrize(
+    ("reach", "error", "is_open"), [(1, 0.5, True), (3, 0.5, False), (1, 0, False)]
+)
+def test_an_end_is_open_if_it_is_high_and_uncertain(rng, reach, error, is_open):
+    with Evaluator(
+        lambda x: -(x[:, 0] ** 2) / 2, describe_parameters(x0=[0.0]), QUIETLY
+    ) as evaluator:
+        evaluator(np.linspace(-3, reach, 30)[:, None])
+        learner = Learner(evaluator, search_box(evaluator.parameters, rng), Plan(30), rng)
+    z = rng.normal(size=(500, 1))
+    assert _has_open_end(learner, z, error * (z[:, 0] > 1)) is is_open
+
+
+@pytest.mark.parametrize("valley", [True, False])
+def test_a_lead_stands_only_if_its_valley_is_there(rng, valley):
+    def function(x):
+        beyond = -8 * (x[:, 0] - 9) ** 2 - 20 if valley else -20 + 0 * x[:, 0]
+        return np.logaddexp(-8 * x[:, 0] ** 2, beyond)
+
+    with Evaluator(function, describe_parameters(x0=[0.0]), QUIETLY) as evaluator:
+        evaluator(np.r_[np.linspace(-1, 1, 20), 9][:, None])
+        learner = Learner(evaluator, search_box(evaluator.parameters, rng), Plan(40), rng)
+        with mock.patch.object(learner, "leads", return_value=(np.array([20]), np.array([[5.0]]))):
+            learner.learn()
+            assert learner._test_leads(3) == 1
+        learner.learn()
+    assert (learner.regions.owners[20] == FREE) == valley
 
 
 def test_slow_cooling_needs_a_budget_that_fills_the_space():

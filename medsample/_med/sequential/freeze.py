@@ -6,6 +6,7 @@ import numpy as np
 
 from medsample._core.clock import use_clock
 from medsample._core.threads import one_thread
+from medsample._core.types import Array
 from medsample._core.weights import resample
 from medsample._med.sequential.learner import Learner
 from medsample._med.sequential.region import FASTEST_COOLING, spread_out
@@ -19,6 +20,11 @@ _AMPLE_FITS = 12  # on inherited evaluations, the powers and the amplitude take 
 _GOOD_FIT = 0.03  # an error in the log-density that further fits would not visibly lessen
 _N_SAMPLED = 500  # draws at which the errors are averaged
 _LEVEL = 0.01  # a depth at which the outermost points of a proper target lie only by rare chance
+_STILL_HIGH = 2.0  # a depth at which an outermost point leaves a few percent of the mass beyond it
+_BULK = 8.0  # a deeper point may have missed a thin ridge, and does not show where that ends
+_OUTLINE = 10  # evaluations a parameter; among fewer, a high one is often outermost by chance
+_N_OUTERMOST = 10  # of the sampled draws: a fiftieth of the mass
+_ROUGH_FIT = 0.2  # an error in the log-density; a closer fit can be believed beyond its points
 _MAX_CUT = 0.05  # of the mass, beyond the reach of the evaluations
 
 
@@ -31,6 +37,7 @@ class Frozen:
     runs: TrainingSet
     loo_error: float  # the mean size of the leave-one-out errors, where the mass is
     own_error: float  # and of the surrogate's own standard deviation
+    is_open: bool  # the mass may go on beyond the evaluations
     doubts: tuple[str, ...]  # those that fresh draws from it could not settle
 
     @property
@@ -77,8 +84,9 @@ def freeze(learner: Learner, size: int) -> Frozen:
         (part.loo_errors(z), f.sd, f.mean - f.capped > f.sd + f.sd**2 + 0.1)
         for part, f in zip(parts, forecasts, strict=True)
     ]
-    loo_error, own_error, cut = np.abs(np.array(each)[used, :, np.arange(len(z))]).mean(axis=0)
-    doubts = []
+    at_draws = np.abs(np.array(each)[used, :, np.arange(len(z))])
+    loo_error, own_error, cut = at_draws.mean(axis=0)
+    doubts, is_open = [], _has_open_end(learner, z, at_draws[:, 1])
     if count := len(learner.leads(regions)[0]):
         doubts.append(
             f"The surrogate may miss modes: {count} of the points tried lie high on other "
@@ -90,17 +98,39 @@ def freeze(learner: Learner, size: int) -> Frozen:
             f"zero. Return -inf for zero density, and {learner.evaluator.parameters.wording.start} "
             "where it is positive. If the target is truly flat, return 0."
         )
-    if cut > _MAX_CUT or _ends_on_top(learner):
+    if cut > _MAX_CUT or _end_depths(learner, np.inf).min() < _LEVEL:
         doubts.append(
             "The surrogate was cut off: the density does not fall within reach of the "
             "evaluations. The target may be improper. Raise `max_evals`, or "
             f"{learner.evaluator.parameters.wording.limit}."
         )
-    return Frozen(surrogate, sample, learner.runs, loo_error, own_error, tuple(doubts))
+    elif is_open:
+        doubts.append(
+            "The posterior may reach further than the surrogate does: it is still high at the "
+            "outermost evaluations, as on a long ridge. Raise `max_evals`."
+        )
+    return Frozen(surrogate, sample, learner.runs, loo_error, own_error, is_open, tuple(doubts))
 
 
-def _ends_on_top(learner: Learner) -> bool:
-    """Whether an outermost evaluation is as high as any. A fold's edge may be, and is no end."""
-    runs = learner.runs
-    is_top = runs.values[runs.open_ends] > runs.values.max() - _LEVEL
-    return bool(is_top.any()) and len(learner.regions.symmetry.group) == 1
+def _end_depths(learner: Learner, deepest: float) -> Array:
+    """The depths of the outermost evaluations above `deepest`: each axis's lower end, and upper.
+
+    They are infinite if too few outline the mode. All images count, as a fold's edge is no end.
+    """
+    runs, symmetry = learner.runs, learner.regions.symmetry
+    high = runs[runs.values >= runs.values.max() - deepest]
+    if len(high) < _OUTLINE * learner.dim:
+        return np.full((2, learner.dim), np.inf)
+    images = symmetry.group(high.x)[:, :, symmetry.space.free]
+    rows = np.array([images.min(axis=1).argmin(axis=0), images.max(axis=1).argmax(axis=0)])
+    # A periodic parameter's cut is no end either.
+    is_cut = symmetry.space.parameters.periodic[symmetry.space.free]
+    return np.where(is_cut, np.inf, runs.values.max() - high.values[rows])
+
+
+def _has_open_end(learner: Learner, z: Array, sd: Array) -> bool:
+    """Whether the draws `z` end in uncertainty, on a side where no evaluation shows a fall."""
+    symmetry = learner.regions.symmetry
+    ordered = sd[np.argsort(symmetry.unfold(z, learner.rng)[:, symmetry.space.free], axis=0)]
+    errors = np.array([ordered[:_N_OUTERMOST], ordered[-_N_OUTERMOST:]]).mean(axis=1)
+    return bool(((errors > _ROUGH_FIT) & (_end_depths(learner, _BULK) < _STILL_HIGH)).any())

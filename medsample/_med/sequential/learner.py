@@ -60,9 +60,9 @@ class Learner:
         self._is_starved = plan.budget < _STARVED * self.dim
         self._passed_ends: set[int] = set()  # rows of `runs` that have been looked beyond
 
-    def demand_more(self) -> None:
-        """Go on to a higher accuracy, as a test has shown the surrogate to overrate itself."""
-        accuracy = min(self.plan.accuracy, self.regions.main.error) / 4
+    def demand_more(self, to_the_end: bool = False) -> None:
+        """Go on to a higher accuracy, or `to_the_end` of the budget, as it has overrated itself."""
+        accuracy = 0.0 if to_the_end else min(self.plan.accuracy, self.regions.main.error) / 4
         self.plan = replace(self.plan, accuracy=accuracy)
 
     def evaluate(self, points: Array) -> None:
@@ -117,7 +117,8 @@ class Learner:
         if not (most := min(most, _MAX_VALLEY_TESTS - self._n_valley_tests)):
             return 0
         regions, space, before = self.regions, self.box.space, self.evaluator.n_evals
-        rows, floors = (found[:most] for found in self.leads(list(regions.holding().values())))
+        rows, floors = self.leads(list(regions.holding().values()))
+        rows, floors = rows[:most], floors[:most]
         if len(rows):
             x = space.to_user(floors)
             values = evaluate(self.evaluator, x) + space.log_jacobian(floors)
