@@ -14,7 +14,7 @@ from medsample._target.budget import Budget
 _MIN_PEAKS = 5  # fewer are no comb of aliases
 _NARROW = 0.1  # a peak's width, over the spread of the climbs' ends
 _DRAWS_PER_WIDTH = 24  # only a few have the other coordinates right too
-_MIN_DRAWS = 8192  # since the peaks that climbs find are the widest ones
+_MIN_DRAWS = 16_384  # since the peaks that climbs find are the widest ones
 _MAX_DRAWS = 32_768  # about three times a default run's chains
 _N_LINES = 64  # enough that some have any phase about right
 _MAX_CLIMBS = 12  # from the highest draws, and as many from those that stand out on their line
@@ -39,7 +39,7 @@ class _Comb:
             return None
         deviations, spread = modes.peaks.deviations, iqr(ends, axis=0)
         axes = np.flatnonzero(np.median(deviations, axis=0) < _NARROW * spread)
-        finest = np.quantile(deviations, 0.1, axis=0)
+        finest = np.minimum(np.quantile(deviations, 0.1, axis=0), deviations[modes.shares.argmax()])
         return cls(axes, (spread / finest)[axes], finest) if len(axes) else None
 
     def distinct(self, axes: Indices, positions: Array) -> Indices:
@@ -66,7 +66,7 @@ def coordinate_scan(
         return peaks[:0], 0 * modes.hits
     fewest = _MIN_DRAWS * (len(comb.axes) < dim)  # else a line is unlikely to pass through a peak
     wanted = effort * np.clip(_DRAWS_PER_WIDTH * comb.n_widths.sum(), fewest, _MAX_DRAWS)
-    if not (length := int(min(wanted, budget.spent, budget.remaining / 4)) // _N_LINES):
+    if not (length := int(min(wanted, 2 * budget.spent, budget.remaining / 4)) // _N_LINES):
         return peaks[:0], 0 * modes.hits
     crossed = rng.random((_N_LINES, dim)) < rng.random((_N_LINES, 1))
     points = np.where(crossed, rng.choice(ends, _N_LINES), peaks.points[modes.shares.argmax()])

@@ -66,7 +66,7 @@ def test_no_point_is_placed_between_modes():
 
 def test_a_budget_too_small_for_the_target_warns():
     with pytest.warns(ms.MedsampleWarning, match="Raise `max_evals`"):
-        design, _ = run("funnel10", 50, max_evals=200)
+        design, _ = run("regression10", 50, max_evals=160)
     assert not design.reliable
     assert "mispredicted" in design.reason
 

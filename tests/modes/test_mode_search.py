@@ -160,7 +160,9 @@ def test_a_scan_finds_the_best_tooth_of_a_comb():
 
     with opened(comb, bounds=[(0.5, 60), (-1, 1)]) as (budget, rng):
         climbs = climbed(budget, np.column_stack([np.arange(20, 38) * np.pi / 2, np.zeros(18)]))
-        budget(rng.standard_normal((8000, 2)))  # a scan costs no more than what came before it
+        budget(
+            rng.standard_normal((8000, 2))
+        )  # a scan costs no more than twice what came before it
         assert climbs.modes.rugged and climbs.modes.peaks.values.max() < 30
         starts, seen = coordinate_scan(budget, climbs.modes, climbs.ends, climbs.end_values, 1, rng)
         assert seen.min() > 0
