@@ -87,7 +87,8 @@ def freeze(learner: Learner, size: int) -> Frozen:
     at_draws = np.abs(np.array(each)[used, :, np.arange(len(z))])
     loo_error, own_error, cut = at_draws.mean(axis=0)
     doubts, is_open = [], _has_open_end(learner, z, at_draws[:, 1])
-    if count := len(learner.leads(regions)[0]):
+    # A lead that depends on where the walkers happen to be is too slight to doubt by.
+    if count := len(learner.leads([*regions, *learner.regions.holding().values()])[0]):
         doubts.append(
             f"The surrogate may miss modes: {count} of the points tried lie high on other "
             "hills, and no evaluations were left to climb there. Raise `max_evals`."
