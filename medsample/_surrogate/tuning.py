@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import optimize
+from scipy import linalg, optimize
 
 from medsample._core.types import Array
 from medsample._surrogate.inputs import InputTransform
@@ -18,6 +18,7 @@ _MAX_EXPONENT = 3.0  # in the log amplitude, per standard deviation
 _EXPONENT_SCALE = 0.05  # of its Student-t prior: few parameters are noise levels
 _NEGLIGIBLE_EXPONENT = 0.1  # changes the amplitude by a tenth across a deviation
 _STRIDE = 0.3  # in the inputs or the log amplitude: it matters as much as a setting's own step
+_EXACT = 1e-6  # a residual in the log-density that is only rounding
 _KNEE = 4.0  # a deviance for each point, beyond which the objective is its logarithm
 _NUDGE = 1e-5  # of the powers, for their derivatives
 
@@ -33,6 +34,14 @@ class Observed:
     def data(self, transform: InputTransform) -> Data:
         inputs, terms, amplitudes = describe(transform, self.z)
         return Data(inputs, terms, self.values / amplitudes, amplitudes, self.depths)
+
+    def is_quadratic(self, transform: InputTransform) -> bool:
+        """Whether the trend alone fits, with points to spare."""
+        data = self.data(transform)
+        if len(self.z) < data.terms.shape[1] or not np.isfinite(data.terms).all():
+            return False
+        fitted = data.terms @ linalg.lstsq(data.terms, data.values, lapack_driver="gelsy")[0]
+        return bool(np.abs(fitted - data.values).max() < _EXACT)
 
 
 class Objective:
@@ -116,6 +125,9 @@ def tune(
     # The transform moves by one stride at most, or one bad fit would undo many good ones.
     reach, found = np.r_[np.full(len(starts[0]), np.inf), np.ones(2 * cloud.shape[1])], []
     options = {"maxfun": steps, "maxls": 6, "ftol": 1e-5}
+    plain = objective.unpack(objective.plainest(objective.pack(transform, starts[0])))[0]
+    if observed.is_quadratic(plain):  # any move would cost so much as to stall the settings
+        transform, reach = plain, np.where(reach < np.inf, 0.0, reach)
     for settings in starts:
         last = objective.pack(transform, settings)
         both = np.clip([last / strides, objective.plainest(last) / strides], low, high)

@@ -150,6 +150,13 @@ def test_the_amplitude_is_found_where_no_quadratic_fits(rng):
     assert found.transform.exponents == pytest.approx([0, 0, -2], abs=0.15)
 
 
+def test_a_normal_in_a_box_is_soon_fitted_exactly(rng):
+    z = rng.normal(0, 0.2, (150, 10))
+    found = fitted([(-9, 14)] * 10, lambda x: -np.square(x.cumsum(axis=1)).sum(axis=1) / 50, z, 2)
+    assert (found.transform.powers == 1).all() and not found.transform.exponents.any()
+    assert found.forecast(rng.normal(0, 0.2, (20, 10))).sd.max() < 2e-3
+
+
 def test_the_support_finds_a_slanted_edge(rng):
     points, fresh = rng.normal(size=(2, 600, 3))
     support = Support(points, points @ [1, 2, 0] < 1)
