@@ -166,6 +166,15 @@ def _tails_predict(budget: Budget, modes: Modes, sample: InitialSample) -> bool:
     return bool(median_abs_deviation(excess) < _EXPLAINED)
 
 
+def _supported_draws(
+    budget: Budget, modes: Modes, n: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Those of `n` new draws at which the target is not zero, with their values."""
+    points = draws_around(budget, modes, n, rng)
+    values = budget.at_draws(points)
+    return points[values > -np.inf], values[values > -np.inf]
+
+
 def _screen(
     budget: Budget,
     found: RareBasins,
@@ -176,9 +185,8 @@ def _screen(
     """Add `n` draws, and climb from those above the tail model. Returns the draws not used up."""
     climbs, (points, values) = found.climbs, draws
     if n > 0:
-        more = draws_around(budget, climbs.modes, n, rng)
-        points, values = np.vstack([points, more]), np.r_[values, budget.at_draws(more)]
-        points, values = points[values > -np.inf], values[values > -np.inf]
+        more, more_values = _supported_draws(budget, climbs.modes, n, rng)
+        points, values = np.vstack([points, more]), np.r_[values, more_values]
     while True:
         known = len(climbs.modes)
         excess, owners = TailModel(budget.density.space, climbs.modes).compare(points, values)
@@ -211,9 +219,7 @@ def _screen_slopes(
     """For the `cost` of each of `n_climbs`, test draws' slopes and climb from the oddest."""
     modes = found.climbs.modes
     n = int(n_climbs * cost / (MAX_RAYS + cost / _DRAWS_PER_ODD_SLOPE))
-    points = draws_around(budget, modes, n, rng)
-    values = budget.at_draws(points)
-    points, values = points[values > -np.inf], values[values > -np.inf]
+    points, values = _supported_draws(budget, modes, n, rng)
     if not len(values):
         return replace(found, slopes_tell=False)
     model = TailModel(budget.density.space, modes)
@@ -240,8 +246,6 @@ def _climb(budget: Budget, found: RareBasins, n: int, rng: np.random.Generator) 
     if modes.rugged and modes.important.sum() <= _MAX_FOCUSED and n >= _FOCUSED_EVERY:
         starts = focused_starts(budget, modes, climbs.ends, n // _FOCUSED_EVERY, rng)
         n = n // 2
-    points = draws_around(budget, modes, n, rng)
-    values = budget.at_draws(points)
-    starts += starts_at(budget.density, points[values > -np.inf], values[values > -np.inf])
+    starts += starts_at(budget.density, *_supported_draws(budget, modes, n, rng))
     climbs = climbs.then(budget, starts, abridged=not modes.rugged)
     return replace(found, climbs=climbs, n_tries=climbs.modes.n_climbs + found.n_by_slopes)

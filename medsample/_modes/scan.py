@@ -114,11 +114,10 @@ def retry_starts(budget: Budget, modes: Modes, ends: Array, rng: np.random.Gener
     places = peaks[~np.triu(is_near, 1).any(axis=0)][1 : 1 + _N_RETRIED]
     if not (n := len(places) * _DRAWS_PER_RETRY) or n > budget.remaining / 4:
         return peaks[:0]
-    own = places.points.repeat(_DRAWS_PER_RETRY, axis=0)
     # Each other coordinate is the best peak's, or else a fresh draw.
     is_best = rng.random((n, dim)) < rng.uniform(0.4, 1, (n, 1))
     points = np.where(is_best, peaks.points[0], budget.density.reference.draw(rng, n))
-    points[:, axis] = own[:, axis]
+    points[:, axis] = places.points[:, axis].repeat(_DRAWS_PER_RETRY)
     values = budget.at_draws(points)
     order = np.argsort(-values.reshape(len(places), -1), axis=1, kind="stable")
     rows = (order[:, :_CLIMBS_PER_RETRY] + np.arange(0, n, _DRAWS_PER_RETRY)[:, None]).ravel()

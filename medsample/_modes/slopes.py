@@ -73,9 +73,9 @@ def measure_slopes(
         powers = np.clip(np.nan_to_num(powers), -1 / _STEP, 1 / _STEP)
         if not usual:
             # A mode that is the first choice of few draws borrows the powers of all.
-            masks = [aims == mode for mode in range(len(candidates))]
-            masks = [mask | (mask.sum() < _MIN_BIN) for mask in masks]
-            usual = [_UsualPowers.fit(offsets[mask], powers[mask]) for mask in masks]
+            usual = [_UsualPowers.fit(offsets, powers)] * len(candidates)
+            for mode in np.flatnonzero(np.bincount(aims) >= _MIN_BIN):
+                usual[mode] = _UsualPowers.fit(offsets[aims == mode], powers[aims == mode])
         for mode in np.unique(aims):
             own = aims == mode
             found = usual[mode].misfits(offsets[own], powers[own])

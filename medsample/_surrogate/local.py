@@ -110,7 +110,7 @@ class LocalSurrogate:
                 starts.append(default_settings(dim))
             tuned = tune(self.transform, starts, cloud, observed(some), steps)
             # What suits some of the points may overfit the rest, so all of them have the last word.
-            choices = [tuned, *choices[: len(some) < len(rows)]]
+            choices = [tuned, *choices] if len(some) < len(rows) else [tuned]
         fits = [(form, Process(observed(rows).data(form), chosen)) for form, chosen in choices]
         self.z, (self.transform, self.process) = z[rows], min(fits, key=lambda fit: fit[1].misfit)
 
