@@ -124,11 +124,24 @@ class Symmetry:
     def fold(
         self, z: Array, base: Callable[[Array], Array], rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Draw where each point was before `spread`. Also gives log(base there / density here)."""
+        """Draw where each point was before `spread`. Also gives log(base there / density here).
+
+        A far point goes to its nearest image instead. `spread` would not copy a fit made where it
+        is, and its other images would be lost.
+        """
         images, log_base, terms = self._sources(z, base)
         chosen = (terms + rng.gumbel(size=terms.shape)).argmax(axis=0), np.arange(len(z))
         with np.errstate(invalid="ignore"):
-            return images[chosen], np.nan_to_num(log_base[chosen] - log_sum_exp(terms))
+            folded, log_ratios = (
+                images[chosen],
+                np.nan_to_num(log_base[chosen] - log_sum_exp(terms)),
+            )
+        stayed = np.flatnonzero(chosen[0] == 0)
+        elements = self.nearest(z[stayed])
+        folded[stayed], change = self.apply(z[stayed], elements)
+        is_far = (folded[stayed] != z[stayed]).any(axis=1)
+        log_ratios[stayed[is_far]] = np.log(len(self)) - change[is_far]
+        return folded, log_ratios
 
     def step(
         self, z: Array, propose: Callable[[Array], tuple[Array, Array]], rng: np.random.Generator

@@ -48,6 +48,17 @@ def relabelling(chart, k):
     return Symmetry(coordinates, orders, np.ones(orders.shape), anchor)
 
 
+def test_a_point_far_from_the_fitted_mode_is_folded_to_where_its_fit_would_be_copied():
+    space = default_space(describe_parameters(bounds=[(None, None)] * 2))
+    orders, anchor = np.array([[0, 1], [1, 0]]), np.array([-10.0, 10.0])
+    swap = Symmetry(NaturalCoordinates(space), orders, np.ones((2, 2)), anchor)
+    # The second normal has strayed onto the other image, which it then accounts for.
+    base = Mixture(np.full(2, 0.5), np.array([[-1.0, 1], [9, -9]]), np.tile(np.eye(2), (2, 1, 1)))
+    far, rng = np.array([[9.0, -9]]), np.random.default_rng(0)
+    points, values = Proposal(base, symmetry=swap).fold(far, np.zeros(1), rng)
+    assert points == pytest.approx(-far) and values == pytest.approx(np.log(2))
+
+
 @pytest.mark.parametrize(("chart", "k"), [(chart, 3) for chart in CHARTS] + [(CHARTS[1], 4)])
 def test_a_symmetric_proposal_is_exact_for_a_target_with_no_symmetry(chart, k):
     rng, dim = np.random.default_rng(0), 2 * k - 1
