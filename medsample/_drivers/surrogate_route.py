@@ -13,7 +13,6 @@ from medsample._drivers.surrogate_draws import Fresh, choose_draws
 from medsample._drivers.surrogate_verdict import judge
 from medsample._evidence.run import History, Run, stopped_early
 from medsample._execution.evaluator import Evaluator
-from medsample._med.request import evaluate
 from medsample._med.sequential.freeze import Frozen, freeze
 from medsample._med.sequential.learner import Learner, start_learning
 from medsample._med.sequential.loop import run_rounds
@@ -21,6 +20,7 @@ from medsample._med.sequential.plan import USUAL_EVALS, Plan
 from medsample._surrogate.check import choose_fresh, measure
 from medsample._surrogate.local import max_training
 from medsample._surrogate.modes import list_modes
+from medsample._target.density import log_posterior_at
 
 MAX_PARAMETERS = 50  # beyond it the trend has no cross products
 _AMPLE_EVALS = 1000  # a parameter: the limit when none is given
@@ -167,7 +167,7 @@ def _test(
         rows, chances = choose_fresh(sample, size, rng)
     distinct, repeats = np.unique(rows, return_inverse=True)
     x = symmetry.unfold(sample.z[distinct], rng)[repeats]
-    values = evaluate(evaluator, x) + symmetry.space.log_jacobian(sample.z[rows])
+    values = log_posterior_at(evaluator, x) + symmetry.space.log_jacobian(sample.z[rows])
     if earlier is not None:
         rows, chances = np.r_[earlier.rows, rows], np.r_[earlier.chances, chances]
         x, values = np.r_[earlier.x, x], np.r_[earlier.values, values]

@@ -12,7 +12,7 @@ from scipy.special import exprel
 from medsample._core.types import Array, Indices, Mask
 from medsample._hamiltonian.component import Component, fit_scale
 from medsample._hamiltonian.moves import Kernel, Walkers, glide
-from medsample._modes.support import no_support_error
+from medsample._modes.support import find_support, no_support_error
 from medsample._target.gradient import GradientDensity, check_gradient
 from medsample._target.reference import GivenReference, PriorReference
 from medsample._target.space import Space
@@ -57,6 +57,12 @@ def choose_starts(density: GradientDensity, effort: float, rng: np.random.Genera
     # These are remembered, so that a run cut short has something to return.
     possible = density.evaluator(density.space.to_user(points)) > -np.inf
     n_independent = int(possible[drawn].sum())
+    if not possible.any():
+        space = density.space
+        x, _ = find_support(
+            density.evaluator, space, lambda k: space.to_user(_scatter(space, k, rng)[0])
+        )
+        points[0] = space.to_internal(x[:1])[0]
     anchor = points[possible.argmax()]
     for _ in range(_SHRINKS):
         walkers = Walkers.at(density, points, np.arange(n))
@@ -74,10 +80,7 @@ def _scatter(space: Space, n: int, rng: np.random.Generator) -> tuple[Array, sli
     parameters = space.parameters
     given = np.empty((0, space.dim))
     if parameters.x0 is not None:
-        given = space.to_internal(parameters.x0[: n // 2])
-        # A start on a bound would be hundreds of units away in the logarithm.
-        on_bound = (parameters.x0 == parameters.low) | (parameters.x0 == parameters.high)
-        given = np.where(on_bound[: n // 2, space.free], given.clip(-2, 2), given)
+        given = space.starts_at(parameters.x0[: n // 2])
     anchors = given if len(given) else np.zeros((1, space.dim))
     if parameters.reference is not None:
         drawn = GivenReference(space, parameters.reference).draw(rng, n // 2)

@@ -10,11 +10,10 @@ from medsample._core.types import Array, Seed
 from medsample._execution.evaluator import Evaluator
 from medsample._med.options import MEDOptions
 from medsample._modes.locate import build_density
-from medsample._target.density import Density
+from medsample._target.density import Density, log_posterior_at
 from medsample._target.parameters import Parameters
 
 MAX_POINTS = 5_000
-MAX_BLIND_EVALS = 2**14  # spent in search of any point of positive density
 
 _FIXED_SEED = 2015
 
@@ -27,14 +26,6 @@ def check_size(n: Any) -> int:
             "`sample`."
         )
     return n
-
-
-def evaluate(evaluator: Evaluator, x: Array) -> Array:
-    """The log posterior in the user's coordinates. Points that the prior rules out cost nothing."""
-    values, inside = np.full(len(x), -np.inf), evaluator.parameters.contains(x)
-    values[inside] = evaluator.parameters.log_prior(x[inside])
-    values[values > -np.inf] += evaluator(x[values > -np.inf])
-    return values
 
 
 def fixed_seed(random_seed: Seed) -> Seed:
@@ -78,7 +69,7 @@ class Request:
 
     def log_density(self, points: Array) -> Array:
         """The log posterior density. Points that the prior rules out cost nothing."""
-        return evaluate(self.evaluator, points)
+        return log_posterior_at(self.evaluator, points)
 
     def recall_journal(self) -> None:
         """Take in what other runs left in the checkpoint. An extension has its own record."""

@@ -5,13 +5,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from medsample._core.types import Array
-from medsample._modes.support import HOPELESS, follow_slopes, no_support_error
+from medsample._modes.support import HIGHEST_FLOOR, HOPELESS, follow_slopes, no_support_error
 from medsample._target.budget import Budget
 
 _ENOUGH_SUPPORT = 100  # draws of positive density: one for each independent climb
 _LONGEST_SEARCH = 2**15  # finds a support of a ten-thousandth of the reference 19 times in 20
-# A constant below this is taken to stand for zero, as log(1e-10) and -999 do in users' code.
-_HIGHEST_FLOOR = -20.0
 _DWARFED = 5.0  # by Markov's inequality, the crude log Z is this much too high once in 150 runs
 
 
@@ -100,7 +98,7 @@ def _with_floor(budget: Budget, sample: InitialSample) -> tuple[InitialSample, i
     on_floor = np.abs(own - floor) <= 1e-13 * abs(floor) + 1e-9
     log_volume = np.log((parameters.high - parameters.low)[space.free]).sum()
     is_uniform = parameters.prior is None and np.isclose(floor, -log_volume)
-    if floor > _HIGHEST_FLOOR or 2 * on_floor.sum() <= len(own) or is_uniform:
+    if floor > HIGHEST_FLOOR or 2 * on_floor.sum() <= len(own) or is_uniform:
         return replace(sample, floor=None, only_floor=False), len(sample.values)
     only_floor = not (own[~on_floor] > floor).any()
     n_informative = int((~on_floor[: len(sample.values)]).sum())

@@ -10,14 +10,13 @@ from medsample._execution.evaluator import Evaluator
 from medsample._modes.laplace import newton_refine, scale_axes
 from medsample._modes.modes import reach
 from medsample._modes.optimiser import LogDensity, Peaks, maximise
-from medsample._modes.support import HOPELESS, follow_slopes, no_support_error
+from medsample._modes.support import HOPELESS, find_support
 from medsample._target.density import Density, log_posterior
 from medsample._target.parameters import Distribution
 from medsample._target.reference import GivenReference, NormalsReference, PriorReference
 from medsample._target.space import Space, default_space
 
 _MAX_STARTS = 16  # of the user's points; the rest are left to the mode search
-_SCATTERED = (64, 512, 4096)  # points tried in turn, if the density is zero at the user's
 _SCALE_TRIALS = 30  # each can stretch a step a thousandfold, so no scale is out of reach
 _NOISE_HEAT = 30  # times the noise: a half-deviation step then curves by four times as much
 _SHORT_CLIMBS = (3, 6, 12)  # iterations; their ends are the waypoints above a funnel's neck
@@ -101,26 +100,18 @@ def _locate(evaluator: Evaluator, space: Space, x0: Array, rng: np.random.Genera
 
 def _find_starts(evaluator: Evaluator, space: Space, x0: Array, rng: np.random.Generator) -> Peaks:
     """The best of the given points, or else of points scattered around them at many scales."""
-    anchors = space.to_internal(x0) if len(x0) else np.zeros((1, space.dim))
-    # A start on a bound would be hundreds of units away in the logarithm.
+    anchors = space.starts_at(x0) if len(x0) else np.zeros((1, space.dim))
     bounded = space.is_interval | space.is_half_line
-    if len(x0):
-        edges = (x0 == space.parameters.low) | (x0 == space.parameters.high)
-        anchors = np.where(bounded & edges[:, space.free], np.clip(anchors, -2, 2), anchors)
-    z, tried = anchors, 0
-    for count in (*_SCATTERED, 0):
-        values = log_posterior(evaluator, space, z)
-        tried += len(z)
-        if values.max() < HOPELESS and len((led := follow_slopes(evaluator, space, z))[0]):
-            return Peaks.at(led[0][:1], led[1][:1], np.eye(space.dim))
-        best = np.argsort(-values, kind="stable")[: _MAX_STARTS if z is anchors else 1]
-        best = best[values[best] > -np.inf]
-        if len(best):
-            return Peaks.at(z[best], values[best], np.eye(space.dim))
-        spread = np.where(bounded, 1.5, 10 ** rng.uniform(-3, 3, (count, 1)))
-        z = anchors[rng.integers(len(anchors), size=count)]
-        z = z + spread * rng.standard_normal(z.shape)
-    raise no_support_error(tried, space.parameters)
+
+    def scatter(n: int) -> Array:
+        spread = np.where(bounded, 1.5, 10 ** rng.uniform(-3, 3, (n, 1)))
+        return space.to_user(rng.choice(anchors, n) + spread * rng.standard_normal((n, space.dim)))
+
+    if (values := log_posterior(evaluator, space, anchors)).max() < HOPELESS:
+        anchors = space.to_internal(find_support(evaluator, space, scatter)[0][:1])
+        values = log_posterior(evaluator, space, anchors)
+    best = np.argsort(-values, kind="stable")[: min(_MAX_STARTS, (values > -np.inf).sum())]
+    return Peaks.at(anchors[best], values[best], np.eye(space.dim))
 
 
 def _noise(log_density: LogDensity, starts: Peaks) -> float:

@@ -1,17 +1,60 @@
-"""Reach the mass from points where the log-density is finite but astronomically low."""
+"""The search for a first point of ordinary density, where the target seems to be zero."""
+
+from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
+from medsample._core.errors import BudgetExhausted
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
 from medsample._modes.optimiser import Peaks, maximise
-from medsample._target.density import log_posterior
+from medsample._target.density import log_posterior, log_posterior_at
 from medsample._target.parameters import Parameters
 from medsample._target.space import Space
 
 HOPELESS = -5e9  # no data set gives so low a summit, and users write -1e10 for zero
+HIGHEST_FLOOR = -20.0  # a constant below this may stand for zero, as log(1e-10) and -999 do
+_MAX_BLIND_EVALS = 2**14  # finds a support of 0.02% of the search 19 times in 20
+_MIN_BLIND_BATCH = 8
 _N_CLIMBS = 8
 _ITERATIONS = 200  # each gains a few of the up to 700 orders of magnitude
+
+
+def is_floor(values: Array) -> bool:
+    """Whether the function has given nothing but a stand-in for zero."""
+    finite = values[values > -np.inf]
+    is_constant = len(finite) > 2 and np.ptp(finite) == 0 and finite[0] < HIGHEST_FLOOR
+    return bool(is_constant or values.max(initial=-np.inf) < HOPELESS)
+
+
+def find_support(
+    evaluator: Evaluator, space: Space, scatter: Callable[[int], Array]
+) -> tuple[Array, Array]:
+    """Unless some evaluation so far was ordinary, follow any slope, and then search blindly.
+
+    `scatter(n)` gives `n` more points to try, in the user's coordinates. Returns every evaluated
+    point of positive density, in those coordinates and best first, with its log posterior density.
+    """
+    tried = first = len(evaluator.remembered()[1])
+    while True:
+        x, values = evaluator.remembered()
+        if values.max(initial=-np.inf) < HOPELESS:
+            best = np.argsort(-values, kind="stable")[: np.isfinite(values).sum()]
+            with suppress(BudgetExhausted):
+                follow_slopes(evaluator, space, space.to_internal(x[best]))
+            x, values = evaluator.remembered()
+        # A constant may be the whole target, so it is left some evaluations to learn from.
+        left = evaluator.remaining - tried * (values > -np.inf).any()
+        more = int(min(max(tried // 2, _MIN_BLIND_BATCH), left, first + _MAX_BLIND_EVALS - tried))
+        if more <= 0 or not is_floor(values):
+            break
+        log_posterior_at(evaluator, scatter(more))
+        tried += more
+    values = values + evaluator.parameters.log_prior(x)
+    if not len(best := np.argsort(-values, kind="stable")[: (values > -np.inf).sum()]):
+        raise no_support_error(tried, space.parameters)
+    return x[best], values[best]
 
 
 def follow_slopes(evaluator: Evaluator, space: Space, seen: Array) -> tuple[Array, Array]:

@@ -22,6 +22,14 @@ def log_posterior(evaluator: Evaluator, space: Space, z: Array, remember: bool =
     return values
 
 
+def log_posterior_at(evaluator: Evaluator, x: Array) -> Array:
+    """The log posterior in the user's coordinates. Points that the prior rules out cost nothing."""
+    values, inside = np.full(len(x), -np.inf), evaluator.parameters.contains(x)
+    values[inside] = evaluator.parameters.log_prior(x[inside])
+    values[values > -np.inf] += evaluator(x[values > -np.inf])
+    return values
+
+
 @dataclass(frozen=True)
 class Density:
     """Call it on internal points, shape (n, dim). Its integral is the evidence."""

@@ -13,6 +13,7 @@ _TINY = 1e-300  # a floor for ratios, whose logarithm and normal score must be f
 _MIN_WIDTHS = 1e-20  # of a narrow interval, to keep from its ends: less than rounding, except at 0
 _FIRST_STEP = 1e-3  # of a large bound's size, from which a step of 1 could round to nothing
 _WIDEST_LOG_SCALE = 10.0  # a few such steps span the sizes that real quantities have
+_INSIDE_BOUND = 2.0  # internal units: about 2% of an interval from its end
 LINEAR_EDGE = 1 - 2.0**-52  # the farthest from 0 that a linear coordinate of an interval lies
 
 
@@ -74,6 +75,15 @@ class Space:
         full = np.tile(self.parameters.low, (len(z), 1))
         full[:, self.free] = x
         return full
+
+    def starts_at(self, x: Array) -> Array:
+        """Internal points at `x`, but a little inside any bound that `x` is on.
+
+        In the logarithm, that would be hundreds of units away.
+        """
+        z, on_bound = self.to_internal(x), (x == self.parameters.low) | (x == self.parameters.high)
+        is_far = on_bound[:, self.free] & (self.is_interval | self.is_half_line)
+        return np.where(is_far, z.clip(-_INSIDE_BOUND, _INSIDE_BOUND), z)
 
     def to_internal(self, x: Array) -> Array:
         """Map (n, p) to (n, dim). Points on a bound are moved just inside it."""

@@ -7,7 +7,7 @@ from medsample._core.types import Array
 from medsample._med.classic.region import Region
 from medsample._med.request import Request
 from medsample._med.thinning import distinct_rows
-from medsample._modes.locate import no_support_error
+from medsample._modes.support import no_support_error
 
 
 def evaluate_candidates(request: Request, margin: float = 0.0) -> tuple[Region, Array, Array]:

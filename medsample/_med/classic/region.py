@@ -8,10 +8,11 @@ from medsample._core.sobol import sobol_levels
 from medsample._core.types import Array
 from medsample._core.whitening import Whitening
 from medsample._med.classic.simplex import run_searches, simplex_search
-from medsample._med.request import MAX_BLIND_EVALS, Request
+from medsample._med.request import Request
 from medsample._modes.laplace import newton_refine
-from medsample._modes.locate import no_support_error
 from medsample._modes.optimiser import Peaks
+from medsample._modes.support import find_support
+from medsample._target.space import default_space
 from medsample.doe import maxpro
 
 _INSET = 1e-12  # functions often fail exactly on a bound
@@ -115,12 +116,13 @@ class Region:
         # The centre comes first, so that it wins a tie.
         starts = self.clip(np.vstack([np.full(dim, 0.5), self.hints[: int(budget // 4)], design]))
         values = self.log_density(starts)
-        while values.max() == -np.inf:
-            size = int(min(4 * len(starts), request.remaining, MAX_BLIND_EVALS - len(starts)))
-            if size <= 0:
-                raise no_support_error(len(starts))
-            more = self.clip(sobol_levels(request.rng, size, dim))
-            starts, values = np.vstack([starts, more]), np.r_[values, self.log_density(more)]
+        if values.max() == -np.inf:
+            x, values = find_support(
+                evaluator,
+                default_space(request.parameters),
+                lambda n: self.to_user(self.clip(sobol_levels(request.rng, n, dim))),
+            )
+            starts = self.to_unit(x)
         left = last - evaluator.n_evals
         count = int(
             min(count + len(self.hints), int((values > -np.inf).sum()), max(left, 0) // dim)

@@ -10,8 +10,9 @@ from medsample._core.types import Array
 from medsample._core.weights import resample
 from medsample._med.sequential.learner import Learner
 from medsample._med.sequential.region import FASTEST_COOLING, spread_out
-from medsample._med.sequential.training import TrainingSet, is_floor
+from medsample._med.sequential.training import TrainingSet
 from medsample._mixture.choose import fit_proposal
+from medsample._modes.support import is_floor
 from medsample._surrogate.draws import ImportanceSample, sample_surrogate
 from medsample._surrogate.surrogate import JointSurrogate
 

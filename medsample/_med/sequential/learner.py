@@ -8,7 +8,6 @@ from medsample._core.types import Array, Indices
 from medsample._core.weights import normalise
 from medsample._execution.evaluator import Evaluator
 from medsample._med.exchange import select_med
-from medsample._med.request import evaluate
 from medsample._med.sequential.acquire import acquire
 from medsample._med.sequential.leads import VALLEY, find_leads
 from medsample._med.sequential.plan import Plan
@@ -21,6 +20,7 @@ from medsample._med.sequential.training import TrainingSet
 from medsample._med.thinning import whiten_draws
 from medsample._surrogate.local import bulk_depth
 from medsample._surrogate.surrogate import Symmetry
+from medsample._target.density import log_posterior_at
 from medsample._target.singular import LARGEST
 
 _FAIR_ERROR = 0.1  # in the log-density; above it the draws could be visibly wrong
@@ -66,7 +66,7 @@ class Learner:
         self.plan = replace(self.plan, accuracy=accuracy)
 
     def evaluate(self, points: Array) -> None:
-        evaluate(self.evaluator, points)
+        log_posterior_at(self.evaluator, points)
 
     def learn(self, hottest: float = np.inf) -> None:
         regions = self.regions
@@ -121,7 +121,7 @@ class Learner:
         rows, floors = rows[:most], floors[:most]
         if len(rows):
             x = space.to_user(floors)
-            values = evaluate(self.evaluator, x) + space.log_jacobian(floors)
+            values = log_posterior_at(self.evaluator, x) + space.log_jacobian(floors)
             cleared = rows[values > self.runs.values[rows] - VALLEY]
             regions.claim(np.vstack([x, self.runs.x[cleared]]), SPENT)
             self._n_valley_tests += len(rows)
@@ -226,7 +226,7 @@ def start_learning(
         return Learner(evaluator, initial_design(evaluator, rng, size), plan, rng)
     white = whiten_draws(guide, np.ones(len(guide)), rng)
     first = guide[select_med(white, np.zeros(len(guide)), size // 2, rng, steps=0)]
-    evaluate(evaluator, first)
+    log_posterior_at(evaluator, first)
     learner = Learner(evaluator, initial_design(evaluator, rng, size, measure=False), plan, rng)
     z = learner.box.space.to_internal(guide)
     one, other, third = z[rng.integers(len(z), size=(3, n_walkers(dim)))]

@@ -8,12 +8,12 @@ from scipy.spatial.distance import cdist
 from medsample._core.types import Array
 from medsample._core.whitening import TINY_RIDGE, Whitening
 from medsample._execution.evaluator import Evaluator
-from medsample._med.request import evaluate
 from medsample._med.sequential.region import Region, n_walkers
 from medsample._med.sequential.training import TrainingSet
 from medsample._modes.swaps import plausible_swaps
 from medsample._surrogate.local import bulk_depth
 from medsample._surrogate.surrogate import Symmetry
+from medsample._target.density import log_posterior_at
 from medsample._target.space import Space
 
 _SAME_VALUE = 1e-4  # above rounding and a solver's tolerance, and too small to be met by chance
@@ -58,12 +58,14 @@ def try_swaps(
     if most < 4 or not len(rows):
         return None, []
     swaps, images = swaps[rows], images[rows]
-    values = evaluate(evaluator, np.vstack([x, images]))
+    values = log_posterior_at(evaluator, np.vstack([x, images]))
     depths = values[0] - values[2:]
     exact = np.abs(depths) < _SAME_VALUE
     # One match could be a plateau, so each is tried at a second point.
     exact &= exact.cumsum() <= evaluator.remaining
-    exact[exact] = np.abs(evaluate(evaluator, swaps[exact](x[1:])[0]) - values[1]) < _SAME_VALUE
+    exact[exact] = (
+        np.abs(log_posterior_at(evaluator, swaps[exact](x[1:])[0]) - values[1]) < _SAME_VALUE
+    )
     symmetry = None
     if exact.any():
         nearness = replace(Whitening.fit(region.cloud, ridge=TINY_RIDGE), mean=region.best)
@@ -89,12 +91,12 @@ def _along_best_axis(evaluator: Evaluator, space: Space, start: Start, top: floa
     """The start moved to the best of the peaks of its parabolas along each axis."""
     z, steps = space.to_internal(start.x[None]), np.diag(start.walkers.std(axis=0))
     sides = space.to_user(np.vstack([z + steps, z - steps]))
-    plus, minus = evaluate(evaluator, sides).reshape(2, -1) - (top - start.depth)
+    plus, minus = log_posterior_at(evaluator, sides).reshape(2, -1) - (top - start.depth)
     with np.errstate(all="ignore"):
         lengths = (minus - plus) / (2 * (plus + minus))
     usable = np.isfinite(lengths) & (plus + minus < 0)
     x = np.vstack([start.x, space.to_user(z + (lengths[:, None] * steps)[usable])])
-    depths = top - evaluate(evaluator, x)
+    depths = top - log_posterior_at(evaluator, x)
     return Start(x[depths.argmin()], start.walkers, depths.min())
 
 

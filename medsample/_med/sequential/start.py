@@ -1,24 +1,19 @@
 """How a sequential design starts: the space that it searches, and its first runs."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from medsample._core.errors import BudgetExhausted
 from medsample._core.sobol import sobol_levels
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
-from medsample._med.request import MAX_BLIND_EVALS, evaluate
-from medsample._med.sequential.training import TrainingSet, is_floor
 from medsample._modes.laplace import scale_axes
 from medsample._modes.optimiser import Peaks
-from medsample._modes.support import HOPELESS, follow_slopes, no_support_error
-from medsample._surrogate.surrogate import Symmetry
-from medsample._target.density import log_posterior
+from medsample._modes.support import find_support
+from medsample._target.density import log_posterior, log_posterior_at
 from medsample._target.parameters import Parameters
 from medsample._target.space import Space, default_space
 
@@ -112,30 +107,9 @@ def initial_design(
         given = _inner_x0(box.space)[: max(1, missing // 2)]
         n, dim = missing - len(given), box.space.dim
         cube = levels(n, dim) if levels and n > 1 else _inward_levels(rng, n, dim)
-        evaluate(evaluator, np.vstack([given, box.space.to_user(box.at_levels(cube))]))
-    _find_support(evaluator, box, size, rng)
-    runs = TrainingSet.read(evaluator, Symmetry.none(box.space))
-    if not (runs.values > -np.inf).any():
-        raise no_support_error(len(runs), parameters)
-    return _facing(box, runs.z[runs.values.argmax()]) if parameters.periodic.any() else box
-
-
-def _find_support(
-    evaluator: Evaluator, box: SearchBox, tried: int, rng: np.random.Generator
-) -> None:
-    """Follow any slope, and go on filling the search, until some value is an ordinary one."""
-    x, values = evaluator.remembered()
-    if values.max(initial=-np.inf) < HOPELESS:
-        best = np.argsort(-values, kind="stable")[: np.isfinite(values).sum()]
-        with suppress(BudgetExhausted):
-            follow_slopes(evaluator, box.space, box.space.to_internal(x[best]))
-    while is_floor(values := evaluator.remembered()[1]):
-        # A constant may be the whole target, so it is left some evaluations to learn from.
-        left = evaluator.remaining - tried * (values > -np.inf).any()
-        if (more := int(min(tried // 2 + 1, left, MAX_BLIND_EVALS - tried))) <= 0:
-            return
-        evaluate(evaluator, box.space.to_user(box.draw(rng, more)))
-        tried += more
+        log_posterior_at(evaluator, np.vstack([given, box.space.to_user(box.at_levels(cube))]))
+    x, _ = find_support(evaluator, box.space, lambda n: box.space.to_user(box.draw(rng, n)))
+    return _facing(box, box.space.to_internal(x[:1])[0]) if parameters.periodic.any() else box
 
 
 def _inward_levels(rng: np.random.Generator, n: int, dim: int) -> Array:

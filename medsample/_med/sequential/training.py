@@ -6,19 +6,11 @@ import numpy as np
 
 from medsample._core.types import Array, Indices
 from medsample._execution.evaluator import Evaluator
-from medsample._modes.support import HOPELESS
+from medsample._modes.support import HOPELESS, is_floor
 from medsample._surrogate.surrogate import Symmetry
 
-_HIGHEST_FLOOR = -20.0  # a constant below this may stand for zero, as log(1e-10) and -999 do
 _CLEAR_OF_FLOOR = 50.0  # the rise above it that leaves it no mass, however wide it is
 _FALLEN = 4.0  # a depth beyond which even an exponential tail holds only a fiftieth of the mass
-
-
-def is_floor(values: Array) -> bool:
-    """Whether the function has given nothing but a stand-in for zero."""
-    finite = values[values > -np.inf]
-    is_constant = len(finite) > 2 and np.ptp(finite) == 0 and finite[0] < _HIGHEST_FLOOR
-    return bool(is_constant or values.max(initial=-np.inf) < HOPELESS)
 
 
 @dataclass(frozen=True)
