@@ -14,6 +14,7 @@ from medsample._modes.optimiser import Peaks
 _IMPORTANT = 0.02  # of the heaviest mode's mass; a lighter one moves no marginal by more than 2%
 _ALONE = 0.25  # if this share of climbs each end on a peak of their own, peaks cannot be counted
 _ON_TARGET = 0.5  # if fewer climbs reach the heavy modes, most of the space drains to minor peaks
+_MIN_MINOR = 3  # one or two such peaks are only wide, light modes
 _MAX_IMAGES_COUNTED = 4  # counting all would leave too few climbs to meet the lesser families
 _ABOVE_SUMMIT = 1.0  # a point higher than this above a summit belongs to another mode
 
@@ -82,9 +83,10 @@ class Modes:
 
     @property
     def rugged(self) -> bool:
-        """Whether climbs often end on a peak of their own, or on peaks that hold no mass."""
+        """Whether climbs often end on a peak of their own, or on many that hold no mass."""
         alone = self.n_strays + self.lucky.sum() > _ALONE * self.n_climbs
-        return bool(alone or self.hits[self.important].sum() < _ON_TARGET * self.n_climbs)
+        astray = self.hits[self.important].sum() < _ON_TARGET * self.n_climbs
+        return bool(alone or (astray and self.n_strays + (~self.important).sum() >= _MIN_MINOR))
 
     @cached_property
     def normals(self) -> Mixture:

@@ -11,7 +11,7 @@ LogDensity = Callable[[Array], Array]
 Gradient = Callable[[Array], Array]  # from points (n, d) to the log-density's gradients (n, d)
 
 _DIFFERENCE = 1e-4  # in units of the basis; large enough to see past an ODE solver's noise
-_TOLERANCE = 0.01  # in the log-density: about a seventh of a standard deviation from a summit
+TOLERANCE = 0.01  # in the log-density: about a seventh of a standard deviation from a summit
 _MAX_GROWTH = 3.0  # of a stride or a basis in one iteration, to keep away from absurd points
 LINE_TRIALS = 6  # the most evaluations that one iteration takes, beside its gradient
 # A parabola sets the next trial of a line search, within these multiples of the last. One that
@@ -123,11 +123,11 @@ def maximise(
         longest[active] = np.maximum(
             np.nan_to_num(longest[active], posinf=0), _MAX_GROWTH * np.linalg.norm(move, axis=1)
         )
-        finished = (gain < _TOLERANCE) & (np.square(slopes).sum(axis=1) < 10 * _TOLERANCE)
+        finished = (gain < TOLERANCE) & (np.square(slopes).sum(axis=1) < 10 * TOLERANCE)
         if arrived is not None:
             finished |= arrived(peaks.points[active], values)
         peaks.converged[active] = finished
-        going = ~finished & (gain > 1e-3 * _TOLERANCE)
+        going = ~finished & (gain > 1e-3 * TOLERANCE)
         active, step, previous = active[going], step[going], slopes[going]
         straggling += iteration >= min_iterations and len(active) <= int(
             _STRAGGLING_SHARE * len(peaks)

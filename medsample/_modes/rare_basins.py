@@ -27,9 +27,10 @@ from medsample._target.space import Space
 _EXPLAINED = 0.03  # the excess that a tail model of the right shape stays within
 _MIN_SCREENED_DIM = 4  # in fewer dimensions the initial sample is dense enough
 _FIRST_DRAWS = 2048  # screened in every run whose tails are predictable: a tenth of its cost
-_MAX_DOUBLINGS = 8  # ends the search where repeated points cost nothing, as among integers
+_MAX_DOUBLINGS = 12  # ends the search where repeated points cost nothing, as among integers
 _MIN_SUSPECTS, _DRAWS_PER_SUSPECT = 16, 128  # the climbs then cost about a fifth of the draws
 _CLIMBS_FOR_SLOPES = 200  # a smaller batch would buy too few draws to show the usual slopes
+_PILOT_CLIMBS = 16  # all that a lone mode costs if its slopes tell nothing, as in most real models
 _DRAWS_PER_ODD_SLOPE = 32  # the climbs then cost about a quarter as much as the slopes
 _SLOPE_WORTH = 0.6  # of a climb, in hits on a hidden mode: 0.4 on bent modes, 0.7 on skewed ones
 _HEADROOM = 1.25  # on a batch's expected cost, as one that overruns its budget is lost
@@ -38,13 +39,15 @@ _FOCUSED_EVERY = 8  # climbs for each focused start, whose draws then cost about
 _MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to look
 _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
-_USUAL_WIDTH_RATIO, _SPECULATIVE_EVALS = 1.5, 60_000  # allowed for in a third mode, at this cost
-_MANY_UNRELATED = 4  # modes, which justify most of the stage's evaluations
+_USUAL_WIDTH_RATIO = 3.0  # of the widest to the narrowest, among modes that differ at all
+_SOUGHT_WIDTH_RATIO = 2.0  # a further mode is sought this much narrower, even among equal ones
+# What that may cost, by the number of unrelated modes known: the more, the likelier another.
+_SPECULATIVE_EVALS = (0, 5000, 20_000, 120_000, np.inf)
 _PLACES_PER_AXIS = 4  # at most; beyond that a mode is a needle, which no number of tries rules out
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
 _AMPLE_FINDS, _AMPLE_PER_PLACE = 30, 100
-_SCANT_PER_PLACE = 8  # below this, about a third of such searches had missed a mode
-_SCANT_IF_HEAVY = 1  # among heavy tails a narrow mode has a far larger basin
+_SCANT_PER_PLACE = 3.5  # below this, about a quarter of such searches had missed a mode
+_SCANT_IF_HEAVY = 0.5  # among heavy tails a narrow mode has a far larger basin
 _MANY = 32  # so many peaks are ripples on wider ones, whose widths say nothing of their basins
 
 
@@ -76,24 +79,40 @@ class RareBasins:
         return float(finds[self._by_chance].min(initial=10**9))
 
     @property
-    def tries_per_place(self) -> float:
-        """A mode could hide one as narrow as the narrowest in as many places as it is larger."""
+    def log_width_ratio(self) -> float:
+        """Of the widest heavy mode to the narrowest that was found by chance, along each axis."""
         modes = self.climbs.modes
         if not self._by_chance.any():
-            return np.inf
+            return 0.0
         volumes = np.linalg.slogdet(linear_bases(self.space, modes.peaks))[1]
         widest = volumes[modes.important & modes.peaks.converged].max()
-        most = modes.dim * np.log(_PLACES_PER_AXIS)
-        places = np.expm1(np.clip(widest - volumes[self._by_chance].min(), 1e-9, most))
+        return float(widest - volumes[self._by_chance].min()) / modes.dim
+
+    def tries_per_place(self, log_ratio: float) -> float:
+        """A mode could hide a narrower one in as many places as it is larger."""
+        modes = self.climbs.modes
+        places = np.expm1(modes.dim * np.clip(log_ratio, 1e-9, np.log(_PLACES_PER_AXIS)))
         return float(self.n_tries * modes.n_images / places)
 
     @property
     def suggests_more(self) -> bool:
-        """Whether the wide modes have room to hide more like the narrow ones that were found."""
-        modes = self.climbs.modes
+        """Whether the wide modes have room to hide more, as the spread of the widths suggests.
+
+        The narrowest modes are the first to be missed, so the ratio that was seen is drawn toward
+        a usual one. Modes of one width suggest no other.
+        """
+        modes, seen = self.climbs.modes, self.log_width_ratio
         is_countable = self.stop is not Stop.NO_GUIDE and not modes.rugged and len(modes) < _MANY
+        likely = min((seen + np.log(_USUAL_WIDTH_RATIO)) / 2, 2 * seen)
         scant = _SCANT_IF_HEAVY if self.has_heavy_tails else _SCANT_PER_PLACE
-        return is_countable and self.tries_per_place < scant
+        return is_countable and seen > 0 and self.tries_per_place(likely) < scant
+
+    @property
+    def can_use_slopes(self) -> bool:
+        """Under a symmetry most draws lie on images, toward which no ray is aimed."""
+        modes = self.climbs.modes
+        is_plain = self.slopes_tell and not modes.rugged and modes.symmetry is None
+        return is_plain and modes.dim >= _MIN_SCREENED_DIM
 
     @property
     def _by_chance(self) -> Mask:
@@ -114,7 +133,7 @@ def search_rare_basins(
         return replace(found, stop=Stop.NO_GUIDE)
     draws, first = (sample.points, sample.values), budget.spent
     n_draws = round(effort * _FIRST_DRAWS) * (budget.dim >= _MIN_SCREENED_DIM)
-    n_climbs = max(climbs.modes.n_climbs, 2)
+    n_climbs = _PILOT_CLIMBS if _suits_slopes(found, 0) else max(climbs.modes.n_climbs, 2)
     cost = 4.0 * (budget.dim + 4)  # of a climb, until it has been measured
     with suppress(BudgetExhausted):
         for _ in range(_MAX_DOUBLINGS):
@@ -148,14 +167,23 @@ def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
         return bool(
             modes.unseen_mass < _SETTLED and modes.hits[modes.important].sum() >= _FOCUSED_SIGHTINGS
         )
-    # Several unrelated modes suggest more, even if those found happen to be of one width.
-    n_modes = min(int((modes.important & modes.peaks.converged).sum()), _MANY_UNRELATED)
-    suspicion = effort * max(n_modes - 1, 0) ** 2
-    wanted = suspicion * _AMPLE_PER_PLACE * _USUAL_WIDTH_RATIO**modes.dim
-    if found.n_tries * modes.n_images < wanted and spent < suspicion * _SPECULATIVE_EVALS:
-        return False
     return (
-        min(found.fewest_finds / _AMPLE_FINDS, found.tries_per_place / _AMPLE_PER_PLACE) >= effort
+        found.fewest_finds >= effort * _AMPLE_FINDS
+        and found.tries_per_place(found.log_width_ratio) >= effort * _AMPLE_PER_PLACE
+        and not found.suggests_more
+        and not _should_speculate(found, effort, spent)
+    )
+
+
+def _should_speculate(found: RareBasins, effort: float, spent: int) -> bool:
+    """Whether to go on for a narrower mode, of which the known widths give no sign."""
+    modes = found.climbs.modes
+    n_modes = min(int((modes.important & modes.peaks.converged).sum()), len(_SPECULATIVE_EVALS) - 1)
+    if n_modes == 1 and not (found.can_use_slopes and found.n_tries < effort * _FIRST_DRAWS):
+        return False
+    tries = found.tries_per_place(np.log(_SOUGHT_WIDTH_RATIO))
+    return (
+        tries < effort * n_modes * _AMPLE_PER_PLACE and spent < effort * _SPECULATIVE_EVALS[n_modes]
     )
 
 
@@ -207,10 +235,8 @@ def _screen(
 
 
 def _suits_slopes(found: RareBasins, n_climbs: int) -> bool:
-    """Under a symmetry most draws lie on images, toward which no ray is aimed."""
-    modes = found.climbs.modes
-    is_plain = found.slopes_tell and not modes.rugged and modes.symmetry is None
-    return is_plain and n_climbs >= _CLIMBS_FOR_SLOPES and modes.dim >= _MIN_SCREENED_DIM
+    is_lone = found.climbs.modes.important.sum() == 1
+    return found.can_use_slopes and (is_lone or n_climbs >= _CLIMBS_FOR_SLOPES)
 
 
 def _screen_slopes(
@@ -218,7 +244,7 @@ def _screen_slopes(
 ) -> RareBasins:
     """For the `cost` of each of `n_climbs`, test draws' slopes and climb from the oddest."""
     modes = found.climbs.modes
-    n = int(n_climbs * cost / (MAX_RAYS + cost / _DRAWS_PER_ODD_SLOPE))
+    n = int(n_climbs * cost / (min(MAX_RAYS, 1 + len(modes)) + cost / _DRAWS_PER_ODD_SLOPE))
     points, values = _supported_draws(budget, modes, n, rng)
     if not len(values):
         return replace(found, slopes_tell=False)

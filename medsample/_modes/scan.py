@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import iqr
 
-from medsample._core.types import Array, Indices
+from medsample._core.types import Array, Indices, Mask
 from medsample._core.weights import resample
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks
+from medsample._modes.starts import starts_at
 from medsample._target.budget import Budget
 
 _MIN_PEAKS = 5  # fewer are no comb of aliases
@@ -21,7 +22,9 @@ _MAX_CLIMBS = 12  # from the highest draws, and as many from those that stand ou
 _STANDS_OUT = 2.0  # times as far above a line's median as its upper decile is
 _PEAK_SPAN = 8  # the widths within which high draws belong to one peak
 _HOLDS_MASS = 6.0  # a point this much lower than a summit is still within its mode
-_N_RETRIED, _DRAWS_PER_RETRY, _CLIMBS_PER_RETRY = 4, 512, 2  # together, a tenth of a scan's cost
+_OFTEN_HELD = 0.03  # of the climbs; a lone edge, far from the mass, stops fewer
+_N_PROFILED = 256  # climbs: about one for each step of two change points among 130 observations
+_PROFILE_COST = 40  # gradients left for each such climb, of which it takes about a quarter
 
 
 @dataclass(frozen=True)
@@ -101,28 +104,21 @@ def _standing_out(lines: Array) -> Indices:
     return rows[np.argsort(-scores.ravel()[rows], kind="stable")]
 
 
-def retry_starts(budget: Budget, modes: Modes, ends: Array, rng: np.random.Generator) -> Peaks:
-    """Other settings at the next best places along a comb, whose climbs may have ended too low."""
-    peaks, dim = modes.peaks[np.argsort(-modes.peaks.values, kind="stable")], budget.dim
-    if (comb := _Comb.of(modes, ends)) is None or len(comb.axes) == dim:
-        return peaks[:0]
-    axis = comb.axes[comb.n_widths.argmax()]
-    is_near = (
-        np.abs(peaks.points[:, axis] - peaks.points[:, axis, None])
-        < _PEAK_SPAN * (peaks.deviations[:, axis, None])
-    )
-    places = peaks[~np.triu(is_near, 1).any(axis=0)][1 : 1 + _N_RETRIED]
-    if not (n := len(places) * _DRAWS_PER_RETRY) or n > budget.remaining / 4:
-        return peaks[:0]
-    # Each other coordinate is the best peak's, or else a fresh draw.
-    is_best = rng.random((n, dim)) < rng.uniform(0.4, 1, (n, 1))
-    points = np.where(is_best, peaks.points[0], budget.density.reference.draw(rng, n))
-    points[:, axis] = places.points[:, axis].repeat(_DRAWS_PER_RETRY)
+def profile_starts(budget: Budget, modes: Modes, held: Mask, rng: np.random.Generator) -> Peaks:
+    """The best peak, moved to places all along each coordinate on which climbs are often `held`.
+
+    On such a staircase a basin is one step wide, and the other coordinates must be fitted anew to
+    show how high that step is.
+    """
+    axes = np.flatnonzero(held.sum(axis=0) > _OFTEN_HELD * len(held))
+    n = int(min(_N_PROFILED, budget.remaining / _PROFILE_COST / (budget.dim + 4)))
+    if not modes.rugged or not 0 < len(axes) < budget.dim or n < len(axes):
+        return modes.peaks[:0]
+    places = budget.density.reference.draw(rng, n // len(axes))[:, axes]
+    points = np.tile(modes.peaks.points[modes.peaks.values.argmax()], (places.size, 1))
+    points[np.arange(places.size), np.resize(axes, places.size)] = places.ravel()
     values = budget.at_draws(points)
-    order = np.argsort(-values.reshape(len(places), -1), axis=1, kind="stable")
-    rows = (order[:, :_CLIMBS_PER_RETRY] + np.arange(0, n, _DRAWS_PER_RETRY)[:, None]).ravel()
-    rows = rows[values[rows] > -np.inf]
-    return modes.starts_like_the_best(points[rows], values[rows])
+    return starts_at(budget.density, points[values > -np.inf], values[values > -np.inf])
 
 
 def opposite_bound_starts(budget: Budget, modes: Modes) -> Peaks:

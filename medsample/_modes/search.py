@@ -11,7 +11,7 @@ from medsample._modes.climbs import Climbs, merge_images
 from medsample._modes.initial_sample import InitialSample
 from medsample._modes.modes import Modes
 from medsample._modes.rare_basins import RareBasins, search_rare_basins
-from medsample._modes.scan import coordinate_scan, opposite_bound_starts, retry_starts
+from medsample._modes.scan import coordinate_scan, opposite_bound_starts, profile_starts
 from medsample._modes.starts import Select, med_starts, starts_at
 from medsample._modes.symmetry import find_symmetry, holds_everywhere, image_starts
 from medsample._target.budget import Budget
@@ -163,8 +163,8 @@ def _follow_clues(
     climbs = replace(climbs, modes=replace(modes, sightings=modes.sightings + seen))
     # The scan is dense, so what it finds is no lucky find.
     climbs = climbs.then(budget, aliases, len(aliases))
-    retries = retry_starts(budget, climbs.modes, climbs.ends, rng)
-    climbs = climbs.then(budget, retries, len(retries))
+    profile = profile_starts(budget, climbs.modes, climbs.held, rng)
+    climbs = climbs.then(budget, profile, len(profile))
     halves = opposite_bound_starts(budget, climbs.modes)
     climbs = climbs.then(budget, halves, len(halves))
     for _ in range(_MAX_IMAGE_ROUNDS):

@@ -6,6 +6,7 @@ import numpy as np
 
 from medsample._core.types import Array, Indices, Mask
 from medsample._mixture.transform import Transform
+from medsample._modes.cliffs import slide_along_cliffs
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Gradient, LogDensity, Peaks, maximise
 
@@ -28,6 +29,7 @@ class Steering:
 
     def __post_init__(self) -> None:
         self.owners = np.full(len(self.starts), -1)
+        self.held = np.zeros(self.starts.points.shape, dtype=bool)
         self._active = np.arange(len(self.starts))
         self._heavy = np.argsort(-self.modes.shares, kind="stable")[:_MAX_STEERING_MODES]
         self._guides = self._straightened(self.modes.peaks[self._heavy])
@@ -38,9 +40,14 @@ class Steering:
         inverse, slopes = self.straight.inverse, self.straight.slopes
         # BFGS takes a few iterations for each dimension, and more down a curved ridge.
         iterations = 40 + 4 * self.modes.dim
+        starts = self._straightened(self.starts)
+
+        def straight_density(y: Array) -> Array:
+            return log_density(inverse(y))
+
         ends = maximise(
-            lambda y: log_density(inverse(y)),
-            self._straightened(self.starts),
+            straight_density,
+            starts,
             iterations,
             self._arrived,
             gradient=None
@@ -49,7 +56,9 @@ class Steering:
             steer=self._steer,
             min_iterations=iterations // 2,
         )
+        ends, self.held = slide_along_cliffs(straight_density, ends, starts.deviations, iterations)
         points = inverse(ends.points)
+        self.path.append((points, ends.values))
         return replace(ends, points=points, bases=ends.bases / slopes(points)[:, :, None])
 
     def _straightened(self, peaks: Peaks) -> Peaks:

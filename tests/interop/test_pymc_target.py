@@ -203,7 +203,7 @@ def test_med_takes_a_model():
         {"x0": {"x": -1.0}},
         {"x0": {"x": [1.0, 2.0]}},
     ],
-    ids=str,
+    ids=lambda argument: next(iter(argument)),
 )
 def test_arguments_that_do_not_fit_a_model(argument):
     with pytest.raises((TypeError, ValueError), match=f"`{next(iter(argument))}`"):

@@ -15,10 +15,11 @@ from benchmarks.problems import PROBLEMS, family
 from benchmarks.problems.scattered import random_box
 from medsample._core.errors import BudgetExhausted
 from medsample._modes import search as search_module
+from medsample._modes.cliffs import slide_along_cliffs
 from medsample._modes.climbs import climb_to_modes
 from medsample._modes.optimiser import Peaks
 from medsample._modes.rare_basins import Stop
-from medsample._modes.scan import coordinate_scan, opposite_bound_starts, retry_starts
+from medsample._modes.scan import coordinate_scan, opposite_bound_starts, profile_starts
 from medsample._modes.slopes import measure_slopes
 from medsample._modes.starts import starts_at
 from medsample._modes.tail_model import TailModel
@@ -105,9 +106,9 @@ def test_a_gradient_takes_the_place_of_differences():
 
 def test_equal_modes_end_the_search_early_and_unequal_ones_prolong_it():
     where, centres = {"bounds": [(-10, 9)] * 6}, [np.full(6, -3.0), np.arange(6.0)]
-    equal, unequal = (searched(normals(centres, w), **where)[0].rare for w in (0.5, (0.5, 0.2)))
+    equal, unequal = (searched(normals(centres, w), **where)[0].rare for w in (0.5, (0.6, 0.2)))
     assert equal.stop is unequal.stop is Stop.AMPLE
-    assert unequal.n_tries > 100 * (2.5**6 - 1) > 5 * equal.n_tries
+    assert unequal.n_tries > 100 * (3**6 - 1) > 2 * equal.n_tries
 
 
 def test_a_lucky_find_is_doubted_and_a_mode_that_was_pointed_to_is_not():
@@ -116,12 +117,12 @@ def test_a_lucky_find_is_doubted_and_a_mode_that_was_pointed_to_is_not():
         both = climbed(budget, [np.full(10, 3.0), np.full(10, 0.1)]).modes
     search = searched(function, bounds=[(-10, 10)] * 10, x0=np.full(10, 0.1))[0]
     assert len(search.modes) == 2 and not search.suggests_more
-    for tries, doubted in [(10**6, True), (10**8, False)]:
+    for tries, doubted in [(10**5, True), (10**7, False)]:
         modes = replace(both, hits=np.array([50, 50]), n_climbs=100)
         rare = replace(search.rare, climbs=replace(search.rare.climbs, modes=modes), n_tries=tries)
         assert rare.suggests_more is doubted
-    assert not replace(rare, n_tries=2 * 10**6, has_heavy_tails=True).suggests_more
-    assert replace(rare, n_tries=2 * 10**6).suggests_more
+    assert not replace(rare, n_tries=4 * 10**5, has_heavy_tails=True).suggests_more
+    assert replace(rare, n_tries=4 * 10**5).suggests_more
 
 
 def test_the_doubt_reaches_the_user():
@@ -176,19 +177,54 @@ def test_a_scan_finds_the_light_aliases_of_a_peak_that_most_climbs_reach():
     assert np.abs(periods - 0.9744).min() < 0.005
 
 
-def test_a_lesser_place_is_retried_with_the_best_peak_s_other_coordinates():
-    def comb(x):  # each tooth has a false hill in the second coordinate
-        hills = np.logaddexp(-50 * (x[:, 1] - 1) ** 2, -9 - 50 * (x[:, 1] + 1) ** 2)
-        return 400 * np.cos(x[:, 0]) + hills - 0.1 * x[:, 0]
+@pytest.mark.parametrize("beyond", [-np.inf, -50.0])
+def test_a_climb_that_stalled_at_a_wall_slides_to_the_best_point_on_it(beyond):
+    def walled(x):
+        return np.where(x[:, 0] < 1, x[:, 0] - np.square(x[:, 1:] - 3).sum(axis=1) / 9, beyond)
 
-    with opened(comb, bounds=[(-3, 60), (-9, 9)]) as (budget, rng):
-        teeth = np.column_stack([np.arange(9) * 2 * np.pi, [1] + [-1] * 8])
-        z = budget.density.space.to_internal(teeth)
-        climbs = climb_to_modes(budget, Peaks.at(z, budget(z), 1e-3 * np.eye(2)))
-        starts = retry_starts(budget, climbs.modes, climbs.ends, rng)
-        x = budget.density.space.to_user(starts.points)
-    assert np.unique((x[:, 0] / (2 * np.pi)).round()).tolist() == [1, 2, 3, 4]
-    assert x[:, 1] == pytest.approx(1, abs=0.1)
+    x = np.array([[1 - 1e-7, -6, -5], [0.5, 8, -7]])
+    ends, held = slide_along_cliffs(walled, Peaks.at(x, walled(x), np.eye(3)), np.ones((2, 3)), 50)
+    assert held.tolist() == [[True, False, False], [False] * 3]
+    assert ends.converged[0] and ends.points[0] == pytest.approx([1, 3, 3], abs=0.1)
+
+
+def test_a_narrow_neck_is_no_cliff():
+    def neck(x):
+        return -np.square(x * [1e6, 1]).sum(axis=1)
+
+    x = np.array([[0.0, 5.0]])
+    assert not slide_along_cliffs(neck, Peaks.at(x, neck(x), np.eye(2)), x * 0 + 1, 50)[1].any()
+
+
+def test_a_profile_refits_the_other_coordinates_on_every_step():
+    def staircase(x):  # on the highest of 100 steps, the second coordinate's best value is far off
+        step = np.floor(x[:, 0])
+        height, best = np.where(step == 7, 9, -5 * (step % 2)), np.where(step == 7, 4, 0)
+        return height - np.minimum(np.abs(step - 50), 4) - 50 * (x[:, 1] - best) ** 2
+
+    with opened(staircase, bounds=[(0, 100), (-9, 9)]) as (budget, rng):
+        climbs = climbed(budget, [[50.5, 1], [80.5, 1]])
+        assert not len(profile_starts(budget, climbs.modes, climbs.held & False, rng))
+        starts = profile_starts(budget, climbs.modes, np.array([[True, False]]), rng)
+        peaks = climbs.then(budget, starts, len(starts)).modes.peaks
+        best = budget.density.space.to_user(peaks.points)[peaks.values.argmax()]
+    assert best == pytest.approx([7.5, 4], abs=0.51)
+
+
+def test_a_lone_skewed_mode_is_searched_around_by_its_slopes():
+    def skewed(x):
+        return -np.square(x * np.where(x > 0, 1, 1 / 2)).sum(axis=1) * 4
+
+    rare = searched(skewed, bounds=[(-9, 9)] * 8)[0].rare
+    assert rare.stop is Stop.AMPLE and rare.n_by_slopes > 1000
+
+
+def test_one_wide_light_mode_does_not_make_a_target_rugged():
+    with opened(normals([np.zeros(3), np.full(3, 5.0)], 0.5), bounds=[(-9, 9)] * 3) as (budget, _):
+        modes = climbed(budget, [np.full(3, 0.5), np.full(3, 4.0)]).modes
+    light = replace(modes.peaks, values=np.array([0.0, -10.0]))
+    modes = replace(modes, peaks=light, hits=np.array([10, 90]), n_climbs=100)
+    assert not modes.rugged and replace(modes, n_strays=2).rugged
 
 
 def test_slopes_tell_the_flank_of_an_unseen_mode_from_that_of_a_skewed_one():
@@ -242,7 +278,8 @@ def test_a_needle_among_many_peaks_is_found(name, seed):
 
 def test_a_tight_budget_is_left_for_the_chains():
     problem = PROBLEMS["hidden_mode"]
-    result = ms.sample(
-        problem.function, max_evals=28_000, random_seed=1, **problem.keywords, **QUIET
-    )
+    with pytest.warns(ms.MedsampleWarning, match="others may be missing"):
+        result = ms.sample(
+            problem.function, max_evals=28_000, random_seed=1, **problem.keywords, **QUIET
+        )
     assert result["posterior"]["x"].shape == (4, 2500, 10)
