@@ -39,8 +39,8 @@ def random_rows(points, log_density, n, rng):
     return rows[np.argsort(-log_density[rows] - rng.gumbel(size=len(rows)))[:n]]
 
 
-def no_rare_search(budget, sample, climbs, *_):
-    return rare_basins.RareBasins(budget.density.space, climbs, 10**9, rare_basins.Stop.AMPLE)
+def no_rare_search(_budget, sample, climbs, *_):
+    return rare_basins.RareBasins(climbs, 10**9, rare_basins.Stop.AMPLE)
 
 
 def no_starts(_, modes, *__):

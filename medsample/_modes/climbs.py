@@ -7,12 +7,14 @@ import numpy as np
 from medsample._core.types import Array, Mask
 from medsample._mixture.symmetry import Symmetry
 from medsample._mixture.transform import Transform
+from medsample._modes.laplace import newton_refine
 from medsample._modes.modes import Modes
-from medsample._modes.optimiser import Gradient, LogDensity, Peaks
+from medsample._modes.optimiser import Gradient, LogDensity, Peaks, maximise
 from medsample._modes.steering import Steering
 from medsample._modes.tally import HITS, UNFINISHED, Tally
 from medsample._target.budget import Budget
 
+_FINISHING_ITERATIONS = 12  # and one for each dimension: twice what a measured ridge takes
 _SAME_IMAGE = 0.5  # the most that the log-density may differ between a point and its image
 
 
@@ -114,10 +116,30 @@ def fold_peaks(log_density: LogDensity, peaks: Peaks, symmetry: Symmetry | None)
 
 def merge_images(log_density: LogDensity, modes: Modes, symmetry: Symmetry) -> Modes:
     """The modes under a new `symmetry`: one for each family of images, with all of their hits."""
+    return _moved(replace(modes, symmetry=symmetry), fold_peaks(log_density, modes.peaks, symmetry))
+
+
+def finish_climbs(budget: Budget, modes: Modes) -> Modes:
+    """Carry on from the leading peaks that are no summits, now that their widths are measured.
+
+    A climb that began with strides far too long for a narrow ridge stalls well below its top.
+    """
+    rows = np.flatnonzero(modes.leading & ~modes.peaks.converged)
+    if not len(rows):
+        return modes
+    iterations = _FINISHING_ITERATIONS + modes.dim
+    ends = maximise(budget, modes.peaks[rows], iterations, gradient=budget.gradient)
+    # One that still has no summit, as in a funnel, stays where the mass is.
+    rows, ends = rows[ends.converged], newton_refine(budget, ends[ends.converged])
+    peaks = modes.peaks[np.arange(len(modes))]
+    peaks[rows] = ends
+    return _moved(modes, peaks)
+
+
+def _moved(modes: Modes, peaks: Peaks) -> Modes:
+    """The modes at new `peaks`, merged where those meet."""
     counts = np.column_stack([modes.hits, modes.given, modes.sightings])
-    tally = Tally(Modes.none(modes.dim), fold_peaks(log_density, modes.peaks, symmetry), counts)
+    tally = Tally(Modes.none(modes.dim), peaks, counts)
     tally.pool()
     hits, given, sightings = tally.counts.T
-    return replace(
-        modes, peaks=tally.ends, hits=hits, given=given > 0, sightings=sightings, symmetry=symmetry
-    )
+    return replace(modes, peaks=tally.ends, hits=hits, given=given > 0, sightings=sightings)

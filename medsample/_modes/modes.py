@@ -12,6 +12,7 @@ from medsample._mixture.symmetry import Symmetry
 from medsample._modes.optimiser import Peaks
 
 _IMPORTANT = 0.02  # of the heaviest mode's mass; a lighter one moves no marginal by more than 2%
+_N_LEADING = 8  # room for a few aliases, each with its false summits
 _ALONE = 0.25  # if this share of climbs each end on a peak of their own, peaks cannot be counted
 _ON_TARGET = 0.5  # if fewer climbs reach the heavy modes, most of the space drains to minor peaks
 _MIN_MINOR = 3  # one or two such peaks are only wide, light modes
@@ -70,6 +71,12 @@ class Modes:
     @property
     def important(self) -> Mask:
         return self.shares > _IMPORTANT * self.shares.max(initial=0)
+
+    @property
+    def leading(self) -> Mask:
+        """The important modes, and the highest others, whose climbs may have been stopped short."""
+        ranks = np.argsort(np.argsort(-self.peaks.values, kind="stable"))
+        return self.important | (ranks < _N_LEADING)
 
     @property
     def lucky(self) -> Mask:

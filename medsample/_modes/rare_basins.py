@@ -18,11 +18,11 @@ from medsample._modes.climbs import Climbs
 from medsample._modes.initial_sample import InitialSample
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks
+from medsample._modes.population import miss_chances
 from medsample._modes.slopes import MAX_RAYS, measure_slopes
 from medsample._modes.starts import draws_around, focused_starts, starts_at
 from medsample._modes.tail_model import TailModel, linear_bases
 from medsample._target.budget import Budget
-from medsample._target.space import Space
 
 _EXPLAINED = 0.03  # the excess that a tail model of the right shape stays within
 _MIN_SCREENED_DIM = 4  # in fewer dimensions the initial sample is dense enough
@@ -39,15 +39,13 @@ _FOCUSED_EVERY = 8  # climbs for each focused start, whose draws then cost about
 _MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to look
 _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
-_USUAL_WIDTH_RATIO = 3.0  # of the widest to the narrowest, among modes that differ at all
-_SOUGHT_WIDTH_RATIO = 2.0  # a further mode is sought this much narrower, even among equal ones
-# What that may cost, by the number of unrelated modes known: the more, the likelier another.
-_SPECULATIVE_EVALS = (0, 5000, 20_000, 120_000, np.inf)
-_PLACES_PER_AXIS = 4  # at most; beyond that a mode is a needle, which no number of tries rules out
+_SOUGHT_RATIO = 2.0  # a further mode is sought this much narrower than the known ones' mean
+_SPECULATIVE_EVALS = 20_000  # for that, if the known widths differ by less: about a run's own cost
+_LONE_EVALS = 5000  # beside a lone mode, which suggests no other: a third of such a run's cost
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
-_AMPLE_FINDS, _AMPLE_PER_PLACE = 30, 100
-_SCANT_PER_PLACE = 3.5  # below this, about a quarter of such searches had missed a mode
-_SCANT_IF_HEAVY = 0.5  # among heavy tails a narrow mode has a far larger basin
+_AMPLE_FINDS, _AMPLE_MISS = 30, 0.02
+_DOUBTFUL_MISS = 0.15  # above this, about one such search in six had missed a mode
+_HEAVY_GAIN = 7  # among heavy tails, a narrow mode's basin is about this many times as large
 _MANY = 32  # so many peaks are ripples on wider ones, whose widths say nothing of their basins
 
 
@@ -63,49 +61,28 @@ class Stop(Enum):
 class RareBasins:
     """The climbs so far, and the number of tries that they stand for."""
 
-    space: Space
     climbs: Climbs
     n_tries: int
     stop: Stop
     n_by_slopes: int = 0  # of the tries
-    has_heavy_tails: bool = False
     slopes_tell: bool = True  # until they are seen not to
+    # The chances that the tries missed a mode as much narrower as the known ones differ, and one
+    # that is narrower by the sought ratio.
+    miss_suggested: float = 0.0
+    miss_sought: float = 0.0
 
     @property
     def fewest_finds(self) -> float:
         """How often the rarest of the heavy modes was found, unless a given start led there."""
         modes = self.climbs.modes
         finds = modes.hits * modes.n_counted + modes.sightings
-        return float(finds[self._by_chance].min(initial=10**9))
-
-    @property
-    def log_width_ratio(self) -> float:
-        """Of the widest heavy mode to the narrowest that was found by chance, along each axis."""
-        modes = self.climbs.modes
-        if not self._by_chance.any():
-            return 0.0
-        volumes = np.linalg.slogdet(linear_bases(self.space, modes.peaks))[1]
-        widest = volumes[modes.important & modes.peaks.converged].max()
-        return float(widest - volumes[self._by_chance].min()) / modes.dim
-
-    def tries_per_place(self, log_ratio: float) -> float:
-        """A mode could hide a narrower one in as many places as it is larger."""
-        modes = self.climbs.modes
-        places = np.expm1(modes.dim * np.clip(log_ratio, 1e-9, np.log(_PLACES_PER_AXIS)))
-        return float(self.n_tries * modes.n_images / places)
+        return float(finds[_by_chance(modes)].min(initial=10**9))
 
     @property
     def suggests_more(self) -> bool:
-        """Whether the wide modes have room to hide more, as the spread of the widths suggests.
-
-        The narrowest modes are the first to be missed, so the ratio that was seen is drawn toward
-        a usual one. Modes of one width suggest no other.
-        """
-        modes, seen = self.climbs.modes, self.log_width_ratio
-        is_countable = self.stop is not Stop.NO_GUIDE and not modes.rugged and len(modes) < _MANY
-        likely = min((seen + np.log(_USUAL_WIDTH_RATIO)) / 2, 2 * seen)
-        scant = _SCANT_IF_HEAVY if self.has_heavy_tails else _SCANT_PER_PLACE
-        return is_countable and seen > 0 and self.tries_per_place(likely) < scant
+        """Whether a mode like the narrower of the known ones could well have been missed."""
+        modes = self.climbs.modes
+        return not modes.rugged and len(modes) < _MANY and self.miss_suggested > _DOUBTFUL_MISS
 
     @property
     def can_use_slopes(self) -> bool:
@@ -113,11 +90,6 @@ class RareBasins:
         modes = self.climbs.modes
         is_plain = self.slopes_tell and not modes.rugged and modes.symmetry is None
         return is_plain and modes.dim >= _MIN_SCREENED_DIM
-
-    @property
-    def _by_chance(self) -> Mask:
-        modes = self.climbs.modes
-        return modes.important & modes.peaks.converged & ~modes.given
 
 
 def search_rare_basins(
@@ -128,9 +100,10 @@ def search_rare_basins(
     rng: np.random.Generator,
 ) -> RareBasins:
     """Double the tries until a basin much smaller than the smallest known would have been hit."""
-    found = RareBasins(budget.density.space, climbs, climbs.modes.n_climbs, Stop.SPENT)
+    found = RareBasins(climbs, climbs.modes.n_climbs, Stop.SPENT)
     if not len(climbs.modes) or sample.dwarfs(climbs.modes.log_z):
         return replace(found, stop=Stop.NO_GUIDE)
+    found = _with_miss_chances(budget, sample, found, rng)
     draws, first = (sample.points, sample.values), budget.spent
     n_draws = round(effort * _FIRST_DRAWS) * (budget.dim >= _MIN_SCREENED_DIM)
     n_climbs = _PILOT_CLIMBS if _suits_slopes(found, 0) else max(climbs.modes.n_climbs, 2)
@@ -152,13 +125,35 @@ def search_rare_basins(
                     found = _climb(budget, found, n, rng)
                     cost = max(_HEADROOM * (budget.spent - before) / max(n, 1), 1.0)
                     n_climbs = max(found.climbs.modes.n_climbs, 2)
+            found = _with_miss_chances(budget, sample, found, rng)
             if _is_ample(found, effort, budget.spent - first):
                 return replace(found, stop=Stop.AMPLE)
             if is_last:
                 break
-    model = TailModel(found.space, found.climbs.modes)
-    is_heavy = len(sample.values) > 0 and model.is_heavy(sample.points, sample.values)
-    return replace(found, has_heavy_tails=is_heavy)
+    return found
+
+
+def _by_chance(modes: Modes) -> Mask:
+    return modes.important & modes.peaks.converged & ~modes.given
+
+
+def _with_miss_chances(
+    budget: Budget, sample: InitialSample, found: RareBasins, rng: np.random.Generator
+) -> RareBasins:
+    """A mode that a given start led to says nothing of how narrow the unseen ones are."""
+    space, modes = budget.density.space, found.climbs.modes
+    heavy = modes.important & modes.peaks.converged
+    if heavy.sum() < 2 or not _by_chance(modes).any() or modes.rugged:
+        return replace(found, miss_suggested=0.0, miss_sought=0.0)
+    volumes = np.linalg.slogdet(linear_bases(space, modes.peaks))[1]
+    volumes = np.maximum(volumes, volumes[_by_chance(modes)].min())[heavy]
+    sought = space.dim * np.log(_SOUGHT_RATIO)
+    n_tries = found.n_tries * modes.n_images
+    if len(sample.values) and TailModel(space, modes).is_heavy(sample.points, sample.values):
+        n_tries *= _HEAVY_GAIN
+    log_volumes = volumes.mean() - np.array([min(np.ptp(volumes), sought), sought])
+    suggested, speculative = miss_chances(budget.density, modes, log_volumes, n_tries, rng).tolist()
+    return replace(found, miss_suggested=suggested, miss_sought=speculative)
 
 
 def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
@@ -167,24 +162,11 @@ def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
         return bool(
             modes.unseen_mass < _SETTLED and modes.hits[modes.important].sum() >= _FOCUSED_SIGHTINGS
         )
-    return (
-        found.fewest_finds >= effort * _AMPLE_FINDS
-        and found.tries_per_place(found.log_width_ratio) >= effort * _AMPLE_PER_PLACE
-        and not found.suggests_more
-        and not _should_speculate(found, effort, spent)
-    )
-
-
-def _should_speculate(found: RareBasins, effort: float, spent: int) -> bool:
-    """Whether to go on for a narrower mode, of which the known widths give no sign."""
-    modes = found.climbs.modes
-    n_modes = min(int((modes.important & modes.peaks.converged).sum()), len(_SPECULATIVE_EVALS) - 1)
-    if n_modes == 1 and not (found.can_use_slopes and found.n_tries < effort * _FIRST_DRAWS):
+    if found.fewest_finds < effort * _AMPLE_FINDS or found.miss_suggested > _AMPLE_MISS / effort:
         return False
-    tries = found.tries_per_place(np.log(_SOUGHT_WIDTH_RATIO))
-    return (
-        tries < effort * n_modes * _AMPLE_PER_PLACE and spent < effort * _SPECULATIVE_EVALS[n_modes]
-    )
+    if (modes.important & modes.peaks.converged).sum() == 1 and found.can_use_slopes:
+        return found.n_tries >= effort * _FIRST_DRAWS or spent >= effort * _LONE_EVALS
+    return found.miss_sought <= _AMPLE_MISS / effort or spent >= effort * _SPECULATIVE_EVALS
 
 
 def _tails_predict(budget: Budget, modes: Modes, sample: InitialSample) -> bool:

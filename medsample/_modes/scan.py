@@ -124,9 +124,9 @@ def profile_starts(budget: Budget, modes: Modes, held: Mask, rng: np.random.Gene
 def opposite_bound_starts(budget: Budget, modes: Modes) -> Peaks:
     """High points at the far bound from a peak that touches one.
 
-    An angle that was not declared periodic has the rest of such a mode there.
+    An angle has the rest of such a mode there, and perhaps its summit.
     """
-    peaks = modes.peaks[modes.important]
+    peaks = modes.peaks[modes.leading]
     # In the internal space, a peak against a bound has a width of about 1 / |z|.
     deviations, depths = peaks.deviations, np.abs(peaks.points)
     touching = budget.density.space.is_interval & (depths > 1) & (3 * deviations * depths > 1)

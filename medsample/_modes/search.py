@@ -7,7 +7,7 @@ import numpy as np
 
 from medsample._core.errors import BudgetExhausted
 from medsample._core.types import Array
-from medsample._modes.climbs import Climbs, merge_images
+from medsample._modes.climbs import Climbs, finish_climbs, merge_images
 from medsample._modes.initial_sample import InitialSample
 from medsample._modes.modes import Modes
 from medsample._modes.rare_basins import RareBasins, search_rare_basins
@@ -165,6 +165,8 @@ def _follow_clues(
     climbs = climbs.then(budget, aliases, len(aliases))
     profile = profile_starts(budget, climbs.modes, climbs.held, rng)
     climbs = climbs.then(budget, profile, len(profile))
+    if climbs.modes.rugged or len(aliases):
+        climbs = replace(climbs, modes=finish_climbs(budget, climbs.modes))
     halves = opposite_bound_starts(budget, climbs.modes)
     climbs = climbs.then(budget, halves, len(halves))
     for _ in range(_MAX_IMAGE_ROUNDS):

@@ -11,6 +11,7 @@ from medsample._mixture.mixture import Mixture
 from medsample._mixture.transform import Transform
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks
+from medsample._modes.population import range_of_modes
 from medsample._modes.tail_model import linear_bases
 from medsample._target.budget import Budget
 from medsample._target.density import Density
@@ -23,12 +24,10 @@ _FIRST_STRIDE = 0.5  # of the reference's spread; short, to keep a climb in its 
 _HEATED_ESS = 0.2  # the share of the draws that keep their weight under the heat
 _DRAWS_PER_FOCUSED_START = 256  # about the cost of three climbs
 _MAX_TILT = 8.0  # the power of an axis's length that weights it; this high, the longest rules
-_SCALE_DRAWS = 1024  # an error of a tenth in each spread would halve the hits in ten dimensions
+_SCALE_DRAWS = 256  # enough for the median distance of the reference's draws from a mode
 # Of the draws: those at every distance from a mode, and those among the modes, which fall in small
-# basins about three times as often as reference draws do. The rest are reference draws.
-_SHARES_OF_ONE, _SHARES_OF_SEVERAL = (0.5,), (0.15, 0.6)
-_MIDDLE_SPREAD = 0.25  # of the reference's: how far off its centre the modes are taken to gather
-_BEYOND = 1.4  # times the modes' spread: a narrow mode's basin lies on its side away from the rest
+# basins about ten times as often as reference draws do. The rest are reference draws.
+_SHARES_OF_ONE, _SHARES_OF_SEVERAL = (0.5,), (0.15, 0.7)
 _AGREED = 0.3  # the spread of the climbs' ends along a coordinate, over the reference's
 
 
@@ -78,7 +77,8 @@ def draws_around(budget: Budget, modes: Modes, n: int, rng: np.random.Generator)
     peaks, scattered = modes.peaks[modes.important], space.to_linear(plain[:_SCALE_DRAWS])
     parts = [_at_every_distance(space, peaks, scattered, n, rng)]
     if len(peaks) > 1:
-        parts.append(_among(space, peaks, scattered, n, rng))
+        low, high = range_of_modes(budget.density, peaks, rng)
+        parts.append(rng.uniform(low, high, (n, space.dim)))
     shares = _SHARES_OF_ONE if len(peaks) == 1 else _SHARES_OF_SEVERAL
     guided = [
         space.from_linear(part[(np.abs(part[:, space.is_interval]) < 1).all(axis=1)])[: int(k * n)]
@@ -108,17 +108,3 @@ def _at_every_distance(
     white *= (radii / np.linalg.norm(white, axis=1))[:, None]
     normals = Mixture(np.ones(len(peaks)), centres, bases)
     return centres[labels] + normals.colour(labels, white)
-
-
-def _among(space: Space, peaks: Peaks, scattered: Array, n: int, rng: np.random.Generator) -> Array:
-    """Linear coordinates spread as the modes are, as a further mode's would be."""
-    centres, unit = space.to_linear(peaks.points), np.maximum(iqr(scattered, axis=0), 1e-100)
-    variances = np.var(centres / unit, axis=0, ddof=1)
-    # So few centres give each coordinate's spread too roughly to be used alone.
-    variances = (variances + 3 * variances.mean()) / 4
-    pull = variances.mean() / _MIDDLE_SPREAD**2  # the reference's weight, in centres
-    middle = (centres.sum(axis=0) + pull * np.median(scattered, axis=0)) / (len(centres) + pull)
-    reach = _BEYOND * unit * np.sqrt(3 * variances)
-    limit = np.where(space.is_interval, 1.0, np.inf)
-    low, high = np.maximum(middle - reach, -limit), np.minimum(middle + reach, limit)
-    return rng.uniform(low, high, (n, len(unit)))

@@ -77,13 +77,17 @@ class TailModel:
         """How far each value is below its owner's summit."""
         return self._heights[owners] - self._linear(points, values)[1]
 
+    def normal_drops(self, linear: Array) -> Array:
+        """The drop from each summit to each point in linear coordinates, were the modes normal."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            parts = zip(self._centres, self._whiteners, strict=True)
+            drops = np.array([np.square((linear - c) @ w.T).sum(axis=1) / 2 for c, w in parts])
+        return np.fmin(drops, 1e100)
+
     def _forecast(self, points: Array, values: Array) -> tuple[Array, Array, Array]:
         """Each mode's log-density and the real one, in linear coordinates, and the best tail."""
         points, values = self._linear(points, values)
-        with np.errstate(over="ignore", invalid="ignore"):
-            parts = zip(self._centres, self._whiteners, strict=True)
-            drops = np.array([np.square((points - c) @ w.T).sum(axis=1) / 2 for c, w in parts])
-        drops = np.fmin(drops, 1e100)
+        drops = self.normal_drops(points)
         few = slice(None, None, 1 + len(values) // _FITTED_DRAWS)
         predicted, tail = self._heights[:, None] - drops, _TAILS[0]
         if self._misfit(predicted[:, few], values[few]) > _NORMAL_ENOUGH:

@@ -17,8 +17,9 @@ from medsample._core.errors import BudgetExhausted
 from medsample._modes import search as search_module
 from medsample._modes.cliffs import slide_along_cliffs
 from medsample._modes.climbs import climb_to_modes
+from medsample._modes.initial_sample import draw_initial_sample
 from medsample._modes.optimiser import Peaks
-from medsample._modes.rare_basins import Stop
+from medsample._modes.rare_basins import RareBasins, Stop, _with_miss_chances
 from medsample._modes.scan import coordinate_scan, opposite_bound_starts, profile_starts
 from medsample._modes.slopes import measure_slopes
 from medsample._modes.starts import starts_at
@@ -108,21 +109,23 @@ def test_equal_modes_end_the_search_early_and_unequal_ones_prolong_it():
     where, centres = {"bounds": [(-10, 9)] * 6}, [np.full(6, -3.0), np.arange(6.0)]
     equal, unequal = (searched(normals(centres, w), **where)[0].rare for w in (0.5, (0.6, 0.2)))
     assert equal.stop is unequal.stop is Stop.AMPLE
-    assert unequal.n_tries > 100 * (3**6 - 1) > 2 * equal.n_tries
+    assert unequal.n_tries > 4 * equal.n_tries and unequal.miss_suggested < 0.02
 
 
-def test_a_lucky_find_is_doubted_and_a_mode_that_was_pointed_to_is_not():
+def test_a_narrow_mode_that_was_pointed_to_raises_no_doubt():
     function = normals([np.full(10, 4.0), np.zeros(10)], (1.0, 0.25))
-    with opened(function, bounds=[(-10, 10)] * 10) as (budget, _):
-        both = climbed(budget, [np.full(10, 3.0), np.full(10, 0.1)]).modes
     search = searched(function, bounds=[(-10, 10)] * 10, x0=np.full(10, 0.1))[0]
     assert len(search.modes) == 2 and not search.suggests_more
-    for tries, doubted in [(10**5, True), (10**7, False)]:
-        modes = replace(both, hits=np.array([50, 50]), n_climbs=100)
-        rare = replace(search.rare, climbs=replace(search.rare.climbs, modes=modes), n_tries=tries)
-        assert rare.suggests_more is doubted
-    assert not replace(rare, n_tries=4 * 10**5, has_heavy_tails=True).suggests_more
-    assert replace(rare, n_tries=4 * 10**5).suggests_more
+    assert search.rare.miss_suggested < 0.01
+
+
+@pytest.mark.parametrize(("tries", "doubted"), [(10**3, True), (10**7, False)])
+def test_the_doubt_falls_with_the_tries(tries, doubted):
+    function = normals([np.full(10, 4.0), np.zeros(10)], (1.0, 0.25))
+    with opened(function, bounds=[(-10, 10)] * 10) as (budget, rng):
+        climbs = climbed(budget, [np.full(10, 3.0), np.full(10, 0.1)] * 2)
+        found, sample = RareBasins(climbs, tries, Stop.SPENT), draw_initial_sample(budget, 256, rng)
+        assert _with_miss_chances(budget, sample, found, rng).suggests_more is doubted
 
 
 def test_the_doubt_reaches_the_user():
