@@ -38,7 +38,7 @@ def search_doubts(
         )
     elif search.suggests_more or (tempered is not None and _both_lose_modes(search, tempered)):
         doubts.append(
-            "Some modes are narrow and hard to find, so others may be missing. "
+            "The search was still finding rare modes when it stopped, so others may be missing. "
             f"Pass {MORE_EFFORT}, {limit}, or {start} near each mode."
         )
     return tuple(doubts)

@@ -40,7 +40,8 @@ _MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to 
 _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
 _SOUGHT_RATIO = 2.0  # a further mode is sought this much narrower than the known ones' mean
-_SPECULATIVE_EVALS = 20_000  # for that, if the known widths differ by less: about a run's own cost
+# If their widths differ by less, that may cost this much for each: the more, the likelier another.
+_SPECULATIVE_EVALS = 10_000
 _LONE_EVALS = 5000  # beside a lone mode, which suggests no other: a third of such a run's cost
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
 _AMPLE_FINDS, _AMPLE_MISS = 30, 0.02
@@ -164,9 +165,11 @@ def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
         )
     if found.fewest_finds < effort * _AMPLE_FINDS or found.miss_suggested > _AMPLE_MISS / effort:
         return False
-    if (modes.important & modes.peaks.converged).sum() == 1 and found.can_use_slopes:
+    n_modes = int((modes.important & modes.peaks.converged).sum())
+    if n_modes == 1 and found.can_use_slopes:
         return found.n_tries >= effort * _FIRST_DRAWS or spent >= effort * _LONE_EVALS
-    return found.miss_sought <= _AMPLE_MISS / effort or spent >= effort * _SPECULATIVE_EVALS
+    is_spent = spent >= effort * n_modes * _SPECULATIVE_EVALS
+    return is_spent or found.miss_sought <= _AMPLE_MISS / effort
 
 
 def _tails_predict(budget: Budget, modes: Modes, sample: InitialSample) -> bool:
