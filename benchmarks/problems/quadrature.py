@@ -16,16 +16,22 @@ def on_grid(log_density, ranges, size, rng, refinements=0):
     width, dim = (high - low) / size, len(low)
     points = low + (np.indices(np.broadcast_to(size, dim)).reshape(dim, -1).T + 0.5) * width
     inner = np.indices((5,) * dim).reshape(dim, -1).T - 2
+    final = []
     for level in range(refinements + 1):
         values = np.concatenate([log_density(part) for part in np.array_split(points, 200)])
-        heavy = values > values.max() - 20
-        if level == refinements or heavy.sum() * len(inner) > 200_000:
+        heavy = (values > values.max() - 20) & (level < refinements)
+        if heavy.sum() * len(inner) > 200_000:  # then only the heaviest
+            heavy &= values > np.sort(values)[-(25_000 // len(inner))]
+        widths = np.broadcast_to(width, points.shape)
+        final.append((points[~heavy], widths[~heavy], values[~heavy] + np.log(width).sum()))
+        if not heavy.any():
             break
         width = width / 5
         points = (points[heavy, None] + inner * width).reshape(-1, dim)
-    chosen = rng.choice(len(points), N_EXACT, p=special.softmax(values))
-    draws = points[chosen] + rng.uniform(-0.5, 0.5, (N_EXACT, dim)) * width
-    return special.logsumexp(values) + np.log(width).sum(), draws
+    points, widths, masses = map(np.concatenate, zip(*final, strict=True))
+    chosen = rng.choice(len(points), N_EXACT, p=special.softmax(masses))
+    draws = points[chosen] + rng.uniform(-0.5, 0.5, (N_EXACT, dim)) * widths[chosen]
+    return special.logsumexp(masses), draws
 
 
 def on_grids(log_density, windows, size, rng):

@@ -15,6 +15,7 @@ from medsample._modes.tally import HITS, UNFINISHED, Tally
 from medsample._target.budget import Budget
 
 _FINISHING_ITERATIONS = 12  # and one for each dimension: twice what a measured ridge takes
+_RISE = 0.5  # in the log-density; a smaller one leaves a peak's fit as good as it was
 _SAME_IMAGE = 0.5  # the most that the log-density may differ between a point and its image
 
 
@@ -120,19 +121,22 @@ def merge_images(log_density: LogDensity, modes: Modes, symmetry: Symmetry) -> M
 
 
 def finish_climbs(budget: Budget, modes: Modes) -> Modes:
-    """Carry on from the leading peaks that are no summits, now that their widths are measured.
+    """Carry on from the leading peaks, now that their widths are measured.
 
     A climb that began with strides far too long for a narrow ridge stalls well below its top.
     """
-    rows = np.flatnonzero(modes.leading & ~modes.peaks.converged)
-    if not len(rows):
+    rows, iterations = np.flatnonzero(modes.leading), _FINISHING_ITERATIONS + modes.dim
+    ends = maximise(
+        budget, modes.peaks[rows], iterations, gradient=budget.gradient, min_iterations=iterations
+    )
+    rose = ends.values > modes.peaks.values[rows] + _RISE
+    if not rose.any():
         return modes
-    iterations = _FINISHING_ITERATIONS + modes.dim
-    ends = maximise(budget, modes.peaks[rows], iterations, gradient=budget.gradient)
-    # One that still has no summit, as in a funnel, stays where the mass is.
-    rows, ends = rows[ends.converged], newton_refine(budget, ends[ends.converged])
+    rows, ends = rows[rose], newton_refine(budget, ends[rose])
+    # A climb down a funnel's neck gains height but no mass.
+    better = ends.converged | (ends.log_masses > modes.peaks.log_masses[rows])
     peaks = modes.peaks[np.arange(len(modes))]
-    peaks[rows] = ends
+    peaks[rows[better]] = ends[better]
     return _moved(modes, peaks)
 
 

@@ -130,6 +130,11 @@ def core_radius(dim: int) -> float:
     return 1 + dim / 4
 
 
+def proposal_reach(dim: int) -> float:
+    """The distance from a summit, in its deviations, that the proposal's own tails explore."""
+    return float(np.sqrt(dim) + 3)
+
+
 def reach(dim: int) -> float:
     """A peak this much lower holds no mass, even if it is e**3 times as wide along every axis."""
     return 12.0 + 3 * dim

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from medsample._core.types import Array
-from medsample._modes.modes import Modes
+from medsample._modes.modes import Modes, proposal_reach
 from medsample._modes.optimiser import Peaks
 from medsample._modes.tail_model import TailModel, linear_bases
 from medsample._target.density import Density
@@ -41,10 +41,12 @@ def miss_chances(
     theirs, so its basin is about a ball of that radius.
     """
     dim, (low, high) = modes.dim, range_of_modes(density, modes.peaks[modes.important], rng)
-    drops = TailModel(density.space, modes).normal_drops(rng.uniform(low, high, (_N_PLACES, dim)))
-    log_balls = dim / 2 * np.log(2 * np.pi * drops.min(axis=0)) - gammaln(dim / 2 + 1)
+    places = rng.uniform(low, high, (_N_PLACES, dim))
+    drops = TailModel(density.space, modes).normal_drops(places).min(axis=0)
+    log_balls = dim / 2 * np.log(2 * np.pi * drops) - gammaln(dim / 2 + 1)
     log_shares = log_volumes[:, None] + log_balls - np.log(high - low).sum()
-    return np.exp(-n_tries * np.exp(np.minimum(log_shares, 0))).mean(axis=1)
+    is_hidden = drops > proposal_reach(dim) ** 2 / 2
+    return (is_hidden * np.exp(-n_tries * np.exp(np.minimum(log_shares, 0)))).mean(axis=1)
 
 
 def _pool(variances: Array, n_free: int) -> Array:

@@ -40,11 +40,11 @@ _MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to 
 _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
 _SOUGHT_RATIO = 2.0  # a further mode is sought this much narrower than the known ones' mean
-# If their widths differ by less, that may cost this much for each: the more, the likelier another.
-_SPECULATIVE_EVALS = 10_000
+_SPECULATIVE_EVALS = 15_000  # for that, if their widths differ by less: about a run's own cost
+_ZEAL = (1, 1, 1, 3, 9)  # by the number of unrelated modes known: the more, the likelier another
 _LONE_EVALS = 5000  # beside a lone mode, which suggests no other: a third of such a run's cost
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
-_AMPLE_FINDS, _AMPLE_MISS = 30, 0.02
+_AMPLE_FINDS, _AMPLE_MISS = 30, 0.04
 _DOUBTFUL_MISS = 0.15  # above this, about one such search in six had missed a mode
 _HEAVY_GAIN = 7  # among heavy tails, a narrow mode's basin is about this many times as large
 _MANY = 32  # so many peaks are ripples on wider ones, whose widths say nothing of their basins
@@ -163,13 +163,14 @@ def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
         return bool(
             modes.unseen_mass < _SETTLED and modes.hits[modes.important].sum() >= _FOCUSED_SIGHTINGS
         )
-    if found.fewest_finds < effort * _AMPLE_FINDS or found.miss_suggested > _AMPLE_MISS / effort:
+    if found.fewest_finds < effort * _AMPLE_FINDS:
         return False
     n_modes = int((modes.important & modes.peaks.converged).sum())
     if n_modes == 1 and found.can_use_slopes:
         return found.n_tries >= effort * _FIRST_DRAWS or spent >= effort * _LONE_EVALS
-    is_spent = spent >= effort * n_modes * _SPECULATIVE_EVALS
-    return is_spent or found.miss_sought <= _AMPLE_MISS / effort
+    zeal = effort * _ZEAL[min(n_modes, len(_ZEAL) - 1)]
+    may_speculate = spent < zeal * _SPECULATIVE_EVALS
+    return zeal * (found.miss_sought if may_speculate else found.miss_suggested) <= _AMPLE_MISS
 
 
 def _tails_predict(budget: Budget, modes: Modes, sample: InitialSample) -> bool:

@@ -24,6 +24,7 @@ _FEW_SIGHTINGS, _UNSEEN_MASS = 4, 0.03  # modes seen less often imply about as m
 _MAX_CLIMB_COST = 30  # gradients for each climb, on average; in a funnel a climb never ends
 _SEARCH_SHARE = 0.5  # of a limited budget; the proposal's fit needs the rest
 _RARE_BASIN_EVALS = 240_000  # on random mixtures, each doubling finds a fifth of the modes left
+_BOUND_CROSSINGS = 2  # a ridge may be met at a bound, and then lead to another
 _MAX_IMAGE_ROUNDS = 6  # a chain of swaps this long reaches every labelling of four components
 
 
@@ -165,10 +166,12 @@ def _follow_clues(
     climbs = climbs.then(budget, aliases, len(aliases))
     profile = profile_starts(budget, climbs.modes, climbs.held, rng)
     climbs = climbs.then(budget, profile, len(profile))
-    if climbs.modes.rugged or len(aliases):
-        climbs = replace(climbs, modes=finish_climbs(budget, climbs.modes))
-    halves = opposite_bound_starts(budget, climbs.modes)
-    climbs = climbs.then(budget, halves, len(halves))
+    for _ in range(_BOUND_CROSSINGS):
+        if climbs.modes.rugged or len(aliases):
+            climbs = replace(climbs, modes=finish_climbs(budget, climbs.modes))
+        if not len(halves := opposite_bound_starts(budget, climbs.modes)):
+            break
+        climbs = climbs.then(budget, halves, len(halves))
     for _ in range(_MAX_IMAGE_ROUNDS):
         climbs = _use_symmetry(budget, climbs, rng)
         known, images = len(climbs.modes), image_starts(budget, budget.density.space, climbs.modes)

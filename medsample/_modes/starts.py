@@ -9,7 +9,7 @@ from medsample._core.types import Array, Indices
 from medsample._core.weights import largest_power
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.transform import Transform
-from medsample._modes.modes import Modes
+from medsample._modes.modes import Modes, proposal_reach
 from medsample._modes.optimiser import Peaks
 from medsample._modes.population import range_of_modes
 from medsample._modes.tail_model import linear_bases
@@ -101,7 +101,7 @@ def _at_every_distance(
     bases = deviations * axes * np.maximum(lengths, 1e-12)[:, None]
     whitened = (scattered - centres[:, None]) @ np.linalg.inv(bases).mT
     farthest = np.median(np.linalg.norm(whitened, axis=2), axis=1)
-    nearest = np.sqrt(space.dim) + 3  # the proposal's own tails reach this far
+    nearest = proposal_reach(space.dim)
     labels, white = rng.integers(len(peaks), size=n), rng.standard_normal((n, space.dim))
     white *= (lengths / lengths[:, :1])[labels] ** rng.uniform(0, _MAX_TILT, (n, 1))
     radii = nearest * np.maximum(farthest[labels] / nearest, 1) ** rng.random(n)

@@ -16,8 +16,9 @@ from benchmarks.problems.scattered import random_box
 from medsample._core.errors import BudgetExhausted
 from medsample._modes import search as search_module
 from medsample._modes.cliffs import slide_along_cliffs
-from medsample._modes.climbs import climb_to_modes
+from medsample._modes.climbs import climb_to_modes, finish_climbs
 from medsample._modes.initial_sample import draw_initial_sample
+from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks
 from medsample._modes.rare_basins import RareBasins, Stop, _with_miss_chances
 from medsample._modes.scan import coordinate_scan, opposite_bound_starts, profile_starts
@@ -109,7 +110,7 @@ def test_equal_modes_end_the_search_early_and_unequal_ones_prolong_it():
     where, centres = {"bounds": [(-10, 9)] * 6}, [np.full(6, -3.0), np.arange(6.0)]
     equal, unequal = (searched(normals(centres, w), **where)[0].rare for w in (0.5, (0.6, 0.2)))
     assert equal.stop is unequal.stop is Stop.AMPLE
-    assert unequal.n_tries > 4 * equal.n_tries and unequal.miss_suggested < 0.02
+    assert unequal.n_tries > 4 * equal.n_tries and unequal.miss_suggested <= 0.04
 
 
 def test_a_narrow_mode_that_was_pointed_to_raises_no_doubt():
@@ -277,6 +278,16 @@ def test_a_needle_among_many_peaks_is_found(name, seed):
     found = ms.evidence(result)
     assert found.log_z == pytest.approx(posterior.log_z, abs=4 * found.se + 0.005)
     assert found.reliable
+
+
+def test_a_climb_that_stopped_short_is_finished_and_merged():
+    with opened(normals([np.zeros(3)], 0.01), bounds=[(-9, 9)] * 3) as (budget, _):
+        summit = climbed(budget, [np.full(3, 0.5)]).modes
+        short = summit.peaks.points + 5 * summit.peaks.deviations
+        peaks = summit.peaks + Peaks.at(short, budget(short), summit.peaks.bases[0])
+        both = Modes(peaks, np.array([1, 2]), np.zeros(2, bool), np.zeros(2, int), 3)
+        finished = finish_climbs(budget, both)
+    assert finished.hits.tolist() == [3] and finished.log_z == pytest.approx(summit.log_z, abs=0.02)
 
 
 def test_a_tight_budget_is_left_for_the_chains():
