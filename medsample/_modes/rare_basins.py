@@ -45,7 +45,7 @@ _ZEAL = (1, 1, 1, 3, 9)  # by the number of unrelated modes known: the more, the
 _LONE_EVALS = 5000  # beside a lone mode, which suggests no other: a third of such a run's cost
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
 _AMPLE_FINDS, _AMPLE_MISS = 30, 0.04
-_DOUBTFUL_MISS = 0.15  # above this, about one such search in six had missed a mode
+_DOUBTFUL_MISS = 0.13  # above this, about one such search in six had missed a mode
 _HEAVY_GAIN = 7  # among heavy tails, a narrow mode's basin is about this many times as large
 _MANY = 32  # so many peaks are ripples on wider ones, whose widths say nothing of their basins
 
