@@ -10,6 +10,7 @@ from medsample._core.weights import resample
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks
 from medsample._modes.starts import starts_at
+from medsample._modes.tail_model import linear_bases
 from medsample._target.budget import Budget
 
 _MIN_PEAKS = 5  # fewer are no comb of aliases
@@ -18,10 +19,15 @@ _DRAWS_PER_WIDTH = 24  # only a few have the other coordinates right too
 _MIN_DRAWS = 16_384  # since the peaks that climbs find are the widest ones
 _MAX_DRAWS = 32_768  # about three times a default run's chains
 _N_LINES = 64  # enough that some have any phase about right
-_MAX_CLIMBS = 12  # from the highest draws, and as many from those that stand out on their line
+_MAX_CLIMBS = (
+    12  # and one for each heavy mode, from the highest draws and from those that stand out
+)
 _STANDS_OUT = 2.0  # times as far above a line's median as its upper decile is
 _PEAK_SPAN = 8  # the widths within which high draws belong to one peak
 _HOLDS_MASS = 6.0  # a point this much lower than a summit is still within its mode
+_TOUCHING = 3.0  # deviations from a bound, beyond which a peak has no mass to speak of
+_PAST_BOUND = 0.4  # deviations: about the middle of the mass that a bound cuts off
+_OFF_CENTRE = 0.6  # of the half-width; a peak farther from its bound is wide, and covers both
 _OFTEN_HELD = 0.03  # of the climbs; a lone edge, far from the mass, stops fewer
 _N_PROFILED = 256  # climbs: about one for each step of two change points among 130 observations
 _PROFILE_COST = 40  # gradients left for each such climb, of which it takes about a quarter
@@ -88,7 +94,7 @@ def coordinate_scan(
     on_flank = (drops > 0) & (peaks.distances(points[high]) < 8 * drops + 2 * dim)
     sightings = (on_flank & (drops < dim + _HOLDS_MASS)).sum(axis=1)
     kinds = high[~on_flank.any(axis=0)], _standing_out(values.reshape(-1, length))
-    most = max(2, round(effort * _MAX_CLIMBS))
+    most = max(2, round(effort * (_MAX_CLIMBS + modes.important.sum())))
     rows = np.union1d(*(rows[comb.distinct(axes[rows], positions[rows])[:most]] for rows in kinds))
     return modes.starts_like_the_best(points[rows], values[rows]), sightings
 
@@ -124,15 +130,19 @@ def profile_starts(budget: Budget, modes: Modes, held: Mask, rng: np.random.Gene
 def opposite_bound_starts(budget: Budget, modes: Modes) -> Peaks:
     """High points at the far bound from a peak that touches one.
 
-    An angle has the rest of such a mode there, and perhaps its summit.
+    An angle has the rest of such a mode there, and perhaps its summit. Each peak is first followed
+    along its ridge past the bound, since a phase is tied to its period.
     """
-    peaks = modes.peaks[modes.leading]
-    # In the internal space, a peak against a bound has a width of about 1 / |z|.
-    deviations, depths = peaks.deviations, np.abs(peaks.points)
-    touching = budget.density.space.is_interval & (depths > 1) & (3 * deviations * depths > 1)
-    rows, columns = np.nonzero(touching)
-    points = peaks.points[rows]
-    points[np.arange(len(rows)), columns] *= -1
+    space, peaks = budget.density.space, modes.peaks[modes.leading]
+    centres, bases = space.to_linear(peaks.points), linear_bases(space, peaks)
+    deviations, gaps = np.linalg.norm(bases, axis=2), 1 - np.abs(centres)
+    touching = space.is_interval & (gaps < np.minimum(_TOUCHING * deviations, _OFF_CENTRE))
+    rows, columns = at = np.nonzero(touching)
+    ridges = np.einsum("kij,kj->ki", bases[rows], bases[at]) / deviations[at][:, None] ** 2
+    sides, ways = np.sign(centres[at]), gaps[at] + _PAST_BOUND * deviations[at]
+    beyond = centres[rows] + (sides * ways)[:, None] * ridges
+    beyond[np.arange(len(rows)), columns] -= 2 * sides
+    points = space.from_linear(beyond)
     values = budget(points)
     high = (values > peaks.values[rows] - _HOLDS_MASS) & (modes.owner(points, values) < 0)
     return Peaks.at(points[high], values[high], peaks.bases[rows[high]])
