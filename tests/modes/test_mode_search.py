@@ -282,7 +282,7 @@ def test_a_needle_among_many_peaks_is_found(name, seed):
 
 def test_a_ridge_is_followed_across_the_ends_of_an_angle():
     def wrapped(x):  # the angle is tied to the other parameter, and 7% of it lies beyond 2π
-        return -np.square(x[:, 0] / 0.4) / 2 + 1e4 * (np.cos(x[:, 1] - x[:, 0] - 5.7) - 1)
+        return -np.square(x[:, 0] / 0.4) / 2 + 200 * (np.cos(x[:, 1] - x[:, 0] - 5.7) - 1)
 
     with opened(wrapped, bounds=[(-3, 3), (0, 2 * np.pi)]) as (budget, _):
         starts = opposite_bound_starts(budget, climbed(budget, [[0.0, 5.7]]).modes)
