@@ -16,7 +16,7 @@ _N_LEADING = 8  # room for a few aliases, each with its false summits
 _ALONE = 0.25  # if this share of climbs each end on a peak of their own, peaks cannot be counted
 _ON_TARGET = 0.5  # if fewer climbs reach the heavy modes, most of the space drains to minor peaks
 _MIN_MINOR = 3  # one or two such peaks are only wide, light modes
-_MAX_IMAGES_COUNTED = 4  # counting all would leave too few climbs to meet the lesser families
+_MAX_IMAGES_COUNTED = 6  # counting more would leave too few climbs to meet the lesser families
 _ABOVE_SUMMIT = 1.0  # a point higher than this above a summit belongs to another mode
 
 

@@ -40,7 +40,7 @@ _MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to 
 _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
 _SOUGHT_RATIO = 2.0  # a further mode is sought this much narrower than the known ones' mean
-_SPECULATIVE_EVALS = 15_000  # for that, if their widths differ by less: about a run's own cost
+_SPECULATIVE_EVALS = 10_000  # for that, if their widths differ by less: what the chains cost
 _ZEAL = (1, 1, 1, 3, 9)  # by the number of unrelated modes known: the more, the likelier another
 _LONE_EVALS = 5000  # beside a lone mode, which suggests no other: a third of such a run's cost
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
