@@ -41,11 +41,11 @@ _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule 
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
 _SOUGHT_RATIO = 2.0  # a further mode is sought this much narrower than the known ones' mean
 _SPECULATIVE_EVALS = 10_000  # for that, if their widths differ by less: what the chains cost
-_ZEAL = (1, 1, 1, 3, 9)  # by the number of unrelated modes known: the more, the likelier another
+_ZEAL = (1, 1, 1, 2, 3)  # by the number of unrelated modes known: the more, the likelier another
 _LONE_EVALS = 5000  # beside a lone mode, which suggests no other: a third of such a run's cost
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
 _AMPLE_FINDS, _AMPLE_MISS = 30, 0.04
-_DOUBTFUL_MISS = 0.13  # above this, about one such search in six had missed a mode
+_DOUBTFUL_MISS = 0.09  # above this, about one such search in six had missed a mode
 _HEAVY_GAIN = 7  # among heavy tails, a narrow mode's basin is about this many times as large
 _MANY = 32  # so many peaks are ripples on wider ones, whose widths say nothing of their basins
 

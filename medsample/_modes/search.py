@@ -23,7 +23,8 @@ _SECOND_BATCH = 16  # at least: its ends show the whole of a symmetry, if the fi
 _FEW_SIGHTINGS, _UNSEEN_MASS = 4, 0.03  # modes seen less often imply about as much mass unseen
 _MAX_CLIMB_COST = 30  # gradients for each climb, on average; in a funnel a climb never ends
 _SEARCH_SHARE = 0.5  # of a limited budget; the proposal's fit needs the rest
-_RARE_BASIN_EVALS = 240_000  # on random mixtures, each doubling finds a fifth of the modes left
+_RARE_BASIN_EVALS = 480_000  # on random mixtures, each doubling finds a third of the modes left
+_RUGGED_EVALS = 120_000  # among many peaks a scan follows, which does more with the evaluations
 _BOUND_CROSSINGS = 2  # a ridge may be met at a bound, and then lead to another
 _MAX_IMAGE_ROUNDS = 6  # a chain of swaps this long reaches every labelling of four components
 
@@ -73,8 +74,7 @@ def find_modes(
     budget = budget.share(_SEARCH_SHARE)
     climbs, n_independent = _independent_climbs(budget, sample, climbs, n_first, wanted, cost, rng)
     with suppress(BudgetExhausted):
-        # Among many peaks a scan follows, which does more with the other half.
-        most = effort * _RARE_BASIN_EVALS / (2 if climbs.modes.rugged else 1)
+        most = effort * (_RUGGED_EVALS if climbs.modes.rugged else _RARE_BASIN_EVALS)
         rare_budget = budget.share(_SEARCH_SHARE, most)
         rare = search_rare_basins(rare_budget, sample, climbs, effort, rng)
         climbs = rare.climbs
