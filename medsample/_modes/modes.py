@@ -16,7 +16,9 @@ _N_LEADING = 8  # room for a few aliases, each with its false summits
 _ALONE = 0.25  # if this share of climbs each end on a peak of their own, peaks cannot be counted
 _ON_TARGET = 0.5  # if fewer climbs reach the heavy modes, most of the space drains to minor peaks
 _MIN_MINOR = 3  # one or two such peaks are only wide, light modes
-_MAX_IMAGES_COUNTED = 6  # counting more would leave too few climbs to meet the lesser families
+# A climb counts for all of its images in a small group. A larger one has lesser families of modes,
+# which takes more climbs to meet.
+_SMALL_GROUP, _COUNTED_IF_LARGER = 6, 4
 _ABOVE_SUMMIT = 1.0  # a point higher than this above a summit belongs to another mode
 
 
@@ -53,7 +55,7 @@ class Modes:
     @property
     def n_counted(self) -> int:
         """The independent climbs that one stands for, where the symmetry holds everywhere."""
-        return min(self.n_images, _MAX_IMAGES_COUNTED)
+        return self.n_images if self.n_images <= _SMALL_GROUP else _COUNTED_IF_LARGER
 
     @cached_property
     def log_masses(self) -> Array:
