@@ -59,7 +59,8 @@ class Adaptation:
         last = self.rounds[-1] if self.rounds and self.efficiency else None
         log_z, n_evals = (last.log_z, last.n_evals) if last else (None, 0)
         figures = self.acceptance, self.efficiency, log_z, n_evals
-        return choose_kernel(*figures, options.steps_per_draw, evals_per_draw, hosted)
+        kernel = choose_kernel(*figures, options.steps_per_draw, evals_per_draw, hosted)
+        return replace(kernel, ring_draws=1) if options.recipe == "thesis" else kernel
 
 
 def build_proposal(
@@ -138,7 +139,9 @@ def _needs_tempering(fit: Fit, sample: InitialSample) -> bool:
     """Whether the fit from the modes performed badly, or lacks mass that the initial sample saw."""
     if fit.stop is Stop.BUDGET:
         return False
-    return fit.acceptance < acceptance.FAIR or sample.dwarfs(fit.rounds[-1].log_z)
+    # One stray weight can spoil a round's figure, and the refit after it covers that place.
+    rate = max((drawn.acceptance for drawn in fit.rounds[-2:]), default=0.0)
+    return rate < acceptance.FAIR or sample.dwarfs(fit.rounds[-1].log_z)
 
 
 def _fit(

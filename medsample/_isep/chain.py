@@ -1,4 +1,4 @@
-"""Exact Metropolis-Hastings chains under a frozen proposal."""
+"""Exact independence chains under a frozen proposal."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ import numpy as np
 
 from medsample._core.errors import BudgetExhausted
 from medsample._core.jit import kernel as compiled
-from medsample._core.types import Array, Indices
-from medsample._isep.kernel import Kernel, accepts
+from medsample._core.types import Array
+from medsample._isep.kernel import Kernel, accepts, rotate
 from medsample._mixture.proposal import Proposal
 from medsample._target.density import Density
 
@@ -17,38 +17,28 @@ _FIRST_BATCH = 1024  # small, so that a time limit leaves some draws
 _LARGEST_BATCH = 2**15  # a larger one saves no time, and costs the user's function memory
 
 
-_compiled_accepts = compiled(accepts)
-
-
 @compiled
 def scan(
-    log_weights: Array,
-    log_uniforms: Array,
-    triggers: Array,
-    first: int,
-    current: float,
-    held: int,
-    states: Indices,
-    rates: Array,
-) -> int:
-    """Run one independence chain from draw `first` through proposals of shape (draws, steps).
+    rings: Array, fractions: Array, triggers: Array, first: int, position: float, table: Array
+) -> tuple[int, float]:
+    """Run one chain from draw `first`, at `position`, round each of its `rings` in turn.
 
-    The chain starts at log weight `current`, in the state numbered `held`; proposals are
-    numbered in order from 0. Each draw's state and acceptance rate go in `states` and `rates`.
-    It stops after a draw whose log weight exceeds its trigger, and returns that draw's index,
-    or else the number of draws.
+    A ring's rows are states that end in their log weights. Its first is the chain's own, carried
+    over from the ring before, where the position begins at one of the `fractions`. Each draw's
+    state and acceptance rate go in `table`. The scan stops after a draw whose log weight exceeds
+    its trigger. Returns that draw's index, or else the number of draws, and the position.
     """
-    draws, steps = log_weights.shape
-    for draw in range(first, draws):
-        accepted = 0
-        for step in range(steps):
-            if _compiled_accepts(log_weights[draw, step] - current, log_uniforms[draw, step]):
-                held, current = draw * steps + step, log_weights[draw, step]
-                accepted += 1
-        states[draw], rates[draw] = held, accepted / steps
-        if current > triggers[draw]:
-            return draw
-    return draws
+    ring_draws = len(table) // len(rings)
+    for draw in range(first, len(table)):
+        ring = draw // ring_draws
+        if draw % ring_draws == 0:
+            rings[ring, 0] = rings[max(ring - 1, 0), int(position)]
+            position = fractions[ring]
+        position, table[draw, -1] = rotate(rings[ring, :, -1].copy(), position, ring_draws)
+        table[draw, :-1] = rings[ring, int(position)]
+        if table[draw, -2] > triggers[draw]:
+            return draw, position
+    return len(table), position
 
 
 @dataclass(frozen=True)
@@ -58,7 +48,7 @@ class Chains:
     points: Array  # (chain, draw, dim)
     values: Array  # (chain, draw)
     log_weights: Array  # (chain, draw): log(target / proposal) at the draws
-    acceptance: Array  # (chain, draw): the share of a draw's independence moves accepted
+    acceptance: Array  # (chain, draw): the chance that the Metropolis rule takes a proposal
     proposed_log_weights: Array  # (n,)
     proposed_points: Array  # (m, dim): the first m of the n
     stopped: str  # why there are fewer draws than planned, if there are
@@ -66,20 +56,19 @@ class Chains:
 
 
 class _Proposals:
-    """An endless stream of independent proposals, with their log-densities and uniforms."""
+    """An endless stream of independent proposals, with their log-densities."""
 
     def __init__(self, proposal: Proposal, rng: np.random.Generator) -> None:
         self._proposal, self._rng = proposal, rng
-        self._left = np.empty((0, proposal.dim + 2))
+        self._left = np.empty((0, proposal.dim + 1))
 
-    def take(self, n: int) -> tuple[Array, Array, Array]:
+    def take(self, n: int) -> tuple[Array, Array]:
         blocks = [self._left]
         for _ in range(-((len(self._left) - n) // _BLOCK)):
             points = self._proposal.draw(self._rng, _BLOCK)
-            log_uniforms = -self._rng.standard_exponential(_BLOCK)
-            blocks.append(np.column_stack([points, self._proposal.log_pdf(points), log_uniforms]))
+            blocks.append(np.column_stack([points, self._proposal.log_pdf(points)]))
         rows, self._left = np.split(np.vstack(blocks), [n])
-        return rows[:, :-2].copy(), rows[:, -2].copy(), rows[:, -1].copy()
+        return rows[:, :-1].copy(), rows[:, -1].copy()
 
 
 class _Runner:
@@ -90,36 +79,35 @@ class _Runner:
     ) -> None:
         self._density, self._proposal, self._kernel = density, proposal, kernel
         # Streams of their own, so that local moves never shift the independent proposals.
-        self._trigger_rng, self._local_rng = rng.spawn(2)
+        self._ring_rng, self._trigger_rng, self._local_rng = rng.spawn(3)
 
     def states(self, points: Array, values: Array) -> Array:
         return np.column_stack([points, values, values - self._proposal.log_pdf(points)])
 
-    def advance(self, current: Array, offers: Array, log_uniforms: Array) -> Array:
-        """Take the `current` states, in place, through `offers` of shape (chains, moves, ...).
+    def advance(self, current: Array, offers: Array) -> Array:
+        """Take the `current` states, in place, through `offers`: (chains, rings, proposals, ...).
 
         Returns each draw's state with its acceptance rate, shape (chains, draws, dim + 3).
         """
-        chains, moves = log_uniforms.shape
-        shape = chains, moves // self._kernel.jumps, self._kernel.jumps
-        log_weights = np.ascontiguousarray(offers[:, :, -1]).reshape(shape)
-        log_uniforms = np.ascontiguousarray(log_uniforms).reshape(shape)
-        triggers = self._kernel.triggers(self._trigger_rng.random(shape[1::-1]).T.copy())
-        table = np.empty((*shape[:2], current.shape[1] + 1))
-        held, rates = np.empty(shape[1], dtype=np.intp), np.empty(shape[1])
-        positions, due = np.zeros(chains, dtype=int), np.arange(chains)
+        n_chains, n_rings, n_proposals, width = offers.shape
+        ring_draws = n_proposals // self._kernel.jumps
+        rings = np.empty((n_chains, n_rings, 1 + n_proposals, width))
+        rings[:, 0, 0], rings[:, :, 1:] = current, offers
+        table = np.empty((n_chains, n_rings * ring_draws, width + 1))
+        fractions = self._ring_rng.random((n_rings, n_chains)).T.copy()
+        triggers = self._kernel.triggers(self._trigger_rng.random(table.shape[1::-1]).T.copy())
+        reached, positions, due = np.full(n_chains, -1), np.zeros(n_chains), np.arange(n_chains)
         while len(due):
             # Each chain runs on to its own next local move, so that those share one batch.
-            for chain in due:
-                first, inputs = positions[chain], (log_weights[chain], log_uniforms[chain])
-                last = scan(*inputs, triggers[chain], first, current[chain, -1], -1, held, rates)
-                span, positions[chain] = slice(first, last + 1), last + 1
-                reached = np.where(held[span, None] < 0, current[chain], offers[chain, held[span]])
-                table[chain, span, :-1], table[chain, span, -1] = reached, rates[span]
-                current[chain] = reached[-1] if len(reached) else current[chain]
-            due = due[positions[due] <= shape[1]]
+            for k in due:
+                reached[k], positions[k] = scan(
+                    rings[k], fractions[k], triggers[k], reached[k] + 1, positions[k], table[k]
+                )
+            due = due[reached[due] < table.shape[1]]
+            held = due, reached[due] // ring_draws, positions[due].astype(int)
             for _ in range(self._kernel.local_steps if len(due) else 0):
-                current[due] = self._step_locally(current[due])
+                rings[held] = self._step_locally(rings[held])
+        current[:] = rings[np.arange(n_chains), -1, positions.astype(int)]
         return table
 
     def _step_locally(self, old: Array) -> Array:
@@ -133,13 +121,17 @@ class _Runner:
         return np.where(moved[:, None], new, old)
 
 
-def _batch_sizes(n_draws: int, evals_per_draw: int) -> Iterator[int]:
-    """Draws in each batch."""
+def _batches(
+    n_draws: int, spare: int, ring_draws: int, evals_per_draw: int
+) -> Iterator[tuple[int, int]]:
+    """The rings in each batch, and the draws in each of those."""
     left, points = n_draws, _FIRST_BATCH
     while left > 0:
-        draws = min(left, max(1, points // evals_per_draw))
-        yield draws
-        left, points = left - draws, min(2 * points, _LARGEST_BATCH)
+        room = max(1, points // evals_per_draw)
+        draws = min(ring_draws, room, left + spare)
+        n_rings = min(-(-left // draws), min(room, left + spare) // draws)
+        yield n_rings, draws
+        left, points = left - n_rings * draws, min(2 * points, _LARGEST_BATCH)
 
 
 def run_chains(
@@ -151,26 +143,31 @@ def run_chains(
     n_draws: int,
     rng: np.random.Generator,
     keep: int,
+    spare: int = 0,
 ) -> Chains:
-    """Run a chain from each start, given with its value. The first `keep` proposals are kept."""
+    """Run a chain from each start, given with its value. The first `keep` proposals are kept.
+
+    Up to `spare` more draws complete the last ring, so that a longer run begins like a shorter.
+    """
     chains, dim = starts[0].shape
     runner, stream = _Runner(density, proposal, kernel, rng), _Proposals(proposal, rng)
     current = runner.states(*starts)
     tables, proposed, kept = [np.empty((chains, 0, dim + 3))], [np.empty(0)], [np.empty((0, dim))]
     stopped = ""
     try:
-        for draws in _batch_sizes(warmup + n_draws, kernel.jumps * chains):
-            points, log_q, log_uniforms = stream.take(draws * kernel.jumps * chains)
+        batches = _batches(warmup + n_draws, spare, kernel.ring_draws, kernel.jumps * chains)
+        for n_rings, draws in batches:
+            points, log_q = stream.take(n_rings * draws * kernel.jumps * chains)
             values = density.at_draws(points)
             proposed.append(values - log_q)
             kept.append(points[: max(keep, 0)].copy())
             keep -= len(points)
-            offers = np.column_stack([points, values, proposed[-1]]).reshape(-1, chains, dim + 2)
-            log_uniforms = log_uniforms.reshape(-1, chains).T
-            tables.append(runner.advance(current, offers.swapaxes(0, 1), log_uniforms))
+            offers = np.column_stack([points, values, proposed[-1]])
+            offers = offers.reshape(n_rings, -1, chains, dim + 2).transpose(2, 0, 1, 3)
+            tables.append(runner.advance(current, offers))
     except BudgetExhausted as error:
         stopped = str(error)
-    table = np.concatenate(tables, axis=1)[:, warmup:]
+    table = np.concatenate(tables, axis=1)[:, warmup : warmup + n_draws]
     values, log_weights, acceptance = np.moveaxis(table[:, :, dim:], 2, 0).copy()
     points, weights = table[:, :, :dim].copy(), np.concatenate(proposed)
     return Chains(

@@ -5,29 +5,60 @@ from typing import Any
 
 import numpy as np
 
+from medsample._core.jit import kernel as compiled
 from medsample._core.types import Array
 from medsample._isep import acceptance
 
 NOMINAL_DRAWS = 10_000  # not the user's `draws`, so that asking for more repeats the exploration
-_AUTOCORRELATION_TIME = 2.5  # the aim, in stored draws
-_MAX_JUMPS = 60  # as many as an unusable proposal needs to reach that aim
-_ONE_JUMP_ENOUGH = 0.75  # above this quality, a second was measured to gain only what it costs
+RING_DRAWS = 25  # gets all but a few percent of the ESS that an endless ring would give
+_AUTOCORRELATION_TIME = 2.0  # the aim, in stored draws
+_MAX_JUMPS = 60  # more than an unusable proposal needs to reach that aim
+_MIN_QUALITY = 1e-3  # keeps the autocorrelation time finite
 _MAX_LOCAL_STEPS = 8  # each costs a sequential round
 _LONG_WAIT = 4  # draws; a state that would be held longer is left by local moves
 # Where local moves cost no extra round, they are made this often wherever the chain is.
 _HOSTED_LOCAL_SHARES = {"poor": 0.5, "otherwise": 0.05}
+_ARC_END = 1 - 1e-9  # so that rounding cannot carry a position on to the next state
 
 
 def accepts(log_ratio: Any, log_uniform: Any) -> Any:
-    """The one acceptance rule, for scalars or arrays. A NaN ratio is refused."""
+    """The Metropolis rule, for scalars or arrays. A NaN ratio is refused."""
     return log_uniform < log_ratio
+
+
+@compiled
+def rotate(log_weights: Array, position: float, n_draws: int) -> tuple[float, float]:
+    """Make one of `n_draws` independence moves round a ring of states: systematic resampling.
+
+    The ring holds the chain's state and independent proposals, each on an arc as long as its
+    importance weight. A `position` is a state's index plus a fraction of its arc, and begins
+    uniform on the chain's own arc. A rotation keeps it uniform on the ring, so the move is exact.
+    With one proposal and one draw it is the Metropolis rule. A longer ring repeats states less.
+
+    Returns the new position, and the chance that the Metropolis rule takes a proposal from the old.
+    """
+    size, held, top = len(log_weights), int(position), -np.inf
+    for log_weight in log_weights:
+        top = log_weight if log_weight > top else top
+    if not np.isfinite(top):
+        return position, 0.0
+    arcs = np.exp(log_weights - top)
+    arcs[np.isnan(arcs)] = 0.0
+    chances = np.minimum(arcs / arcs[held], 1.0) if arcs[held] else np.sign(arcs)
+    rate = (chances.sum() - chances[held]) / (size - 1)
+    # The last draw stops a step short of the start.
+    ahead = (position - held) * arcs[held] + arcs.sum() / (n_draws + 1)
+    while ahead >= arcs[held]:
+        ahead, held = ahead - arcs[held], (held + 1) % size
+    return held + min(ahead / arcs[held], _ARC_END), rate
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """Each draw takes `jumps` independence moves, and with some chance `local_steps` local ones.
+    """Each draw takes `jumps` independent proposals, and with some chance `local_steps` moves.
 
-    An independence chain sticks where the log importance weight is high, so that chance rises from
+    Up to `ring_draws` draws share their proposals, as `rotate` describes. An independence chain
+    sticks where the log importance weight is high, so the chance of local moves rises from
     `local_share` to 1 as the weight passes `local_above`.
     """
 
@@ -35,6 +66,7 @@ class Kernel:
     local_above: float = np.inf
     local_steps: int = 1
     local_share: float = 0.0
+    ring_draws: int = RING_DRAWS
 
     def local_chance(self, log_weights: Any) -> Any:
         with np.errstate(invalid="ignore"):
@@ -67,13 +99,11 @@ def choose_kernel(
 
     `n_evals` is what the proposal cost, and `jumps` is the user's own choice, if any.
     """
-    quality = max(np.sqrt(rate * min(efficiency, rate)), 1e-3)
+    quality = max(np.sqrt(rate * min(efficiency, rate)), _MIN_QUALITY)
     choices = np.arange(1, _MAX_JUMPS + 1)
-    stays = (1 - quality) ** choices
-    times = (1 + stays) / (1 - stays)
+    times = 1 / (1 - (1 - quality) ** choices)  # the mean number of draws for which a state is held
     # The most effective draws for each evaluation, counting the proposal's cost, within the aim.
     cheapest = (times * (n_evals + NOMINAL_DRAWS * choices)).argmin()
-    cheapest *= quality < _ONE_JUMP_ENOUGH
     wanted = min(1 + max(cheapest, (times > _AUTOCORRELATION_TIME).sum()), _MAX_JUMPS)
     jumps = jumps or int(max(1, min(wanted, evals_per_draw - 1)))
     share = _HOSTED_LOCAL_SHARES["poor" if rate < acceptance.POOR else "otherwise"] * hosted

@@ -87,7 +87,9 @@ def _run(
     starts = adapted.particles[rows], adapted.particle_values[rows]
     evaluator.progress.stage("Sampling", n_chains * kernel.jumps * (warmup + draws))
     keep = _PROPOSALS_KEPT * draws * n_chains
-    return run_chains(density, adapted.proposal, kernel, starts, warmup, draws, chain_rng, keep)
+    spare = kernel.ring_draws if affordable >= 2 * (warmup + draws + kernel.ring_draws) else 0
+    proposal = adapted.proposal
+    return run_chains(density, proposal, kernel, starts, warmup, draws, chain_rng, keep, spare)
 
 
 def _choose_starts(adapted: Adaptation, n_chains: int, rng: np.random.Generator) -> Indices:

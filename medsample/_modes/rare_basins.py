@@ -40,7 +40,9 @@ _MAX_FOCUSED = 3  # with more heavy modes than this, no one peak shows where to 
 _FOCUSED_SIGHTINGS = 24  # among many peaks, fewer hits on the best do not rule out a better one
 _SETTLED = 0.01  # the share of the mass in peaks found once, below which the rest cannot matter
 _SOUGHT_RATIO = 2.0  # a further mode is sought this much narrower than the known ones' mean
-_SPECULATIVE_EVALS = 10_000  # for that, if their widths differ by less: what the chains cost
+# If their widths differ by less, that may take what the chains cost. Among three or more unrelated
+# modes it has no limit of its own: a search cut short there was wrong one time in four.
+_SPECULATIVE_EVALS, _SCATTERED = 10_000, 3
 _ZEAL = (1, 1, 1, 2, 3)  # by the number of unrelated modes known: the more, the likelier another
 _LONE_EVALS = 5000  # beside a lone mode, which suggests no other: a third of such a run's cost
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
@@ -169,7 +171,8 @@ def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
     if n_modes == 1 and found.can_use_slopes:
         return found.n_tries >= effort * _FIRST_DRAWS or spent >= effort * _LONE_EVALS
     zeal = effort * _ZEAL[min(n_modes, len(_ZEAL) - 1)]
-    may_speculate = spent < zeal * _SPECULATIVE_EVALS
+    are_scattered = n_modes >= _SCATTERED and modes.symmetry is None
+    may_speculate = are_scattered or spent < effort * _SPECULATIVE_EVALS
     return zeal * (found.miss_sought if may_speculate else found.miss_suggested) <= _AMPLE_MISS
 
 

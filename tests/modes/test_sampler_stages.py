@@ -11,7 +11,7 @@ from scipy import special, stats
 
 import medsample as ms
 from medsample._isep import sampler
-from medsample._isep.build import build_proposal
+from medsample._isep.build import _needs_tempering, build_proposal
 from medsample._isep.coverage import check_coverage
 from medsample._isep.kernel import Kernel, choose_kernel
 from medsample._isep.refine import Fit, Stop, refine
@@ -94,11 +94,18 @@ def test_a_collinear_regression_is_not_tempered():
     assert not adapted.stages and adapted.acceptance > 0.7
 
 
+@pytest.mark.parametrize(("rates", "is_tempered"), [((0.4, 0.19), False), ((0.5, 0.3, 0.3), True)])
+def test_one_spoilt_round_does_not_set_off_tempering(rates, is_tempered):
+    rounds = tuple(mock.Mock(acceptance=rate, log_z=0.0) for rate in rates)
+    fit = replace(start(2), stop=Stop.CONVERGED, rounds=rounds)
+    assert _needs_tempering(fit, mock.Mock(dwarfs=lambda log_z: False)) == is_tempered
+
+
 def test_the_kernel_follows_the_fit_and_the_budget():
-    assert choose_kernel(0.9, 0.9, 0.0, 800_000).jumps == 1
-    assert [choose_kernel(0.7, 0.7, 0.0, cost).jumps for cost in (3000, 15_000)] == [1, 2]
+    assert [choose_kernel(0.9, 0.9, 0.0, cost).jumps for cost in (50_000, 800_000)] == [1, 2]
+    assert [choose_kernel(0.7, 0.7, 0.0, cost).jumps for cost in (3000, 30_000)] == [1, 2]
     poor = choose_kernel(0.1, 0.1, 0.0, 0)
-    assert poor.jumps == 9 and poor.local_steps > 1
+    assert poor.jumps == 7 and poor.local_steps > 1
     assert choose_kernel(0.1, 0.1, 0.0, 0, evals_per_draw=1.5) == Kernel(1)
     assert choose_kernel(0.1, 0.1, 0.0, 0, hosted=True).local_share == 0.5
 

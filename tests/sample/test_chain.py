@@ -14,9 +14,10 @@ from medsample._core.weights import (
     prune,
     resample,
 )
-from medsample._isep.chain import run_chains, scan
+from medsample._evidence.diagnostics import bulk_ess
+from medsample._isep.chain import run_chains
 from medsample._isep.importance import combine
-from medsample._isep.kernel import Kernel
+from medsample._isep.kernel import Kernel, rotate
 from medsample._isep.verdict import judge
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
@@ -25,23 +26,31 @@ from medsample._target.wording import Wording
 seeds = st.integers(0, 10**6)
 
 
-@given(seeds, st.integers(1, 4))
-def test_scan_matches_a_plain_loop(seed, steps):
+@given(seeds, st.integers(1, 9), st.integers(1, 5))
+def test_a_rotation_matches_a_search_of_the_summed_weights(seed, n_proposals, n_draws):
     rng = np.random.default_rng(seed)
-    log_weights = np.where(rng.random((30, steps)) < 0.2, -np.inf, rng.normal(size=(30, steps)))
-    log_uniforms = np.log(rng.random((30, steps)))
-    states, rates = np.empty(30, dtype=np.intp), np.empty(30)
-    last = scan(log_weights, log_uniforms, np.full(30, 1.5), 0, 0.3, -1, states, rates)
+    log_weights = np.r_[0.3, rng.normal(size=n_proposals)]
+    log_weights[1:][rng.random(n_proposals) < 0.2] = rng.choice([-np.inf, np.nan])
+    weights, fraction = np.nan_to_num(np.exp(log_weights)), rng.random()
+    ends = np.cumsum(weights)
+    place = (fraction * weights[0] + ends[-1] / (n_draws + 1)) % ends[-1]
+    position, rate = rotate(log_weights, fraction, n_draws)
+    held = np.searchsorted(ends, place)
+    assert position == pytest.approx(held + 1 - (ends[held] - place) / weights[held])
+    assert rate == pytest.approx(np.minimum(weights[1:] / weights[0], 1).mean())
 
-    held, current, expected = -1, 0.3, []
-    for move, (offer, level) in enumerate(zip(log_weights.flat, log_uniforms.flat, strict=True)):
-        if level < offer - current:
-            held, current = move, offer
-        if move % steps == steps - 1:
-            expected.append(held)
-            if current > 1.5:
-                break
-    assert states[: last + 1].tolist() == expected
+
+@pytest.mark.parametrize("ratio", [0.0, 0.3, 1.0, 4.0])
+def test_a_ring_of_two_is_the_metropolis_rule(ratio):
+    with np.errstate(divide="ignore"):
+        log_weights = np.log([1.0, ratio])
+    moved = [int(rotate(log_weights, u, 1)[0]) for u in (np.arange(1000) + 0.5) / 1000]
+    assert np.mean(moved) == pytest.approx(min(ratio, 1))
+
+
+def test_a_chain_outside_the_support_waits_for_a_proposal_within_it():
+    assert rotate(np.full(3, -np.inf), 0.5, 2) == (0.5, 0.0)
+    assert int(rotate(np.array([-np.inf, -np.inf, 2.0]), 0.5, 2)[0]) == 2
 
 
 class StandardNormal:
@@ -53,13 +62,14 @@ class StandardNormal:
     ("local_above", "local_steps", "local_share"),
     [(np.inf, 1, 0), (1, 1, 0), (1, 5, 0), (-50, 1, 0), (1, 1, 0.3)],
 )
-def test_kernel_leaves_the_target_unchanged(local_above, local_steps, local_share):
+@pytest.mark.parametrize("ring_draws", [1, 3, 25])
+def test_kernel_leaves_the_target_unchanged(local_above, local_steps, local_share, ring_draws):
     rng, target = np.random.default_rng(0), StandardNormal()
     lopsided = Mixture(
         np.array([0.8, 0.2]), np.array([[1.0], [-0.5]]), np.array([[[0.4]], [[0.2]]])
     )
     starts = rng.standard_normal((4000, 1))
-    kernel = Kernel(2, local_above, local_steps, local_share)
+    kernel = Kernel(2, local_above, local_steps, local_share, ring_draws)
     chains = run_chains(
         target, Proposal(lopsided), kernel, (starts, target.at_draws(starts)), 0, 8, rng, 0
     )
@@ -67,6 +77,19 @@ def test_kernel_leaves_the_target_unchanged(local_above, local_steps, local_shar
     assert (ends != starts[:, 0]).mean() > 0.5
     assert stats.kstest(ends, "norm").pvalue > 1e-3
     np.testing.assert_allclose(chains.values, -np.square(chains.points[:, :, 0]) / 2)
+
+
+def test_a_long_ring_gives_more_effective_draws_from_the_same_proposals():
+    target, wide = StandardNormal(), Mixture(np.ones(1), np.zeros((1, 3)), 1.8 * np.eye(3)[None])
+    starts = np.random.default_rng(0).standard_normal((4, 3))
+    sizes = []
+    for kernel in (Kernel(1, ring_draws=1), Kernel(1)):
+        rng, first = np.random.default_rng(1), (starts, target.at_draws(starts))
+        chains = run_chains(target, Proposal(wide), kernel, first, 0, 10_000, rng, 0)
+        sizes.append(bulk_ess(chains.points[:, :, 0]))
+        assert chains.points.var() == pytest.approx(1, abs=4 * np.sqrt(2 / (3 * sizes[-1])))
+    # With acceptance a, the autocorrelation time falls from about 2 / a - 1 to 1 / a.
+    assert sizes[1] > 1.4 * sizes[0]
 
 
 @given(seeds)

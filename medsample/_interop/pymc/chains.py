@@ -8,12 +8,12 @@ import numpy as np
 
 from medsample._core.types import Array
 from medsample._isep.hosted import FrozenSampler, MappedProposal
-from medsample._isep.kernel import accepts
+from medsample._isep.kernel import accepts, rotate
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.fit import fit_mixture
 from medsample._mixture.mixture import Mixture
 
-_BLOCK = 256
+_BLOCK = 256  # proposals drawn at once; more save no time
 _COSTLY_BLOCK = 16  # what is left of a chain's last block is wasted
 _FIRST_WINDOW = 100  # tuning draws; by then the other steps have left their starting values
 _MAX_HISTORY = 2000
@@ -36,9 +36,10 @@ class Draw:
 
     x: Array
     jumps: int
-    accepted: int
+    accepted: float  # of the jumps; in a ring, the number that the Metropolis rule would take
     local_accepted: float  # NaN if no local move was tried
     diverged: bool = False
+    is_held: bool = False  # in a ring, where `accepted` is never quite 0
 
 
 class WholeChain:
@@ -48,46 +49,49 @@ class WholeChain:
         self, target: Target, frozen: FrozenSampler, jumps: int, rng: np.random.Generator
     ) -> None:
         self._target, self._frozen, self._jumps, self._rng = target, frozen, jumps, rng
+        n_proposals = _COSTLY_BLOCK if target.is_costly else _BLOCK
+        self._ring_draws = max(1, n_proposals // jumps) if frozen.kernel.ring_draws > 1 else 1
         self.forget()
 
     def forget(self) -> None:
         """Drop every value of the target, which has changed."""
-        self._waiting: Iterator[tuple[Array, float, float, float]] = iter(())
-        self._at, self._value, self._log_weight = b"", -np.inf, -np.inf
+        self._at, self._draws_left = b"", 0
 
     def advance(self, x: Array, tuning: bool) -> Draw:
         if x.tobytes() != self._at:  # the start, or another step has moved the same variables
-            self._value, self._log_weight = self._weigh(x)
+            self._state = self._weigh(x)
         local = np.nan
         kernel = self._frozen.kernel
-        if self._rng.random() < kernel.local_chance(self._log_weight):
+        if self._rng.random() < kernel.local_chance(self._state[1]):
             [new], [log_hastings] = self._frozen.proposal.local_step(self._rng, x[None])
-            value, log_weight = self._weigh(new)
-            old = self._value, self._log_weight
-            log_ratio = kernel.local_log_ratio(old, (value, log_weight), log_hastings)
+            state = self._weigh(new)
+            log_ratio = kernel.local_log_ratio(self._state, state, log_hastings)
             if local := float(accepts(log_ratio, -self._rng.standard_exponential())):
-                x, self._value, self._log_weight = new, value, log_weight
-        accepted = 0
-        for _ in range(self._jumps):
-            new, value, log_weight, log_uniform = next(self._waiting, None) or self._refill()
-            if accepts(log_weight - self._log_weight, log_uniform):
-                x, self._value, self._log_weight = new, value, log_weight
-                accepted += 1
+                x, self._state = new, state
+        if not self._draws_left:
+            self._new_ring(len(x))
+        self._draws_left -= 1
+        old = int(self._position)
+        self._points[old], (self._values[old], self._log_weights[old]) = x, self._state
+        self._position, rate = rotate(self._log_weights, self._position, self._ring_draws)
+        held = int(self._position)
+        x, self._state = self._points[held].copy(), (self._values[held], self._log_weights[held])
         self._at = x.tobytes()
-        return Draw(x, self._jumps, accepted, local)
+        return Draw(x, self._jumps, rate * self._jumps, local, is_held=held == old)
 
     def _weigh(self, x: Array) -> tuple[float, float]:
+        """The log-density and the log importance weight."""
         value = self._target.point(x)
         return value, value - float(self._frozen.proposal.log_pdf(x[None])[0])
 
-    def _refill(self) -> tuple[Array, float, float, float]:
-        n = _COSTLY_BLOCK if self._target.is_costly else _BLOCK
-        points, log_q = self._frozen.proposal.draw(self._rng, n)
+    def _new_ring(self, dim: int) -> None:
+        """Evaluate new proposals, and leave the first row for the chain's own state."""
+        points, log_q = self._frozen.proposal.draw(self._rng, self._ring_draws * self._jumps)
         values = self._target.rows(points)
         values[~np.isfinite(values)] = -np.inf
-        columns = values, values - log_q, -self._rng.standard_exponential(n)
-        self._waiting = zip(points, *(column.tolist() for column in columns), strict=True)
-        return next(self._waiting)
+        self._points = np.vstack([np.zeros(dim), points])
+        self._values, self._log_weights = np.r_[0, values], np.r_[0, values - log_q]
+        self._position, self._draws_left = self._rng.random(), self._ring_draws
 
 
 class _Jumper:

@@ -231,7 +231,8 @@ class ISEP(BlockedStep):
     def _record(self, draw: Draw) -> dict[str, float]:
         self._jumps += draw.jumps
         self._accepted += draw.accepted
-        self._refused = 0 if draw.accepted or not draw.jumps else self._refused + 1
+        was_refused = draw.jumps and (draw.is_held or not draw.accepted)
+        self._refused = self._refused + 1 if was_refused else 0
         if self._refused == _STUCK_AFTER_DRAWS and not self.tune:
             remedy = f"pass {MORE_EFFORT}"
             if self._flat.others:
