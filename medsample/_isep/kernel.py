@@ -13,7 +13,6 @@ NOMINAL_DRAWS = 10_000  # not the user's `draws`, so that asking for more repeat
 RING_DRAWS = 25  # gets all but a few percent of the ESS that an endless ring would give
 _AUTOCORRELATION_TIME = 2.0  # the aim, in stored draws
 _MAX_JUMPS = 60  # more than an unusable proposal needs to reach that aim
-_MIN_QUALITY = 1e-3  # keeps the autocorrelation time finite
 _MAX_LOCAL_STEPS = 8  # each costs a sequential round
 _LONG_WAIT = 4  # draws; a state that would be held longer is left by local moves
 # Where local moves cost no extra round, they are made this often wherever the chain is.
@@ -99,7 +98,7 @@ def choose_kernel(
 
     `n_evals` is what the proposal cost, and `jumps` is the user's own choice, if any.
     """
-    quality = max(np.sqrt(rate * min(efficiency, rate)), _MIN_QUALITY)
+    quality = max(np.sqrt(rate * min(efficiency, rate)), acceptance.LOWEST)
     choices = np.arange(1, _MAX_JUMPS + 1)
     times = 1 / (1 - (1 - quality) ** choices)  # the mean number of draws for which a state is held
     # The most effective draws for each evaluation, counting the proposal's cost, within the aim.

@@ -176,7 +176,7 @@ def _has_converged(fit: Fit, effort: float) -> bool:
         return False
     # The refit that is already paid for should gain half what the last did, and the next a quarter.
     growth = (rates[-1] / max(rates[-2], 1e-9) - 1) / 4
-    chain_cost = effort * NOMINAL_DRAWS * (2 / max(rates[-1], 1e-3) - 1)
+    chain_cost = effort * NOMINAL_DRAWS * (1 / max(rates[-1], acceptance.LOWEST))
     pays = growth * chain_cost > _round_size(fit, effort)
     spent = last.n_evals - fit.rounds[0].n_evals
     has_waited = len(rates) >= _PATIENCE[0] or spent >= effort * _PATIENCE[1]
