@@ -6,6 +6,10 @@ from scipy.optimize import brentq
 from medsample._core.types import Array, Indices
 
 _POWER_TOLERANCE = 0.02  # relative; it moves the effective sample size by about as much
+_UNDERFLOW = -700  # the exponential of less is subnormal, and slow to compute with
+_MIN_CAP = 5  # times the mean weight; lighter weights are ordinary, and need no cap
+_MIN_KEPT = 0.1  # of the weight; even a sample that the cap cut more from shows where to look
+_NO_CHANGE = 0.01  # in a log weight
 
 
 def effective_size(weights: Array) -> float:
@@ -25,7 +29,7 @@ def resample(weights: Array, n: int, rng: np.random.Generator) -> Indices:
 
 def normalise(log_weights: Array) -> Array:
     """Weights that sum to 1. At least one must be positive."""
-    weights = np.exp(np.maximum(log_weights - log_weights.max(), -700))
+    weights = np.exp(np.maximum(log_weights - log_weights.max(), _UNDERFLOW))
     weights[log_weights == -np.inf] = 0
     return weights / weights.sum()
 
@@ -37,16 +41,16 @@ def prune(weights: Array, floor: float, rng: np.random.Generator) -> tuple[Indic
 
 
 def training_weights(log_weights: Array) -> Array:
-    """Weights capped so that no few points rule the fit, summing to the sample's worth."""
+    """Weights capped so that no few points rule the fit, summing to its effective size."""
     weights = normalise(log_weights)
     n_capped = int(np.sqrt(np.count_nonzero(weights)) / 2)
     cap = np.partition(weights, -1 - n_capped)[-1 - n_capped]
-    capped = np.minimum(weights, max(cap, 5 / len(weights)))
+    capped = np.minimum(weights, max(cap, _MIN_CAP / len(weights)))
     if effective_size(capped) < n_capped:  # a few points dwarf all others
         capped = np.minimum(weights, cap)
     # What the cap cut off is bias, so a sample is worth less the more it lost.
-    worth = effective_size(capped) * max(capped.sum(), 0.1) ** 2
-    return capped * (worth / capped.sum())
+    ess = effective_size(capped) * max(capped.sum(), _MIN_KEPT) ** 2
+    return capped * (ess / capped.sum())
 
 
 def largest_power(log_weights: Array, log_factors: Array, keep: float, most: float) -> float:
@@ -60,7 +64,7 @@ def largest_power(log_weights: Array, log_factors: Array, keep: float, most: flo
     if spare(np.log(most)) >= 0:
         return most
     # In the logarithm, since the factors can span any range. The lower end changes no weight by 1%.
-    lowest = np.log(min(most, 0.01 / -log_factors.min()))
+    lowest = np.log(min(most, _NO_CHANGE / -log_factors.min()))
     if spare(lowest) <= 0:
         return float(np.exp(lowest))
     root = brentq(spare, lowest, np.log(most), xtol=_POWER_TOLERANCE)

@@ -8,6 +8,9 @@ from medsample._core.types import Array
 
 TINY_RIDGE = 1e-11  # keeps the directions that dependent columns would lose
 _MIN_VARIANCE = 1e-13  # of a direction, with every column scaled to unit variance
+_OUTLYING = 6  # deviations beyond a normal's typical distance, which no normal draw reaches
+_MAX_PASSES = 12  # of reweighting the outliers; light tails need one
+_SETTLED = 0.05  # a change in the whitened variance that matters to no distance
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,11 @@ class Whitening:
 
     @classmethod
     def fit(
-        cls, points: Array, weights: Array | None = None, ridge: float = 0.0, passes: int = 12
+        cls,
+        points: Array,
+        weights: Array | None = None,
+        ridge: float = 0.0,
+        passes: int = _MAX_PASSES,
     ) -> "Whitening":
         """Whiten weighted points. Wild outliers, as heavy tails give, count for less.
 
@@ -51,7 +58,7 @@ class Whitening:
         unit = np.abs(offsets).max(axis=0)
         unit[unit == 0] = 1.0
         offsets /= unit
-        farthest = (np.sqrt(points.shape[1]) + 6) ** 2
+        farthest = (np.sqrt(points.shape[1]) + _OUTLYING) ** 2
         trust = np.ones(len(points))
         for _ in range(passes):
             share = weights * trust / (weights @ trust)
@@ -61,6 +68,6 @@ class Whitening:
             white = cls.of_covariance(mean, covariance + ridge * np.diag(np.diag(covariance)))
             distances = np.square(centred @ white.forward).sum(axis=1)
             before, trust = trust, farthest / np.maximum(distances, farthest)
-            if share @ (distances * np.abs(1 - trust / before)) < 0.05:
+            if share @ (distances * np.abs(1 - trust / before)) < _SETTLED:
                 break
         return cls(anchor + mean * unit, white.forward / unit[:, None], white.backward * unit)

@@ -14,8 +14,8 @@ from medsample._med.thinning import distinct_rows
 from medsample._surrogate.draws import ImportanceSample
 from medsample._target.density import Density
 
-_MAX_BATCHES = 8
-_MIN_DRAWS_PER_POINT = 3
+_MAX_BATCHES = 8  # of draws; a proposal that needs more is too poor to wait for
+_MIN_DRAWS_PER_POINT = 3  # with fewer, thinning has no choice to make
 _MIN_EFFICIENCY = 0.05  # weights more uneven are less to be trusted than the sampler's walkers
 
 

@@ -15,6 +15,9 @@ from medsample._surrogate.local import bulk_depth
 _KOLMOGOROV = 1.4  # over √n, the usual largest distance between n draws and their marginals
 _RAKING_PASSES = 12  # the margins settle within a few
 _POINTS_PER_CELL = 4  # of a margin that is raked, on average over the parameters
+_CALIBRATION_DRAWS = 10_000  # give each margin to about 0.01
+_MIN_COUNT = 1e-3  # of draws nearest to a point, so that raking can still raise its weight
+_MAX_CELLS = 100  # in a margin; finer ones would match only the noise of those draws
 
 
 @dataclass(frozen=True)
@@ -69,7 +72,7 @@ def choose_draws(
             evaluated, values = np.vstack([evaluated, fresh.x]), np.r_[values, fresh.values]
             folded = np.vstack([folded, sample.z[fresh.rows]])
         high = values > values.max() - 2 * bulk_depth(space.dim)
-        draws = x[stratified(space.to_internal(x), weights, min(len(x), 10_000), rng)]
+        draws = x[stratified(space.to_internal(x), weights, min(len(x), _CALIBRATION_DRAWS), rng)]
         x, folded, values = evaluated[high], folded[high], values[high]
         weights, extra = _calibrate(space.to_internal(x), space.to_internal(draws))
     else:
@@ -89,13 +92,11 @@ def _calibrate(points: Array, draws: Array) -> tuple[Array, float]:
     """
     whiten, dim = Whitening.fit(draws, ridge=TINY_RIDGE), draws.shape[1]
     nearest = [part.argmin(axis=1) for _, part in Distances(whiten(points)).blocks(whiten(draws))]
-    weights: Array = np.bincount(np.concatenate(nearest), minlength=len(points)) + np.full(
-        len(points), 1e-3
-    )
-    levels = np.array([np.sort(draws[:, j]).searchsorted(points[:, j]) for j in range(dim)]) / len(
-        draws
-    )
-    n_cells = int(np.clip(len(points) // (_POINTS_PER_CELL * dim), 2, 100))
+    counts = np.bincount(np.concatenate(nearest), minlength=len(points))
+    weights = counts.astype(float) + _MIN_COUNT
+    ranks = np.array([np.sort(draws[:, j]).searchsorted(points[:, j]) for j in range(dim)])
+    levels = ranks / len(draws)
+    n_cells = int(np.clip(len(points) // (_POINTS_PER_CELL * dim), 2, _MAX_CELLS))
     for cells in np.tile(
         np.minimum(levels * n_cells, n_cells - 1).astype(int), (_RAKING_PASSES, 1)
     ):

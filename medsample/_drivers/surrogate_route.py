@@ -36,6 +36,7 @@ _NO_BOUND = (
     "So few evaluations give no bound on unseen modes: they tried swaps of the main mode, probes "
     "and a few further climbs."
 )
+_FIRST_CLIMB = 6  # evaluations a parameter: the initial design and a few steps
 
 
 @dataclass(frozen=True)
@@ -48,18 +49,18 @@ class Wanted:
     guide: Array | None  # draws of an earlier run, in the function's coordinates
 
 
-def least_evals(dim: int) -> int:
+def min_evals(dim: int) -> int:
     """The budget that finds the mode of a normal posterior, and just determines its shape."""
-    return n_quadratic_terms(dim) * 4 // 3 + 6 * dim + 6
+    return n_quadratic_terms(dim) * 4 // 3 + _FIRST_CLIMB * (dim + 1)
 
 
 def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     dim, rng = int(evaluator.parameters.free.sum()), np.random.default_rng(evaluator.seed)
     budget, doubts = evaluator.max_evals or _AMPLE_EVALS * dim, []
-    if budget < least_evals(dim):
+    if budget < min_evals(dim):
         doubts.append(
             f"max_evals={budget} is too few to learn a posterior of {dim} parameters. That takes "
-            f"at least {least_evals(dim)}, and usually about {USUAL_EVALS * dim}."
+            f"at least {min_evals(dim)}, and usually about {USUAL_EVALS * dim}."
         )
         warn(doubts[0])
     guide_sum = None if wanted.guide is None else float(wanted.guide.sum())

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtr
 
+from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array
 from medsample._evidence.diagnostics import MAX_PARETO_K, bulk_ess, mean_ess, pareto_k, r_hat
 from medsample._evidence.record import Evidence
@@ -199,7 +200,7 @@ def _misfit(
 
 def _ratio_features(bridge: Bridge) -> tuple[Array, Array]:
     """The log ratio, bounded at its own scale and at the scale where the terms saturate."""
-    low, middle, high = np.quantile(bridge.at_posterior, [0.16, 0.5, 0.84], method="nearest")
+    low, middle, high = np.quantile(bridge.at_posterior, ONE_SIGMA, method="nearest")
     scales = np.array([np.clip(high - low, 1e-3, 2.0), 4.0])
     return (
         np.tanh((bridge.at_posterior[..., None] - middle) / scales),

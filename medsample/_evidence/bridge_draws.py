@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array
 from medsample._target.parameters import Parameters
 from medsample._target.space import Space
@@ -25,7 +26,7 @@ def space_around(points: Array, parameters: Parameters) -> Space:
     on_edge = (centre == parameters.low) | (centre == parameters.high)
     centre = np.where(on_edge, points.mean(axis=0), centre)
     space = Space(parameters, centre.copy(), np.ones(len(parameters)))
-    low, middle, high = np.quantile(space.to_internal(points), [0.16, 0.5, 0.84], axis=0)
+    low, middle, high = np.quantile(space.to_internal(points), ONE_SIGMA, axis=0)
     for at in np.flatnonzero(parameters.periodic[space.free]):
         column = space.free[at]
         centre[column] = _opposite_widest_gap(

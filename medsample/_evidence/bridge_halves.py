@@ -9,6 +9,7 @@ from scipy.special import expit
 
 from medsample._core.checks import check_memory
 from medsample._core.errors import BudgetExhausted
+from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array, Indices
 from medsample._evidence.bridge import Bridge, find_doubts, make_evidence, solve_bridge
 from medsample._evidence.bridge_chains import correlation_time
@@ -96,7 +97,7 @@ class _Half:
         # Choosing between a point and its image by their densities undoes Warp-III's symmetry.
         pick = (proposed_values + rng.gumbel(size=proposed_values.shape)).argmax(axis=1)
         rows = np.arange(len(pick))
-        low, middle, high = np.quantile(values[..., 0], [0.16, 0.5, 0.84], method="nearest")
+        low, middle, high = np.quantile(values[..., 0], ONE_SIGMA, method="nearest")
 
         def measure(points: Array, heights: Array) -> Array:
             with np.errstate(all="ignore"):

@@ -10,6 +10,9 @@ from medsample._evidence.record import Evidence
 from medsample._execution.evaluator import Evaluator
 from medsample._target.space import Space, default_space
 
+_MAX_PLACEHOLDERS = 100  # in each chain; they are no draws, so more would only mislead
+MIN_LISTED_MODE = 1e-3  # of the mass: ten of a default run's draws
+
 
 @dataclass(frozen=True)
 class Weighted:
@@ -46,9 +49,18 @@ class Run:
     diverging: Mask | None = None  # (chain, draw), for Hamiltonian moves
 
 
+def listed_modes(weights: Array) -> Indices:
+    """The modes that a result lists, heaviest first."""
+    return np.argsort(-weights)[: np.count_nonzero(weights >= MIN_LISTED_MODE)]
+
+
+def short_chains_doubt(reached: int, draws: int, cause: object) -> str:
+    return f"The chains have {reached} of {draws} draws, as {cause}. Raise that limit."
+
+
 def placeholder_draws(points: Array, values: Array, chains: int) -> tuple[Array, Array, Array]:
     """Points dealt out as chains, with their values and no acceptance, for a run cut short."""
-    draws = max(1, min(len(points) // chains, 100))
+    draws = max(1, min(len(points) // chains, _MAX_PLACEHOLDERS))
     rows = np.linspace(0, len(points) - 1, chains * draws).astype(int).reshape(draws, chains).T
     return points[rows], values[rows], np.full(rows.shape, np.nan)
 

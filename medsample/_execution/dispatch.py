@@ -30,7 +30,7 @@ _POLL_SECONDS = 0.1  # between looks at the clock and at the workers' health
 _GUESSED_WORKERS = 16  # of a pool that does not say; too many costs only smaller chunks
 _CHUNKS_A_WAVE = 8  # for each worker, which keeps the wait for a wave's last chunk near a tenth
 _LATEST_COST_WEIGHT = 0.25  # follows a change of cost in a few chunks, but not one outlier
-_LEAST_COST_SECONDS = 1e-9  # as a coarse clock can read zero
+_MIN_COST_SECONDS = 1e-9  # as a coarse clock can read zero
 _OVERRUN = 1.5  # of `CHUNK_SECONDS`, so that a chunk sized for that is seldom cut short
 
 
@@ -173,7 +173,7 @@ class PoolRunner(Runner):
             self._warn_of_unused(reply.unused)
             self._failures.raise_any(outcome)
             self._shape_proven = True
-            cost = max(outcome.seconds / len(outcome.done), _LEAST_COST_SECONDS)
+            cost = max(outcome.seconds / len(outcome.done), _MIN_COST_SECONDS)
             before = self._cost or cost
             self._cost = before + _LATEST_COST_WEIGHT * (cost - before)
             start += len(outcome.done)

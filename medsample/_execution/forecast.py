@@ -11,7 +11,7 @@ _LONGEST_WARM_UP_SECONDS = 60  # a first call may load or compile; a longer one 
 _UNITS = (("days", 86400), ("hours", 3600), ("minutes", 60))
 
 
-class Forecast:
+class TimeForecast:
     """Gives its advice at most once."""
 
     def __init__(self, execution: Execution) -> None:

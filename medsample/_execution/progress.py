@@ -4,7 +4,7 @@ import sys
 import time
 
 from medsample._execution.displays import Log, Status, Terminal, clock_time, open_display
-from medsample._execution.forecast import Forecast
+from medsample._execution.forecast import TimeForecast
 from medsample._execution.settings import Execution
 
 
@@ -13,7 +13,7 @@ class Progress:
 
     def __init__(self, execution: Execution) -> None:
         self._enabled = execution.progressbar
-        self._forecast = Forecast(execution)
+        self._forecast = TimeForecast(execution)
         self._started = self._stage_started = time.monotonic()
         self._display: Log | Terminal | None = None
         self._name = "Starting"

@@ -6,7 +6,13 @@ import numpy as np
 
 from medsample._core.errors import BudgetExhausted
 from medsample._core.types import Array, Indices, Mask
-from medsample._hamiltonian.moves import Kernel, Walkers, glide, jump, propose_jump
+from medsample._hamiltonian.moves import (
+    GradientWalkers,
+    HamiltonianKernel,
+    hamiltonian_move,
+    jump,
+    propose_jump,
+)
 from medsample._isep.verdict import mixing_doubts
 from medsample._target.gradient import GradientDensity
 
@@ -14,6 +20,7 @@ MIN_EXCHANGE = 0.3  # with less, 10,000 draws would leave a mode's weight off by
 _TRIED_JUMPS = 64  # from each mode to each other one
 _SUSPECTS = 6  # parameters that get ArviZ's diagnostics, which are too slow for a thousand
 _TOLERATED_DIVERGENCES = 0.001  # of the moves: what they miss is below the Monte Carlo error
+_STRETCHES = 64  # two for each walker, so that a drift within one shows too
 
 
 @dataclass(frozen=True)
@@ -35,8 +42,8 @@ class Draws:
 
 def run_walkers(
     density: GradientDensity,
-    kernel: Kernel,
-    walkers: Walkers,
+    kernel: HamiltonianKernel,
+    walkers: GradientWalkers,
     n: int,
     rng: np.random.Generator,
     *,
@@ -52,7 +59,7 @@ def run_walkers(
         for done in range(-discard, length * thin):
             for _ in range(kernel.jumps if jumps else 0):
                 walkers = jump(density, kernel, walkers, rng)
-            move = glide(density, kernel, walkers, rng)
+            move = hamiltonian_move(density, kernel, walkers, rng)
             walkers = move.walkers
             if done >= 0:
                 at, reached = done // thin, (done + 1) // thin
@@ -65,7 +72,9 @@ def run_walkers(
     return Draws(rows, values, labels.astype(np.intp), acceptance, diverged > 0)[:n]
 
 
-def exchange_rate(density: GradientDensity, kernel: Kernel, recent: Walkers) -> float:
+def exchange_rate(
+    density: GradientDensity, kernel: HamiltonianKernel, recent: GradientWalkers
+) -> float:
     """The share of its memory of the modes that a walker loses at each draw."""
     count = len(kernel.components)
     if count == 1:
@@ -97,7 +106,7 @@ def draw_doubts(draws: Draws, chains: int) -> list[str]:
 
 def _stickiness(points: Array) -> Array:
     """For each column, the share of its variance that remains in the means of long stretches."""
-    parts = np.array_split(points, min(len(points), 64))
+    parts = np.array_split(points, min(len(points), _STRETCHES))
     return np.nan_to_num(
         np.var([p.mean(axis=0) for p in parts], axis=0) / points.var(axis=0), nan=1
     )

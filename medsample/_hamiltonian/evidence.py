@@ -8,14 +8,14 @@ from medsample._core.errors import BudgetExhausted
 from medsample._core.types import Array, Indices
 from medsample._evidence.bridge import MAX_ITERATIONS, solve_bridge
 from medsample._hamiltonian.chains import Draws
-from medsample._hamiltonian.moves import Kernel, Walkers, glide
+from medsample._hamiltonian.moves import GradientWalkers, HamiltonianKernel, hamiltonian_move
 from medsample._target.gradient import GradientDensity
 
-_PROPOSALS = 4000
+_PROPOSALS = 4000  # about the effective size of the draws on the bridge's other side
 _BATCH = 500  # rows at once, which bounds the memory
 _MIN_SHARED = 25  # effective draws in the overlap, below which the error itself is unsure
 _PATHS = 96  # each way, in one round
-_MIN_RUNGS = 8
+_MIN_RUNGS = 8  # a shorter path would gain little on the direct bridge
 _LENGTH = 1.5  # of a move on a path, where many short ones do better than a few long ones
 
 
@@ -42,7 +42,7 @@ UNKNOWN = Mass(np.nan, np.inf, False)
 
 def estimate_mass(
     density: GradientDensity,
-    kernel: Kernel,
+    kernel: HamiltonianKernel,
     draws: Draws,
     goal: Goal,
     rng: np.random.Generator,
@@ -57,12 +57,12 @@ def estimate_mass(
     weights = np.exp(kernel.log_weights)
     offset = 0.0 if mode is None else float(kernel.log_weights[mode])
 
-    def propose(n: int) -> Walkers:
+    def propose(n: int) -> GradientWalkers:
         labels: Indices = (
             rng.choice(len(weights), n, p=weights) if mode is None else np.full(n, mode)
         )
         white = rng.standard_normal((n, density.space.dim))
-        return Walkers.at(density, kernel.place(labels, white), labels)
+        return GradientWalkers.at(density, kernel.place(labels, white), labels)
 
     best = UNKNOWN
     try:
@@ -76,7 +76,7 @@ def estimate_mass(
         # The gap is the sum of the two divergences, and a path's variance is about that a rung.
         gap = np.median(at_draws) - np.median(at_proposals[at_proposals > -np.inf])
         kernel = replace(kernel, lengths=np.minimum(kernel.lengths, _LENGTH))
-        affordable = goal.evals / (2 * _PATHS * kernel.leaps)
+        affordable = goal.evals / (2 * _PATHS * kernel.n_leapfrogs)
         rungs = int(max(min(3 * gap, affordable), _MIN_RUNGS))
         powers = (1 - np.cos(np.linspace(0, np.pi, rungs + 1))) / 2
         density.evaluator.progress.stage("Tempering for the evidence")
@@ -84,7 +84,7 @@ def estimate_mass(
         down, up = np.empty(0), np.empty(0)
         for done in range(max(min(int(affordable / rungs), len(draws) // _PATHS), 1)):
             chosen = draws[rows[done * _PATHS :][:_PATHS]]
-            starts = Walkers.at(density, chosen.points, chosen.labels)
+            starts = GradientWalkers.at(density, chosen.points, chosen.labels)
             down = np.append(down, -_work(density, kernel, starts, powers[::-1], rng))
             up = np.append(up, _work(density, kernel, propose(_PATHS), powers, rng))
             # In the order of the draws, so that the error allows for their correlation.
@@ -99,8 +99,8 @@ def estimate_mass(
 
 def _work(
     density: GradientDensity,
-    kernel: Kernel,
-    walkers: Walkers,
+    kernel: HamiltonianKernel,
+    walkers: GradientWalkers,
     powers: Array,
     rng: np.random.Generator,
 ) -> Array:
@@ -114,7 +114,7 @@ def _work(
             walkers.points, walkers.values
         )
         if rung < len(powers) - 1:
-            walkers = glide(density, kernel, walkers, rng, powers[rung]).walkers
+            walkers = hamiltonian_move(density, kernel, walkers, rng, powers[rung]).walkers
     return work
 
 

@@ -17,7 +17,7 @@ from medsample._hamiltonian.component import Component
 _DIVERGENT = 1000.0  # an error in the energy, as in Stan and PyMC
 _ABYSS = 1e4  # a fall in the log-density, for each parameter, from which no path returns
 _MAX_JUMPS = 4  # a jump costs one evaluation, and a Hamiltonian move several
-_MAX_LEAPS = 64  # in one move, which bounds the cost of a target that cannot be whitened
+_MAX_LEAPFROGS = 64  # in one move, which bounds the cost of a target that cannot be whitened
 # Varied steps reach into necks, and varied lengths keep any direction from resonating.
 _STEP_RANGE, _LENGTH_RANGE = (0.6, 1.2), (0.6, 1.4)
 
@@ -29,7 +29,7 @@ class Target(Protocol):
 
 
 @dataclass(frozen=True)
-class Walkers:
+class GradientWalkers:
     """Points on the internal space. A history has an axis for time before that for walkers."""
 
     points: Array  # (..., dim)
@@ -40,27 +40,29 @@ class Walkers:
     def __len__(self) -> int:
         return len(self.values)
 
-    def __getitem__(self, rows: object) -> "Walkers":
-        return Walkers(*(column[rows] for column in vars(self).values()))
+    def __getitem__(self, rows: object) -> "GradientWalkers":
+        return GradientWalkers(*(column[rows] for column in vars(self).values()))
 
     @classmethod
-    def at(cls, density: Target, points: Array, labels: Indices) -> "Walkers":
+    def at(cls, density: Target, points: Array, labels: Indices) -> "GradientWalkers":
         return cls(points, *density(points), labels)
 
     @classmethod
-    def join(cls, parts: list["Walkers"], how: Callable[..., Any] = np.stack) -> "Walkers":
+    def join(
+        cls, parts: list["GradientWalkers"], how: Callable[..., Any] = np.stack
+    ) -> "GradientWalkers":
         return cls(*map(how, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def labelled(self, labels: Indices) -> "Walkers":
-        return Walkers(self.points, self.values, self.gradients, labels)
+    def labelled(self, labels: Indices) -> "GradientWalkers":
+        return GradientWalkers(self.points, self.values, self.gradients, labels)
 
-    def moved(self, accepted: Mask, new: "Walkers") -> "Walkers":
+    def moved(self, accepted: Mask, new: "GradientWalkers") -> "GradientWalkers":
         pairs = zip(vars(new).values(), vars(self).values(), strict=True)
-        return Walkers(*(np.where(accepted, a.T, b.T).T for a, b in pairs))
+        return GradientWalkers(*(np.where(accepted, a.T, b.T).T for a, b in pairs))
 
 
 @dataclass(frozen=True)
-class Kernel:
+class HamiltonianKernel:
     """The modes' components, and how to move in each."""
 
     components: tuple[Component, ...]
@@ -69,16 +71,16 @@ class Kernel:
     log_weights: Array | None = None  # None while adapting: labels then only choose the whitening
 
     @property
-    def leaps(self) -> float:
+    def n_leapfrogs(self) -> float:
         """The mean number in a move. It must not depend on the labels, which are state."""
-        return min(float(np.max(self.lengths / self.steps) / np.mean(_STEP_RANGE)), _MAX_LEAPS)
+        return min(float(np.max(self.lengths / self.steps) / np.mean(_STEP_RANGE)), _MAX_LEAPFROGS)
 
     @property
     def jumps(self) -> int:
         """How many to try for each draw."""
         return min(len(self.components) - 1, _MAX_JUMPS)
 
-    def paced_for(self, mode: int) -> "Kernel":
+    def paced_for(self, mode: int) -> "HamiltonianKernel":
         """For walkers that stay in one mode, and so need not wait for a slower one."""
         rows = np.full(len(self.steps), mode)
         return replace(self, steps=self.steps[rows], lengths=self.lengths[rows])
@@ -105,7 +107,7 @@ class Kernel:
         """log(target / mixture)."""
         return values - np.logaddexp.reduce(self.log_terms(points), axis=1)
 
-    def log_joint(self, walkers: Walkers, power: float = 1.0) -> Array:
+    def log_joint(self, walkers: GradientWalkers, power: float = 1.0) -> Array:
         if self.log_weights is None or (power == 1 and len(self.components) == 1):
             return walkers.values
         terms = self.log_terms(walkers.points)
@@ -117,22 +119,27 @@ class Kernel:
 class Move:
     """Where the walkers are now, and how each fared."""
 
-    walkers: Walkers
+    walkers: GradientWalkers
     acceptance: Array
     diverged: Mask
     walled: Mask  # the path left the support
 
 
-def glide(
+def first_step(dim: int) -> float:
+    """Half the leapfrog step that suits a unit normal, which falls as the fourth root of `dim`."""
+    return float(dim**-0.25 / 2)
+
+
+def hamiltonian_move(
     density: Target,
-    kernel: Kernel,
-    walkers: Walkers,
+    kernel: HamiltonianKernel,
+    walkers: GradientWalkers,
     rng: np.random.Generator,
     power: float = 1.0,
 ) -> Move:
-    """One Hamiltonian move of each walker. All take as many leaps, so that batches stay full."""
+    """One Hamiltonian move of each walker. All take as many steps, so that batches stay full."""
     labels, n = walkers.labels, len(walkers)
-    leaps = int(max(kernel.leaps * rng.uniform(*_LENGTH_RANGE) + rng.random(), 1))
+    n_leapfrogs = int(max(kernel.n_leapfrogs * rng.uniform(*_LENGTH_RANGE) + rng.random(), 1))
     step = (kernel.steps[labels] * rng.uniform(*_STEP_RANGE, n))[:, None]
 
     def force(points: Array, gradients: Array) -> Array:
@@ -148,11 +155,11 @@ def glide(
     # No sound path has this much kinetic energy. It stops a path and its reverse alike.
     limit = 2 * (_DIVERGENT + 2 * points.shape[1]) if kernel.log_weights is not None else np.inf
     lost = diverged
-    for leap in range(leaps):
+    for leapfrog in range(n_leapfrogs):
         momentum += step / 2 * pull
         points = points + kernel.each(Component.colour, labels, step * momentum)
         points[lost] = np.nan  # which costs no evaluation
-        values, gradients = density(points, may_be_drawn=leap == leaps - 1)
+        values, gradients = density(points, may_be_drawn=leapfrog == n_leapfrogs - 1)
         pull = force(points, gradients)
         momentum += step / 2 * pull
         # Leaving the support is a plain refusal, but an overflow comes after a blow-up.
@@ -161,14 +168,16 @@ def glide(
         lost = diverged | (values == -np.inf)
         if lost.all():
             break
-    new = Walkers(points, values, gradients, labels)
+    new = GradientWalkers(points, values, gradients, labels)
     gain = energy - np.square(momentum).sum(axis=1) / 2 + kernel.log_joint(new, power)
     chance = np.where(lost, 0.0, _chance(gain))
     diverged = diverged | (~lost & (gain < -_DIVERGENT))
     return Move(walkers.moved(rng.random(n) < chance, new), chance, diverged, lost & ~diverged)
 
 
-def jump(density: Target, kernel: Kernel, walkers: Walkers, rng: np.random.Generator) -> Walkers:
+def jump(
+    density: Target, kernel: HamiltonianKernel, walkers: GradientWalkers, rng: np.random.Generator
+) -> GradientWalkers:
     """Offer each walker the point of another mode that has its own whitened coordinates."""
     count = len(kernel.components)
     labels = (walkers.labels + rng.integers(1, count, len(walkers))) % count
@@ -177,11 +186,11 @@ def jump(density: Target, kernel: Kernel, walkers: Walkers, rng: np.random.Gener
 
 
 def propose_jump(
-    density: Target, kernel: Kernel, walkers: Walkers, labels: Indices
-) -> tuple[Walkers, Array]:
+    density: Target, kernel: HamiltonianKernel, walkers: GradientWalkers, labels: Indices
+) -> tuple[GradientWalkers, Array]:
     """The walkers' images in the modes `labels`, and the chance of accepting each."""
     white = kernel.each(Component.whiten, walkers.labels, walkers.points)
-    new = Walkers.at(density, kernel.place(labels, white), labels)
+    new = GradientWalkers.at(density, kernel.place(labels, white), labels)
     volumes = np.array([component.log_volume for component in kernel.components])
     gain = kernel.log_joint(new) - kernel.log_joint(walkers)
     return new, _chance(gain + volumes[labels] - volumes[walkers.labels])

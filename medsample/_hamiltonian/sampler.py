@@ -9,7 +9,14 @@ from scipy.special import logsumexp, softmax
 from medsample._core.clock import use_clock
 from medsample._core.types import Array
 from medsample._evidence.bridge import make_evidence
-from medsample._evidence.run import History, Run, Weighted
+from medsample._evidence.run import (
+    MIN_LISTED_MODE,
+    History,
+    Run,
+    Weighted,
+    listed_modes,
+    short_chains_doubt,
+)
 from medsample._execution.evaluator import Evaluator
 from medsample._hamiltonian.adapt import Adapted, adapt
 from medsample._hamiltonian.chains import (
@@ -22,18 +29,19 @@ from medsample._hamiltonian.chains import (
 from medsample._hamiltonian.evidence import Goal, Mass, estimate_mass
 from medsample._hamiltonian.search import N_WALKERS, Starts, choose_starts
 from medsample._isep.options import MORE_EFFORT, SampleOptions
+from medsample._modes.bound import state_bound
 from medsample._target.gradient import GradientDensity
 
 MAX_PARAMETERS = 2000  # the default draws then take about 2 GB
-USUAL_EVALS = 100_000
+USUAL_EVALS = 100_000  # of a default run on a well-behaved model
+_SPENT = 1000  # with fewer evaluations left, the limit is what stopped the tempering
 _MIXING_MOVES = 15  # at `MIN_EXCHANGE`, they erase the walkers' even start among the modes
 _AIM, _WEIGHING_AIM = 0.07, 0.04  # standard errors: of log Z, and of each mode's log mass
 _TEMPERING = 100_000  # evaluations at most for the evidence alone: about what the draws cost
 _MAX_SE = 0.3  # of log Z: more would blur a Bayes factor of 2
 _MAX_WEIGHT_SE = 0.025  # of a mode's weight: twice this makes a result wrong
-_WEIGHING_DRAWS = 2000  # in each mode
-_MIN_LISTED_MODE = 1e-3  # of the mass
-_PLOTTED_PROPOSALS = 200
+_WEIGHING_DRAWS = 2000  # in each mode: its side of the bridge then errs less than the aim
+_PLOTTED_PROPOSALS = 200  # few, as each may have a thousand coordinates
 
 
 @dataclass(frozen=True)
@@ -68,7 +76,7 @@ def _draw_together(
     """Walkers that jump between the modes, and so weigh them by themselves."""
     kernel, jumps = adapted.kernel, len(adapted.kernel.components) > 1
     thin = options.steps_per_draw or 1
-    density.evaluator.progress.stage("Sampling", int(n * thin * kernel.leaps))
+    density.evaluator.progress.stage("Sampling", int(n * thin * kernel.n_leapfrogs))
     walkers, discard = adapted.recent[-1], _MIXING_MOVES * jumps
     draws = run_walkers(density, kernel, walkers, n, rng, jumps=jumps, thin=thin, discard=discard)
     if len(draws) < chains:
@@ -110,14 +118,14 @@ def _draw_apart(
     masses = [Mass(bound, 0.0, True) for bound in bounds]
     heaviest, goal = -np.inf, Goal(_WEIGHING_AIM, 3 * _TEMPERING * options.effort)
     for mode in np.argsort(-bounds):
-        if bounds[mode] > heaviest + np.log(_MIN_LISTED_MODE):
+        if bounds[mode] > heaviest + np.log(MIN_LISTED_MODE):
             masses[mode] = estimate_mass(
                 density, kernel.paced_for(mode), pilots[mode], goal, rng, mode
             )
             heaviest = np.fmax(heaviest, masses[mode].log_z)
     log_z, errors = np.array([(mass.log_z, mass.se) for mass in masses]).T
     weights = softmax(np.where(np.isnan(log_z), bounds, log_z))
-    matters = weights >= _MIN_LISTED_MODE
+    matters = weights >= MIN_LISTED_MODE
     shares = np.where(matters, weights * errors, 0.0)
     is_sound = all(masses[mode].is_sound for mode in np.flatnonzero(matters))
     total = float(logsumexp([mass.log_z for mass in masses]))
@@ -161,24 +169,21 @@ def _conclude(
     chains, reached = shape[0], len(sampled.draws) // shape[0]
     draws = sampled.draws[: chains * reached]
     weights = np.bincount(draws.labels, minlength=len(kernel.components)) / len(draws)
-    listed = np.argsort(-weights)[: np.count_nonzero(weights >= _MIN_LISTED_MODE)]
+    listed = listed_modes(weights)
     doubts = list(sampled.doubts)
     if reached < shape[1]:
-        cause = str(evaluator.exhausted())
-        doubts.append(
-            f"The chains have {reached} of {shape[1]} draws, as {cause}. Raise that limit."
-        )
+        doubts.append(short_chains_doubt(reached, shape[1], evaluator.exhausted()))
     doubts += adapted.doubts(listed, evaluator.parameters.wording)
     if not doubts and not (mass.is_sound and mass.se <= _MAX_SE):
         cause = f"the posterior is too far from normal. Pass {MORE_EFFORT}, or reparameterise it"
-        if evaluator.remaining < USUAL_EVALS / 100:
+        if evaluator.remaining < _SPENT:
             cause = f"{evaluator.exhausted()}. Raise that limit"
         doubts.append(f"Only the evidence is in doubt, and not the draws: {cause}.")
     attrs: dict[str, Any] = {
         "route": "hamiltonian",
         "mode_weights": weights[listed],
         "mode_points": np.array([kernel.components[mode].mean for mode in listed]),
-        **_search_bound(starts.n_independent),
+        **state_bound(evaluator.parameters, starts.n_independent, MORE_EFFORT),
     }
     return Run(
         evaluator,
@@ -192,19 +197,6 @@ def _conclude(
         attrs,
         diverging=draws.diverged.reshape(chains, reached),
     )
-
-
-def _search_bound(n_independent: int) -> dict[str, Any]:
-    if n_independent < 8:  # the bound would be over a third
-        words = "The search ruled out no other mode, as too few walkers began at random points."
-        return {"basin_bound": 1.0, "search_bound": words}
-    bound = 1 - 0.05 ** (1 / n_independent)
-    words = (
-        f"A mode that attracts walkers from {bound:.0%} or more of the prior would have been "
-        "found, with 95% confidence. A mode with a smaller basin can be missed, however much mass "
-        f"it holds. {MORE_EFFORT} starts four times as many walkers."
-    )
-    return {"basin_bound": bound, "search_bound": words}
 
 
 def _history(adapted: Adapted, weights: Array, rng: np.random.Generator) -> History:

@@ -11,27 +11,37 @@ from scipy.special import exprel
 
 from medsample._core.types import Array, Indices, Mask
 from medsample._hamiltonian.component import Component, fit_scale
-from medsample._hamiltonian.moves import Kernel, Walkers, glide
+from medsample._hamiltonian.moves import (
+    GradientWalkers,
+    HamiltonianKernel,
+    first_step,
+    hamiltonian_move,
+)
 from medsample._modes.support import find_support, no_support_error
 from medsample._target.gradient import GradientDensity, check_gradient
 from medsample._target.reference import GivenReference, PriorReference
 from medsample._target.space import Space
 
 N_WALKERS = 32  # enough to spread the cost of a vectorised call, and few enough to warm up
-_MIN_STARTS = 8
+_MIN_STARTS = 8  # however low the effort: as many as one mode's fit needs
 _JITTER = 2.0  # of a start in each internal coordinate, as in Stan
 _SHRINKS = 12  # each brings an impossible start three times nearer to a possible one
-_MOVES, _LEAPS = 6, 5  # between two fits of a walker's scales, and in each move
+_MOVES, _LEAPFROGS = 6, 5  # between two fits of a walker's scales, and in each move
 _ROUNDS = (6, 40)  # of such moves: at least, and at most
-_ON_SEGMENT = np.linspace(0, 1, 9)[:, None]
+_ON_SEGMENT = np.linspace(0, 1, 9)[:, None]  # close enough to fall in any deep valley
 _VALLEY = 3.0  # a dip in the log-density that walkers cross too seldom
+_NEAR = 0.01  # of the usual offset: off a summit, yet in its basin
+_SETTLING_AIM = 0.65  # the acceptance at which Hamiltonian moves go furthest for their cost
+_SETTLING_GAIN = 1.2  # on the error in that: a refusal about halves the step
+_MAX_STEP = 1.5  # the leapfrog is unstable on a unit normal from 2
+_STILL_RISING = 0.25  # the share of the walkers that is not waited for
 
 
 @dataclass(frozen=True)
 class Starts:
     """Where the walkers begin."""
 
-    walkers: Walkers
+    walkers: GradientWalkers
     n_independent: int  # of them, drawn from the prior
 
 
@@ -47,7 +57,7 @@ def check_at_start(density: GradientDensity) -> None:
             points[values.argmax()],
             points[-1 if values.argmax() < len(points) - 1 else 0],
         )
-        check_gradient(evaluator, space, best + 0.01 * (other - best))
+        check_gradient(evaluator, space, best + _NEAR * (other - best))
 
 
 def choose_starts(density: GradientDensity, effort: float, rng: np.random.Generator) -> Starts:
@@ -65,7 +75,7 @@ def choose_starts(density: GradientDensity, effort: float, rng: np.random.Genera
         points[0] = space.to_internal(x[:1])[0]
     anchor = points[possible.argmax()]
     for _ in range(_SHRINKS):
-        walkers = Walkers.at(density, points, np.arange(n))
+        walkers = GradientWalkers.at(density, points, np.arange(n))
         if (possible := walkers.values > -np.inf).all():
             break
         points = np.where(possible[:, None], points, anchor + (points - anchor) / 3)
@@ -90,38 +100,39 @@ def _scatter(space: Space, n: int, rng: np.random.Generator) -> tuple[Array, sli
         drawn = rng.standard_normal((n // 2 if space.is_interval.all() else 0, space.dim))
     around = np.resize(anchors, (n - len(given) - len(drawn), space.dim))
     # Some stay near, so that each of the user's points has several walkers in its basin.
-    reach = _JITTER * np.where(np.arange(len(around)) < 2 * len(given), 0.01, 1.0)[:, None]
+    reach = _JITTER * np.where(np.arange(len(around)) < 2 * len(given), _NEAR, 1.0)[:, None]
     around = around + reach * rng.uniform(-1, 1, around.shape)
     return np.vstack([given, drawn, around]), slice(len(given), len(given) + len(drawn))
 
 
 def settle(
-    density: GradientDensity, walkers: Walkers, rng: np.random.Generator
-) -> tuple[Walkers, Array]:
+    density: GradientDensity, walkers: GradientWalkers, rng: np.random.Generator
+) -> tuple[GradientWalkers, Array]:
     """Move each walker by its own scales until most stop rising: their last moves, and scales."""
     n, dim = walkers.points.shape
     scales = 1 / np.sqrt(np.maximum(np.abs(walkers.gradients), 1.0))
-    steps, history = np.full(n, dim**-0.25 / 2), [walkers]
+    steps, history = np.full(n, first_step(dim)), [walkers]
     for done in range(1, _ROUNDS[1] + 1):
         kernel = _OwnScales((), steps, steps, scales=scales)
         for _ in range(_MOVES):
-            kernel = replace(kernel, steps=steps, lengths=_LEAPS * steps)
-            move = glide(density, kernel, history[-1], rng)
+            kernel = replace(kernel, steps=steps, lengths=_LEAPFROGS * steps)
+            move = hamiltonian_move(density, kernel, history[-1], rng)
             history.append(move.walkers)
             shrink = np.where(move.diverged, 0.5, 1.0)
-            steps = np.minimum(steps * shrink * np.exp(1.2 * (move.acceptance - 0.65)), 1.5)
+            change = np.exp(_SETTLING_GAIN * (move.acceptance - _SETTLING_AIM))
+            steps = np.minimum(steps * shrink * change, _MAX_STEP)
         history = history[-3 * _MOVES :]
-        recent = Walkers.join(history[-(_MOVES + 1 if done < _ROUNDS[0] else 2 * _MOVES) :])
+        recent = GradientWalkers.join(history[-(_MOVES + 1 if done < _ROUNDS[0] else 2 * _MOVES) :])
         scales = fit_scale(recent.points, recent.gradients, scales)
         # At rest, the log-density wanders by the root of half the dimension.
         rising = history[-1].values - history[0].values > 3 * np.sqrt(dim) + 3
-        if done >= _ROUNDS[0] and rising.mean() <= 0.25:
+        if done >= _ROUNDS[0] and rising.mean() <= _STILL_RISING:
             break
     return recent, scales
 
 
 @dataclass(frozen=True, kw_only=True)
-class _OwnScales(Kernel):
+class _OwnScales(HamiltonianKernel):
     """A diagonal component for each walker, applied to all in one step."""
 
     scales: Array

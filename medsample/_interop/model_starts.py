@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array
 
 TRIALS = 256  # draws that show whether a variable can be drawn, and how widely
@@ -18,7 +19,7 @@ def central_spread(rows: Array) -> Array:
     rows = rows[np.isfinite(rows).all(axis=1)]
     if not len(rows):
         return np.zeros(rows.shape[1])
-    low, high = np.quantile(rows, [0.16, 0.84], axis=0)
+    low, _, high = np.quantile(rows, ONE_SIGMA, axis=0)
     return high - low
 
 

@@ -1,6 +1,6 @@
 """The grades of a proposal, by the acceptance rate that an independence chain would have.
 
-That is the Metropolis rule's rate, a. The chain takes about 1 / a proposals for each effective draw.
+Where the Metropolis rule accepts the share a, an effective draw takes about 1 / a proposals.
 """
 
 LOWEST = 1e-3  # lower rates count as this, which keeps the costs that they imply finite

@@ -15,7 +15,12 @@ from medsample._isep.kernel import Kernel, choose_kernel
 from medsample._isep.options import SampleOptions
 from medsample._isep.refine import Fit, Stop, refine
 from medsample._isep.rounds import Round
-from medsample._isep.seeding import after_tempering, laplace_proposal, rough_proposal, start_pool
+from medsample._isep.seeding import (
+    after_tempering,
+    laplace_proposal,
+    rough_proposal,
+    starting_draws,
+)
 from medsample._isep.temper import Stage, Tempered, temper
 from medsample._isep.thesis import thesis_proposal
 from medsample._isep.walkers import Walkers
@@ -36,6 +41,8 @@ _WORTH_A_ROUND, _SMALL_ROUND = 0.005, 1000  # a smaller share goes into the prop
 _MAX_UNTRIED = 0.1  # of the proposal, which is all that a useless guess can then cost
 _UNTRIED_FAVOUR = 10  # an untried normal fits roughly, so it needs several times its share of draws
 _N_PARTICLES = 1000  # to start chains from, and for other libraries' random walks to be shaped by
+_MIN_INITIAL_DRAWS = 32  # however low the effort: some for climbs, and some for MED starts
+_N_BEST = 16  # points that stand in for the particles of a run that was cut short
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,9 @@ def build_proposal(
     budget, effort = Budget.of(density, _EXPLORATION_SHARE), options.effort
     if (spare := density.evaluator.remaining - reserve) >= _MIN_EXPLORATION:
         budget = budget.share(at_most=spare)
-    sample = draw_initial_sample(budget, max(32, round(effort * _INITIAL_DRAWS)), rng)
+    sample = draw_initial_sample(
+        budget, max(_MIN_INITIAL_DRAWS, round(effort * _INITIAL_DRAWS)), rng
+    )
     budget = replace(budget, stand_in=sample.stand_in)
     if options.recipe == "thesis":
         return _as_printed(budget, sample, options, rng)
@@ -84,7 +93,7 @@ def build_proposal(
     if search.is_conclusive and not options.temperatures:
         fit = _fit(budget, laplace_proposal(search.modes), search, None, effort, rng)
     if _needs_tempering(fit, sample):
-        tempered = temper(budget, start_pool(budget, sample, search, effort, rng), options, rng)
+        tempered = temper(budget, starting_draws(budget, sample, search, effort, rng), options, rng)
         if tempered.walkers is not None:
             start = after_tempering(tempered, search.modes)
             fit = _fit(budget, start, search, tempered.walkers, effort, rng)
@@ -194,7 +203,7 @@ def _frozen(
 def _best_points(sample: InitialSample, search: ModeSearch) -> Walkers:
     points = np.vstack([search.modes.peaks.points, sample.hints, sample.points])
     values = np.r_[search.modes.peaks.values, sample.hint_values, sample.values]
-    highest = np.argsort(-values, kind="stable")[:16]
+    highest = np.argsort(-values, kind="stable")[:_N_BEST]
     return Walkers(points, values, np.ones(len(values))).take(highest)
 
 

@@ -1,4 +1,4 @@
-"""What the exploration can promise of the modes, and its reasons to doubt itself."""
+"""The exploration's reasons to doubt that it found all the mass."""
 
 from medsample._isep.options import MORE_EFFORT
 from medsample._isep.seeding import tempered_shortfall
@@ -10,7 +10,6 @@ from medsample._target.parameters import Parameters
 
 _LOST = 5.0  # a summit this far above the tempered fit, in the log-density, had no walkers
 _MATTERS = 0.05  # the share of the mass whose loss makes a result wrong
-_WEAKEST_BOUND = 0.5  # a bound on basins larger than this says nothing
 
 
 def search_doubts(
@@ -42,25 +41,6 @@ def search_doubts(
             f"Pass {MORE_EFFORT}, {limit}, or {start} near each mode."
         )
     return tuple(doubts)
-
-
-def state_bound(parameters: Parameters, search: ModeSearch | None) -> str:
-    """What the search ruled out, in words for the result."""
-    if search is None or search.basin_bound > _WEAKEST_BOUND:
-        return (
-            "The search ruled out no other mode, as it made too few climbs from independent starts."
-        )
-    region = "the region searched around `x0`"
-    if parameters.prior is not None or parameters.reference is not None:
-        region = "the prior"
-    elif (parameters.high - parameters.low < float("inf")).all():
-        region = "the volume within `bounds`"
-    return (
-        f"A mode whose basin of attraction covers {search.basin_bound:.2%} or more of {region} "
-        "would have been found, with 95% confidence. A mode with a smaller basin can be missed, "
-        f"however much mass it holds. Given the evaluations, {MORE_EFFORT} rules out basins a "
-        "quarter the size."
-    )
 
 
 def _both_lose_modes(search: ModeSearch, tempered: Tempered) -> bool:

@@ -19,6 +19,7 @@ _SPARE_POINTS = 300  # beyond two for each parameter of a normal, for the map's 
 _MIN_SUPPORT = 0.9  # of the draws; the values say nothing of where the support ends
 _MIN_GAIN = 0.1  # in log efficiency, as it is judged on the points that were fitted
 _LOST = 0.05  # an efficiency so low that even a rough fit is a gain
+_LIGHT = 0.25  # of an even share of the weight; lighter points are thinned, to save time
 
 
 def fit_map_to_log_density(
@@ -33,7 +34,7 @@ def fit_map_to_log_density(
         return None
     # The values need no importance weights, only points that are near the mass and many enough.
     power = largest_power(np.zeros(len(points)), log_weights, wanted / len(points), 1.0)
-    rows, weights = prune(normalise(power * log_weights), 0.25 / wanted, rng)
+    rows, weights = prune(normalise(power * log_weights), _LIGHT / wanted, rng)
     points, values = points[rows], values[rows]
     straight = narrow_columns(points, weights, intervals)
     images, log_jacobian = Transform(straight).forward(points)

@@ -8,6 +8,7 @@ from scipy.special import log_expit, logsumexp
 
 from medsample._core.types import Array
 from medsample._core.weights import normalise
+from medsample._isep.acceptance import LOWEST
 from medsample._isep.chain import Chains
 from medsample._isep.rounds import Round
 from medsample._mixture.proposal import Proposal
@@ -47,7 +48,7 @@ def combine(rounds: Sequence[Round], chains: Chains, proposal: Proposal) -> Impo
 
     # Past the first proposals, evaluating every round at each would cost more than it gains.
     shared, rest = np.split(final, [min(len(points), _MAX_SHARED)])
-    head, acceptance = points[: len(shared)], max(float(chains.acceptance.mean()), 1e-3)
+    head, acceptance = points[: len(shared)], max(float(chains.acceptance.mean()), LOWEST)
     last = Round(proposal, head, shared + proposal.log_pdf(head), shared, acceptance, 0.0, 0)
     samples = [*rounds, last]
     scaled = _shared_out(samples, float(logsumexp(final) - np.log(len(final))))

@@ -9,6 +9,7 @@ from typing import Any, Literal
 from medsample._core.checks import check_choice, check_count
 
 MORE_EFFORT = "`options=ms.SampleOptions(effort=4)`"
+_MIN_EFFORT, _MAX_EFFORT = 0.01, 100  # one independent climb, and tens of millions of evaluations
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,8 +54,13 @@ class SampleOptions:
 
     def __post_init__(self) -> None:
         check_choice("recipe", self.recipe, ("adaptive", "thesis"))
-        if not isinstance(self.effort, numbers.Real) or not 0.01 <= self.effort <= 100:
-            raise ValueError(f"`effort` must be from 0.01 to 100, but got {self.effort!r}.")
+        if (
+            not isinstance(self.effort, numbers.Real)
+            or not _MIN_EFFORT <= self.effort <= _MAX_EFFORT
+        ):
+            raise ValueError(
+                f"`effort` must be from {_MIN_EFFORT} to {_MAX_EFFORT}, but got {self.effort!r}."
+            )
         for name, least in (
             ("med_points", 2),
             ("walk_length", 1),

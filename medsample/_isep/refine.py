@@ -26,11 +26,16 @@ _MAX_EXACT_FITS = 4  # each needs only to come nearer to the mass than the last
 _MIN_ROUND = 1000  # measures an acceptance rate to about 1%
 _DRAWS_PER_PARAMETER = 3  # effective ones in a round; the fit pools all rounds
 _UNEVEN_ROUND = 12_000  # only a round about as large as the chains meets the weights that they will
-_MAX_ROUND = 60_000
+_MAX_ROUND = 60_000  # a tenth of the limit, so that a large fit still gets several rounds
 _TRAINING_PER_PARAMETER = 15  # more points change the fit by less than its shrinkage does
-_TRAINING_LIMITS = (6000, 120_000)
+_TRAINING_LIMITS = (6000, 120_000)  # enough to split off a light mode, and few enough to be quick
 _MAX_HELD = 300_000  # draws kept in memory; the oldest are worth least
 _LOG_Z_GAIN = 0.01  # a rise smaller than the error that users accept
+_SMALLEST_ROUND = 100  # however low the effort; fewer draws could not refit one normal
+_LAST_ROUND = 64  # a budget with less left ends the rounds
+_DRAWS_TO_JUDGE_MAP = 20  # for each dimension; with fewer, a failed transform shows nothing
+# A point worth under this much of a draw, and of the heaviest, costs more time than it tells.
+_LIGHT_DRAW, _LIGHT_RATIO = 1 / 3, 10
 
 
 class Stop(Enum):
@@ -100,11 +105,11 @@ def _round_size(fit: Fit, effort: float) -> int:
         if len(fit.rounds) >= 2 and not last.weights_are_even:
             wanted = max(wanted, _UNEVEN_ROUND)
         n = max(n, min(wanted, 2 * len(last.values) / effort, _MAX_ROUND))
-    return max(100, int(effort * n))
+    return max(_SMALLEST_ROUND, int(effort * n))
 
 
 def _draw_round(budget: Budget, fit: Fit, effort: float, rng: np.random.Generator) -> Fit:
-    n = int(min(_round_size(fit, effort), max(budget.remaining, 64)))
+    n = int(min(_round_size(fit, effort), max(budget.remaining, _LAST_ROUND)))
     budget.announce(f"Fitting the proposal, round {len(fit.rounds) + 1}", n)
     points = fit.proposal.draw(rng, n)
     latest = Round.measured(fit.proposal, points, budget.at_draws(points), budget.spent)
@@ -176,7 +181,7 @@ def _has_converged(fit: Fit, effort: float) -> bool:
         return False
     # The refit that is already paid for should gain half what the last did, and the next a quarter.
     growth = (rates[-1] / max(rates[-2], 1e-9) - 1) / 4
-    chain_cost = effort * NOMINAL_DRAWS * (1 / max(rates[-1], acceptance.LOWEST))
+    chain_cost = effort * NOMINAL_DRAWS / max(rates[-1], acceptance.LOWEST)
     pays = growth * chain_cost > _round_size(fit, effort)
     spent = last.n_evals - fit.rounds[0].n_evals
     has_waited = len(rates) >= _PATIENCE[0] or spent >= effort * _PATIENCE[1]
@@ -200,7 +205,7 @@ def _refit(budget: Budget, fit: Fit, rng: np.random.Generator) -> Fit:
     if transport and transport.conditionals and transport is not old.transform.transport:
         # Draws from a better map may show an exact one.
         fit = replace(fit, exact_fits_left=max(fit.exact_fits_left, 1))
-    if try_transform and training.weights.sum() > 20 * new.dim:  # fewer points show nothing
+    if try_transform and training.weights.sum() > _DRAWS_TO_JUDGE_MAP * new.dim:
         gained = new.transform is not old.transform
         fit = replace(fit, transform_trials=fit.transform_trials.after(number, gained))
     return fit
@@ -221,7 +226,6 @@ def _training_set(fit: Fit, rng: np.random.Generator) -> Walkers | None:
     mixture = fit.proposal.mixture
     n_parameters = (len(mixture) + 2) * parameters_per_component(mixture.dim)
     enough = np.clip(_TRAINING_PER_PARAMETER * n_parameters, *_TRAINING_LIMITS)
-    # A point worth under a third of a draw, or a tenth of the heaviest, costs more than it tells.
-    floor = max(min(1 / 3, weights.max() / 10), weights.sum() / enough)
+    floor = max(min(_LIGHT_DRAW, weights.max() / _LIGHT_RATIO), weights.sum() / enough)
     rows, weights = prune(weights, floor, rng)
     return Walkers(*fit.proposal.fold(points[rows], values[rows], rng), weights)

@@ -9,6 +9,10 @@ from medsample._core.types import Array
 from medsample._core.weights import acceptance_by_state, effective_size, normalise
 from medsample._mixture.proposal import Proposal
 
+# With acceptance a, even weights have an efficiency above (0.4 + 0.5 a) a. Log-normal ones have
+# just that at a = 0.4, and more in a better fit, which leaves room for the defensive tails.
+_EVEN_EFFICIENCY = (0.4, 0.5)
+
 
 @dataclass(frozen=True)
 class Round:
@@ -45,8 +49,8 @@ class Round:
     @property
     def weights_are_even(self) -> bool:
         """Whether no few weights stand out. Kish's ESS feels them, and the acceptance does not."""
-        # Just under the efficiency of log-normal weights with this acceptance.
-        return self.efficiency > (0.4 + 0.5 * self.acceptance) * self.acceptance
+        level, slope = _EVEN_EFFICIENCY
+        return self.efficiency > (level + slope * self.acceptance) * self.acceptance
 
     @property
     def log_z(self) -> float:

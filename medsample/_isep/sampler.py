@@ -7,16 +7,23 @@ import numpy as np
 from medsample._core.clock import use_clock
 from medsample._core.types import Indices
 from medsample._evidence.record import Evidence
-from medsample._evidence.run import History, Run, Weighted, placeholder_draws
+from medsample._evidence.run import (
+    History,
+    Run,
+    Weighted,
+    listed_modes,
+    placeholder_draws,
+    short_chains_doubt,
+)
 from medsample._execution.evaluator import Evaluator
 from medsample._isep import acceptance
 from medsample._isep.build import Adaptation, build_proposal, repair_proposal
 from medsample._isep.chain import Chains, run_chains
-from medsample._isep.doubts import state_bound
 from medsample._isep.importance import Importance, combine
-from medsample._isep.options import SampleOptions
+from medsample._isep.options import MORE_EFFORT, SampleOptions
 from medsample._isep.verdict import judge
 from medsample._med.selection import med_rows
+from medsample._modes.bound import state_bound
 from medsample._modes.locate import build_density
 from medsample._target.density import Density
 
@@ -24,8 +31,7 @@ _WARMUP = 10  # draws; the chains start from points that already follow the targ
 _PROPOSALS_KEPT = 4  # for each draw, toward the weighted sample
 _MIN_JUDGED_DRAWS = 1000  # shorter chains fail their diagnostics by chance
 _START_CANDIDATES = 8  # for each chain; more would put the starts in the tails
-_PLOTTED_PROPOSALS = 1000
-_MIN_LISTED_MODE = 1e-3  # of the mass
+_PLOTTED_PROPOSALS = 1000  # enough to show each mode's outline
 _MAX_LISTED_IMAGES = 8  # a larger family of modes is listed once, with its number of images
 _WEIGHED_DRAWS = 10_000  # give each mode's weight to about 0.5%
 
@@ -111,13 +117,12 @@ def _conclude(
     evaluator, parameters = density.evaluator, density.space.parameters
     doubts, (n_chains, reached) = list(adapted.doubts), chains.values.shape
     if reached < draws:
-        cause = chains.stopped or evaluator.exhausted()
-        doubts.append(f"The chains have {reached} of {draws} draws, as {cause}. Raise that limit.")
+        doubts.append(short_chains_doubt(reached, draws, chains.stopped or evaluator.exhausted()))
     evidence = judge(importance, chains, doubts, parameters.wording) if doubts else verdict
     found = chains.points, chains.values, chains.acceptance
     if not reached:
         found = placeholder_draws(adapted.particles, adapted.particle_values, n_chains)
-    attrs = {"search_bound": state_bound(parameters, adapted.search)}
+    n_independent = 0 if adapted.search is None else adapted.search.n_independent
     return Run(
         evaluator,
         density.space,
@@ -125,15 +130,15 @@ def _conclude(
         evidence,
         None if importance is None else Weighted(importance.points, importance.weights),
         _history(adapted, np.random.default_rng(evaluator.seed)),
-        attrs | _mode_attrs(adapted, chains),
+        state_bound(parameters, n_independent, MORE_EFFORT) | _mode_attrs(adapted, chains),
     )
 
 
 def _mode_attrs(adapted: Adaptation, chains: Chains) -> dict[str, Any]:
-    """The bound as a number, and the share of the draws nearest to each mode."""
+    """The share of the draws nearest to each mode."""
     if (search := adapted.search) is None:
-        return {"basin_bound": 1.0}
-    modes, attrs = search.modes, dict[str, Any](basin_bound=search.basin_bound)
+        return {}
+    modes, attrs = search.modes, dict[str, Any]()
     points = chains.points.reshape(-1, modes.dim)
     if len(modes) and len(points):
         points = points[:: 1 + len(points) // _WEIGHED_DRAWS]
@@ -148,7 +153,7 @@ def _mode_attrs(adapted: Adaptation, chains: Chains) -> dict[str, Any]:
                 elements, attrs["mode_images"] = symmetry.undo(nearest), 1
         labels = elements * len(modes) + modes.normals.likeliest(points, 1).clip(0)[:, 0]
         weights = np.bincount(labels) / len(points)
-        listed = np.argsort(-weights)[: np.count_nonzero(weights >= _MIN_LISTED_MODE)]
+        listed = listed_modes(weights)
         attrs["mode_weights"], attrs["mode_points"] = weights[listed], centres[listed]
     return attrs
 

@@ -8,7 +8,7 @@ from medsample._core.errors import BudgetExhausted
 from medsample._core.types import Array
 from medsample._core.weights import largest_power, normalise
 from medsample._isep.coverage import with_added
-from medsample._isep.temper import Pool, Tempered
+from medsample._isep.temper import StartingDraws, Tempered
 from medsample._mixture.fit import parameters_per_component
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
@@ -18,13 +18,19 @@ from medsample._modes.modes import Modes
 from medsample._modes.search import ModeSearch
 from medsample._target.budget import Budget
 from medsample._target.density import Density
+from medsample._target.reference import LOG_FLOOR
 
 _EQUAL_SHARE = 0.1  # of a first proposal, spread over its modes, since their weights are rough
 _NEGLIGIBLE = 1e-4  # a share of the mass that would not show in a default run's draws
+_LAPLACE_ERROR = 10  # the factor by which a skewed or heavy-tailed mode's mass may be underrated
 _UNDERWEIGHTED = 2.0  # a summit this far above a mixture, in the log-density, needs a component
 _WALKERS_PER_DIMENSION, _WALKERS_PER_PARAMETER = 100, 4  # to fit a normal, and to fit every mode
 _WALKER_LIMITS = (500, 8000)  # fewer lose light modes, and more cost a million evaluations
 _SUPPORT_WIDTHS = (2, 10, 50, 250)  # a peak on the support's edge says little of its width
+_MIN_SEEN_MASS = 0.25  # an estimate of unseen modes from fewer repeats is only noise
+_MIN_WALKERS, _MIN_WALKERS_PER_DIMENSION = 50, 10  # however low the effort, to fit one normal
+_SPARE_DRAWS = 8  # beyond one for each dimension, or their covariance is all but singular
+_MAX_KEPT = 0.99  # of the sample's ESS; keeping it all would ignore the target
 
 
 def laplace_proposal(modes: Modes) -> tuple[Proposal, float]:
@@ -32,22 +38,25 @@ def laplace_proposal(modes: Modes) -> tuple[Proposal, float]:
     return Proposal(_weighty(modes).flattened(_EQUAL_SHARE), symmetry=modes.symmetry), modes.log_z
 
 
-def start_pool(
+def starting_draws(
     budget: Budget,
     sample: InitialSample,
     search: ModeSearch,
     effort: float,
     rng: np.random.Generator,
-) -> Pool:
+) -> StartingDraws:
     """The draws that tempering starts from, and how many walkers the modes call for."""
     modes, dim = search.modes, budget.dim
-    # Good and Turing's estimate scales up the modes seen to those there are, at most fourfold.
-    n_modes = modes.important.sum() / max(1 - modes.unseen_mass, 0.25)
+    # Good and Turing's estimate scales up the modes seen to those there are.
+    n_modes = modes.important.sum() / max(1 - modes.unseen_mass, _MIN_SEEN_MASS)
     n_parameters = parameters_per_component(dim) * (1 if sample.dwarfs(modes.log_z) else n_modes)
     size = max(_WALKERS_PER_DIMENSION * dim, _WALKERS_PER_PARAMETER * n_parameters)
-    size = max(round(effort * np.clip(size, *_WALKER_LIMITS)), 10 * dim, 50)
-    pool = Pool(budget.density.reference, sample.points, sample.values, size, modes.symmetry)
-    if len(sample.values) >= dim + 8 or not len(modes):
+    fewest = max(_MIN_WALKERS_PER_DIMENSION * dim, _MIN_WALKERS)
+    size = max(round(effort * np.clip(size, *_WALKER_LIMITS)), fewest)
+    pool = StartingDraws(
+        budget.density.reference, sample.points, sample.values, size, modes.symmetry
+    )
+    if len(sample.values) >= dim + _SPARE_DRAWS or not len(modes):
         return pool
     # The support is too small a part of the reference, so start from around the modes instead.
     normals = modes.normals
@@ -95,8 +104,8 @@ def rough_proposal(
         parts.append(Transform().carry(cooled.mixture, cooled.transform))
     elif len(sample.values) > dim:
         # The hottest target under which the sample still has the points to fit a normal.
-        gain = sample.values - np.maximum(density.reference.log_pdf(sample.points), -1e6)
-        keep = min(0.99, 3 * (dim + 2) / len(gain))
+        gain = sample.values - np.maximum(density.reference.log_pdf(sample.points), LOG_FLOOR)
+        keep = min(_MAX_KEPT, 3 * (dim + 2) / len(gain))
         beta = largest_power(np.zeros(len(gain)), gain, keep, 1.0)
         parts.append(Mixture.from_moments(sample.points, normalise(beta * gain)))
     if not parts:
@@ -112,5 +121,5 @@ def _equal_parts(parts: list[Mixture]) -> Mixture:
 
 
 def _weighty(modes: Modes) -> Mixture:
-    kept = modes.normals[modes.shares > _NEGLIGIBLE * modes.shares.max() / 10]
+    kept = modes.normals[modes.shares > _NEGLIGIBLE * modes.shares.max() / _LAPLACE_ERROR]
     return kept.reweighted(kept.weights)

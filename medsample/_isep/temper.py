@@ -30,10 +30,13 @@ _SPARE_MED_POINTS = 10  # beyond two for each component, for what the mixture ha
 _DEFENSIVE_SHARE = 0.2  # for equal weights, and again for tails: the fit is of a hotter target
 _RENEWED = 0.75  # the share of the walkers that must have forgotten their start
 _JUMP_EVERY = 3  # steps, while local moves do better than jumps
+_WALKERS_PER_MED_POINT = 10  # at least, so that each point's part of `_MED_SHARE` is a few walkers
+_NEGLIGIBLE = 1e-6  # a relative weight that no population of walkers could represent
+_MAX_FORGETTING = 0.9  # of a step's size, as even a full one stays in its mode
 
 
 @dataclass(frozen=True)
-class Pool:
+class StartingDraws:
     """Draws from a `reference` with the target's values there, to be cooled by `size` walkers."""
 
     reference: Distribution
@@ -65,7 +68,7 @@ class Tempered:
 
 
 def temper(
-    budget: Budget, pool: Pool, options: SampleOptions, rng: np.random.Generator
+    budget: Budget, pool: StartingDraws, options: SampleOptions, rng: np.random.Generator
 ) -> Tempered:
     """Sample reference^(1 - beta) * target^beta, for beta rising to 1."""
     cooling = _Cooling(budget, pool, options, rng)
@@ -78,7 +81,7 @@ def temper(
 
 class _Cooling:
     def __init__(
-        self, budget: Budget, start: Pool, options: SampleOptions, rng: np.random.Generator
+        self, budget: Budget, start: StartingDraws, options: SampleOptions, rng: np.random.Generator
     ) -> None:
         self._budget, self._start, self._options, self._rng = budget, start, options, rng
         self._ladder = sorted({1 / temperature for temperature in options.temperatures or ()})
@@ -155,17 +158,19 @@ class _Cooling:
         would lose it. The walkers' weights undo the favour.
         """
         size, points = self._start.size, self._folded(pool.points)
-        n = self._options.med_points or min(_SPARE_MED_POINTS + 2 * n_components, size // 10)
+        n = self._options.med_points or min(
+            _SPARE_MED_POINTS + 2 * n_components, size // _WALKERS_PER_MED_POINT
+        )
         centres = med_rows(points, np.where(pool.weights > 0, pool.values, -np.inf), n, self._rng)
         white = Whitening.fit(points, pool.weights, TINY_RIDGE)(points)
         closeness = white @ white[centres].T - np.square(white[centres]).sum(axis=1) / 2
         cells = closeness.argmax(axis=1)
         masses = np.bincount(cells, pool.weights)[cells]
-        favour = 1 - _MED_SHARE + _MED_SHARE / len(centres) / np.maximum(masses, 1e-6)
+        favour = 1 - _MED_SHARE + _MED_SHARE / len(centres) / np.maximum(masses, _NEGLIGIBLE)
         rows = resample(pool.weights * favour, size, self._rng)
         return pool.take(rows, 1 / favour[rows]), pool.points[centres]
 
-    def _heated(self, points: Array) -> Array:
+    def _tempered(self, points: Array) -> Array:
         values = self._budget.at_draws(points)
         if self._beta == 1:
             return values
@@ -183,7 +188,7 @@ class _Cooling:
         for step in range(length or 2 * _JUMP_EVERY + proposal.dim // 2):
             if step % _JUMP_EVERY == 0 or rates[-1] > acceptance.FAIR:
                 points = proposal.draw(rng, len(walkers))
-                values, log_q = self._heated(points), proposal.log_pdf(points)
+                values, log_q = self._tempered(points), proposal.log_pdf(points)
                 log_hastings = proposal.log_pdf(walkers.points) - log_q
                 walkers, moved = walkers.offered(points, values, log_hastings, rng)
                 staleness[moved] = 0
@@ -191,9 +196,11 @@ class _Cooling:
                 rates.append(moved.mean())
             else:
                 size = self._step_size
-                walkers, moved, self._step_size = walkers.stepped(self._heated, proposal, size, rng)
-                # A step keeps this share of the squared offset. Even a full one stays in its mode.
-                staleness[moved] *= 1 - min(size, 0.9) ** 2
+                walkers, moved, self._step_size = walkers.stepped(
+                    self._tempered, proposal, size, rng
+                )
+                # A step keeps this share of the squared offset.
+                staleness[moved] *= 1 - min(size, _MAX_FORGETTING) ** 2
             if not length and step and staleness.mean() < 1 - _RENEWED:
                 break
         seen = _pooled(walkers, *map(np.concatenate, zip(*drawn, strict=True)))
@@ -207,7 +214,7 @@ def _pooled(walkers: Walkers, points: Array, values: Array, log_weights: Array) 
     """
     weights = training_weights(log_weights) if (values > -np.inf).any() else np.zeros(len(values))
     weights = np.r_[walkers.training_weights, weights]
-    used = weights > 1e-6 * weights.max()
+    used = weights > _NEGLIGIBLE * weights.max()
     points, values = np.vstack([walkers.points, points])[used], np.r_[walkers.values, values][used]
     tags = points @ np.sqrt(np.arange(2, points.shape[1] + 2))
     _, rows, inverse = np.unique(tags, return_index=True, return_inverse=True)

@@ -18,6 +18,9 @@ _LADDER = (60.0, 15.3, 3.9, 1.0)  # that of section 1.5.2
 _MAX_FITTED = 20_000  # explored points, ample for the one scale that is fitted to them
 _AIMED_ACCEPTANCE = 0.2  # near the best rate for a random walk
 _TUNING_RATE = 0.2  # can change a step size a thousandfold within a default walk
+_MIN_MED_POINTS, _MED_POINTS_PER_DIMENSION = 50, 20  # a few for each of a dozen modes
+_WALK_LENGTH = 200  # steps, in which a tuned walk crosses its mode many times
+_LOG_SCALES = np.arange(-6.0, 13.0)  # a wide first search, as the error of (1.4.4) has local minima
 
 
 def thesis_proposal(
@@ -29,8 +32,8 @@ def thesis_proposal(
     """
     ladder = tuple(options.temperatures or _LADDER)
     ladder = ladder * 2 if len(ladder) == 1 else ladder  # section 1.4.2: T0 = T1 = 1
-    n = options.med_points or max(50, 20 * budget.dim)
-    length = options.walk_length or max(1, round(200 * options.effort))
+    n = options.med_points or max(_MIN_MED_POINTS, _MED_POINTS_PER_DIMENSION * budget.dim)
+    length = options.walk_length or max(1, round(_WALK_LENGTH * options.effort))
     affordable = budget.remaining / (n * (len(ladder) - 1))
     if affordable < 1:
         raise ValueError(
@@ -53,8 +56,8 @@ def thesis_proposal(
     return Proposal(mixture, tail_weight=0.0, defensive_weight=0.0), walkers, tuple(stages)
 
 
-def _heat(budget: Budget, points: Array, values: Array, temperature: float) -> Array:
-    """(1.5.9): heat acts on the likelihood and leaves the prior alone."""
+def _temper(budget: Budget, points: Array, values: Array, temperature: float) -> Array:
+    """(1.5.9): tempering acts on the likelihood and leaves the prior alone."""
     if temperature == 1:
         return values
     return values / temperature + (1 - 1 / temperature) * budget.density.reference.log_pdf(points)
@@ -65,8 +68,8 @@ def _select(
 ) -> Indices:
     distinct = np.unique(pool.points, axis=0, return_index=True)[1]
     points = pool.points[distinct]
-    heated = _heat(budget, points, pool.values[distinct], temperature)
-    return distinct[select_med(points, heated, min(n, len(points)), rng, s=0.0)]
+    tempered = _temper(budget, points, pool.values[distinct], temperature)
+    return distinct[select_med(points, tempered, min(n, len(points)), rng, s=0.0)]
 
 
 def _random_walks(
@@ -79,15 +82,15 @@ def _random_walks(
 ) -> tuple[Walkers, float]:
     """One random-walk chain from each point. `sizes` adapt in place, toward the aim."""
     points, values, accepted = [], [], 0
-    heated = _heat(budget, walkers.points, walkers.values, temperature)
+    tempered = _temper(budget, walkers.points, walkers.values, temperature)
     for _ in range(length):
         offered = walkers.points + sizes[:, None] * rng.standard_normal(walkers.points.shape)
         offered_values = budget.at_draws(offered)
-        offered_heated = _heat(budget, offered, offered_values, temperature)
+        offered_tempered = _temper(budget, offered, offered_values, temperature)
         with np.errstate(invalid="ignore"):
-            correction = offered_heated - heated - (offered_values - walkers.values)
+            correction = offered_tempered - tempered - (offered_values - walkers.values)
         walkers, moved = walkers.offered(offered, offered_values, correction, rng)
-        heated[moved] = offered_heated[moved]
+        tempered[moved] = offered_tempered[moved]
         sizes *= np.exp(_TUNING_RATE * (moved - _AIMED_ACCEPTANCE))
         accepted += int(moved.sum())
         points.append(walkers.points)
@@ -124,6 +127,5 @@ def scaled_mixture(centres: Array, variances: Array, points: Array, log_density:
         fit = np.exp(log_pdf - log_pdf.max())
         return float(np.square(target - fit * (fit @ target) / (fit @ fit)).sum())  # (1.4.4)
 
-    grid = np.arange(-6.0, 13.0)
-    best = grid[np.argmin([squared_error(log_scale) for log_scale in grid])]
+    best = min(_LOG_SCALES, key=squared_error)
     return mixture(minimize_scalar(squared_error, bounds=(best - 1, best + 1)).x)

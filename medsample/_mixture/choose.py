@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from medsample._core.types import Array
 from medsample._core.weights import effective_size
-from medsample._mixture.fit import fit_mixture, penalised_log_likelihood
+from medsample._mixture.fit import MAX_PASSES, fit_mixture, penalised_log_likelihood
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.transform import Transform
@@ -17,6 +17,7 @@ _MIN_GAIN = 0.02  # nats a point; less is not worth a slower proposal
 _NARROW = 2.0  # times narrower than its interval's flat prior, for a column to be straightened
 _COMPONENT_COST = 0.1  # nats for each e-fold of components
 _MAX_MAPPED_COMPONENTS = 60  # one map cannot suit many modes
+_MAPPED_PASSES = 5  # of splitting; a map that needs more components than these make is no gain
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ def fit_proposal(
     weights: Array | None = None,
     start: Proposal | None = None,
     *,
-    passes: int = 12,
+    passes: int = MAX_PASSES,
     try_transform: bool = True,
     intervals: NDArray[np.bool_] | None = None,
 ) -> Proposal:
@@ -99,7 +100,7 @@ def fit_proposal(
     if (
         transport := fit_transport(Transform(straight).forward(points)[0], weights, rng)
     ) is not None:
-        rival = fit(Transform(straight, transport), None, 5)
+        rival = fit(Transform(straight, transport), None, _MAPPED_PASSES)
         if score(rival) > best_score + _MIN_GAIN:
             return rival
     return best

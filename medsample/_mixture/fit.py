@@ -19,6 +19,8 @@ _MIN_GAIN = 0.01  # nats for each point of a component: a 1% gain in efficiency
 _EM_STEPS, _SPLIT_STEPS = 5, 8  # a settled fit needs few, and two new halves need more to part
 _HALF_OFFSET = 0.8  # the mean of half a normal, in standard deviations
 _SHRUNK_PAIR = 1.5  # a pair was shrunk toward an earlier fit, so it owes less than the full penalty
+MAX_PASSES = 12  # of splitting; each can double the components, so these can reach the limit
+_EMPTY = 1e-5  # of an even share of the points: a component with less is dropped
 
 
 def parameters_per_component(dim: int) -> int:
@@ -30,7 +32,7 @@ def fit_mixture(
     rng: np.random.Generator,
     weights: Array | None = None,
     start: Mixture | None = None,
-    passes: int = 12,
+    passes: int = MAX_PASSES,
 ) -> Mixture:
     """Fit `points` (n, d). Each of the `passes` can double the number of components."""
     weights = np.ones(len(points)) if weights is None else weights
@@ -74,7 +76,7 @@ def adjust(mixture: Mixture, points: Array, weights: Array) -> Mixture:
 def _settle(mixture: Mixture, points: Array, weights: Array) -> Mixture:
     candidates = mixture.likeliest(points, _CANDIDATES)
     mixture, moments = run_em(mixture, points, weights, candidates, _EM_STEPS, trust_start=True)
-    kept = moments.masses > 1e-5 * moments.masses.sum() / len(mixture)
+    kept = moments.masses > _EMPTY * moments.masses.sum() / len(mixture)
     return mixture[kept].reweighted(moments.masses[kept])
 
 

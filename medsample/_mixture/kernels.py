@@ -8,8 +8,7 @@ import numpy as np
 from medsample._core.jit import simd_kernel
 from medsample._core.types import Array, Indices
 
-_BLOCK = 128
-_LONG_BLOCK = 512
+_BLOCK, _LONG_BLOCK = 128, 512  # points: long enough to vectorise, and short enough for the cache
 _NEGLIGIBLE = 9.0  # nats below a point's likeliest component
 
 

@@ -12,6 +12,10 @@ from medsample._mixture.kernels import best_components, squared_distances
 from medsample._mixture.sums import log_sum_exp
 
 _CELLS = 2**17  # components times points held at once: stays in cache, and bounds memory
+_MIN_ROWS = 128  # in a block, so that the compiled loop still vectorises
+_GATHERED_CELLS = 2**20  # of Cholesky factors copied out at once: 8 MB
+_POINT_WIDTH = 1e-8  # relative: given to a constant column, and well above rounding
+_WIDENING = 0.1  # added to the correlations' diagonal when the points cannot span the space
 
 
 def lower_root(factor: Array) -> Array:
@@ -43,10 +47,10 @@ class Mixture:
         mean = weights @ points
         offsets = (points - mean) * np.sqrt(weights)[:, None]
         sd = np.linalg.norm(offsets, axis=0)
-        sd = np.where(sd > 0, sd, np.maximum(1e-8 * np.abs(mean), 1e-8))
+        sd = np.where(sd > 0, sd, np.maximum(_POINT_WIDTH * np.abs(mean), _POINT_WIDTH))
         too_few = effective_size(weights) < points.shape[1] + 2
         scaled = offsets / sd
-        correlation = scaled.T @ scaled + (0.1 if too_few else 1e-13) * np.eye(len(sd))
+        correlation = scaled.T @ scaled + (_WIDENING if too_few else 1e-13) * np.eye(len(sd))
         return cls(np.ones(1), mean[None], sd[:, None] * np.linalg.cholesky(correlation)[None])
 
     def __len__(self) -> int:
@@ -100,7 +104,7 @@ class Mixture:
     def distance_blocks(self, points: Array) -> Iterator[tuple[slice, Array]]:
         """Squared Mahalanobis distances, shape (k, rows), a slice of the points at a time."""
         points, means = np.ascontiguousarray(points, float), np.ascontiguousarray(self.means)
-        size = max(128, _CELLS // len(self))
+        size = max(_MIN_ROWS, _CELLS // len(self))
         for start in range(0, len(points), size):
             rows = slice(start, start + size)
             distances = np.empty((len(self), len(points[rows])))
@@ -131,7 +135,7 @@ class Mixture:
 
     def colour(self, labels: Indices, white: Array) -> Array:
         """Multiply each row of `white` by the root of its component."""
-        if len(labels) * self.dim**2 <= 8 * _CELLS:
+        if len(labels) * self.dim**2 <= _GATHERED_CELLS:
             return np.einsum("nij,nj->ni", self.cholesky[labels], white)
         offsets = np.empty_like(white)
         for label, root in enumerate(self.cholesky):

@@ -15,6 +15,8 @@ from medsample._mixture.transform import Transform
 _TAIL_DOF = 4  # heavier than most posteriors' tails, yet with most draws near the mode
 _DEFENSIVE_DOF = 2  # of infinite variance, to bound the weights of nearly any target
 TAIL_WEIGHTS = (0.1, 0.45)  # for a perfect fit, and for one so poor that the normals are a guess
+_DEFENSIVE_WEIGHT = 0.01  # costs as little acceptance, and gives a default run a hundred draws
+_SMALLEST_STEP = 0.3  # over √dim: an eighth of a random walk's best step on a normal
 
 
 def _student_log_heights(mixture: Mixture, dof: int) -> Array:
@@ -40,8 +42,8 @@ class Proposal:
 
     mixture: Mixture
     transform: Transform = field(default_factory=Transform)
-    tail_weight: float = 0.1
-    defensive_weight: float = 0.01
+    tail_weight: float = TAIL_WEIGHTS[0]
+    defensive_weight: float = _DEFENSIVE_WEIGHT
     tail_components: Mixture | None = None
     symmetry: Symmetry | None = None
 
@@ -113,7 +115,7 @@ class Proposal:
             )
         n, mixture = len(points), self.mixture
         if size is None:
-            size = np.exp(rng.uniform(np.log(0.3 / np.sqrt(self.dim)), 0, n))
+            size = np.exp(rng.uniform(np.log(_SMALLEST_STEP / np.sqrt(self.dim)), 0, n))
         size = np.minimum(size, 1.0) * np.ones(n)
         images, log_old = self.transform.forward(points)
         labels, own_distance = np.empty(n, dtype=np.intp), np.empty(n)

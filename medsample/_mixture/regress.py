@@ -16,6 +16,7 @@ _POINTS_PER_PARAMETER = 2  # exact values need no more, but rough ones would be 
 _MIN_LOG_SHARE = -7.0  # a point that a component owns less than a thousandth of tells it nothing
 _MAX_SHIFT = 2.0  # of a mean, in standard deviations, or of a log weight: as far as the points go
 _MAX_CHANGE = 4.0  # the factor by which a variance may change in one step
+_MIN_MASS = 1e-6  # keeps a component that owns no points alive for the next fit
 
 
 def regress(mixture: Mixture, points: Array, log_density: Array, weights: Array) -> Mixture:
@@ -37,7 +38,7 @@ def regress(mixture: Mixture, points: Array, log_density: Array, weights: Array)
         rows = np.flatnonzero(log_shares > _MIN_LOG_SHARE)
         own = weights[rows] * np.exp(log_shares[rows])
         if not len(rows) or effective_size(own) < enough:
-            log_masses[k] = np.log(own.sum() / weights.sum() + 1e-6)
+            log_masses[k] = np.log(own.sum() / weights.sum() + _MIN_MASS)
             continue
         white, scale = white[rows], np.sqrt(own)
         terms = quadratic_basis(white) * scale[:, None]

@@ -9,15 +9,16 @@ from medsample._core.jit import simd_kernel
 from medsample._core.types import Array, Indices
 
 _LOWEST = -200.0  # nats below a point's largest term; lower terms count as this
+_HALVINGS, _ORDER = 10, 11  # bring any exponent within 0.2, where this series has 12 digits
 
 
 @simd_kernel
 def _exp_of_negative(x: float) -> float:
     """exp(x) to 12 digits. Without AVX-512, neither NumPy's nor Numba's own vectorises."""
-    small, series = (_LOWEST if x < _LOWEST else x) / 1024, 1.0
-    for order in range(11, 0, -1):
+    small, series = (_LOWEST if x < _LOWEST else x) / 2**_HALVINGS, 1.0
+    for order in range(_ORDER, 0, -1):
         series = 1 + series * small * (1 / order)
-    for _ in range(10):
+    for _ in range(_HALVINGS):
         series *= series
     return series
 

@@ -14,6 +14,7 @@ _KNEE = 3.0  # leaves 0.3% of an interval unstraightened, so that the map reache
 _ROOT_HALF_PI = np.sqrt(np.pi / 2)
 _KNEE_IMAGE = _ROOT_HALF_PI * erf(_KNEE / np.sqrt(2))
 _KNEE_SLOPE = np.exp(-(_KNEE**2) / 2)
+_DIFFERENCE = 0.01  # of a component's width, over which a map is as good as linear
 
 
 def _blocks(points: Array) -> list[Array]:
@@ -73,9 +74,9 @@ class Transform:
         def move(points: Array) -> Array:
             return self.forward(source.inverse(points.reshape(-1, dim)))[0]
 
-        steps = 0.01 * mixture.cholesky.transpose(0, 2, 1)
+        steps = _DIFFERENCE * mixture.cholesky.transpose(0, 2, 1)
         change = move(mixture.means[:, None] + steps) - move(mixture.means[:, None] - steps)
-        factors = change.reshape(size, dim, dim).transpose(0, 2, 1) / 0.02
+        factors = change.reshape(size, dim, dim).transpose(0, 2, 1) / (2 * _DIFFERENCE)
         # Rounding can flatten a component that is far narrower than its distance from zero.
         usable = np.isfinite(np.linalg.slogdet(factors)[1])[:, None, None]
         cholesky = lower_root(np.where(usable, factors, mixture.cholesky))

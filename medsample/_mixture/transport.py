@@ -13,9 +13,10 @@ from medsample._core.types import Array, Indices
 
 # The kinds of feature, in order: x, three rounded hinges, the square and the cube.
 LINEAR, STRAIGHT_ENDED, SQUARE, CURVED = range(1), range(4), range(4, 5), range(1, 6)
-LOW_END = range(2)
+LOW_END = range(2)  # x and its lowest hinge
 MAX_TERMS = 4  # in a trend or a spread; more would fit noise
 CLIP = 30.0  # on standardised values and log spreads, so that a wild draw overflows nothing
+_MAX_ANGLE = 300  # the square of its sinh is still finite
 
 
 def features_of(points: Array, low: Array, high: Array) -> Array:
@@ -90,13 +91,15 @@ class Tails:
 
     def forward(self, x: Array) -> tuple[Array, Array]:
         u = (x - self.centre) / self.scale
-        angle = np.clip((self.power * np.arcsinh(u) - self.skew) / self.reach, -300, 300)
+        angle = np.clip(
+            (self.power * np.arcsinh(u) - self.skew) / self.reach, -_MAX_ANGLE, _MAX_ANGLE
+        )
         slopes = np.cosh(angle) * (self.power / self.scale) / np.hypot(1, u)
         return self.reach * np.sinh(angle), np.log(slopes).sum(axis=1)
 
     def inverse(self, y: Array) -> Array:
         angle = (self.reach * np.arcsinh(y / self.reach) + self.skew) / self.power
-        return self.centre + self.scale * np.sinh(np.clip(angle, -300, 300))
+        return self.centre + self.scale * np.sinh(np.clip(angle, -_MAX_ANGLE, _MAX_ANGLE))
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import ndtr
 
+from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array, Indices
 from medsample._core.weights import effective_size, resample
 from medsample._mixture.transport import (
@@ -35,6 +36,16 @@ _SUSPICIOUS, _SIGNIFICANT = 12, 20
 _MIN_TREND_SHARE, _MIN_SCALED_TREND_SHARE, _MIN_SPREAD_SHARE = 0.02, 0.1, 0.015
 _HALF_OPEN = 0.8  # the quantile of the spread at which a group's own data take over from its prior
 _MAX_TAIL_MISFIT = 0.04  # in squared normal scores; a worse marginal is lumpy, and needs components
+_MIN_DRAWS, _MIN_DRAWS_PER_DIMENSION = 100, 10  # effective ones; fewer show no significant term
+# The powers are clipped this far beyond the points' outer quantiles, within so many deviations.
+_OUTER, _OVERREACH, _MAX_REACH = (0.002, 0.998), 1.5, 10
+_SMALL_RESIDUAL = 0.1  # of the median; one near zero would otherwise have a huge logarithm
+_SPARE_TERMS = 6  # added to Akaike's penalty on a pull, as its hinge was placed from the points
+_SCORES = np.linspace(-2.6, 2.6, 27)  # normal scores, as far out as a thousand draws resolve
+# No power is above 1: a tail that the draws have yet to reach looks light, and a map that made it
+# so would keep them from it.
+_SKEWS, _POWERS, _REACHES = np.linspace(-1, 1, 31), np.geomspace(0.3, 1.0, 18), (1.0, 30.0)
+_CHANCE_MISFIT = 10  # over the draws: several times what normal draws' quantiles miss by
 
 
 def fit_transport(points: Array, weights: Array, rng: np.random.Generator) -> TriangularMap | None:
@@ -59,15 +70,15 @@ def _fit_conditionals(
 ) -> tuple[TriangularMap, Array, float] | None:
     """The conditionals, the images of a resample under them, and how many draws that is worth."""
     count = min(effective_size(weights), _MAX_POINTS / 2)
-    if count < 100 + 10 * points.shape[1]:
+    if count < _MIN_DRAWS + _MIN_DRAWS_PER_DIMENSION * points.shape[1]:
         return None
     points = points[resample(weights, int(2 * count), rng)]
-    lower, centre, upper = np.quantile(points, [0.16, 0.5, 0.84], axis=0)
+    lower, centre, upper = np.quantile(points, ONE_SIGMA, axis=0)
     if not (upper > lower).all():
         return None
     scale = (upper - lower) / 2
     x = (points - centre) / scale
-    low, high = np.clip(1.5 * np.quantile(x, [0.002, 0.998], axis=0), -10, 10)
+    low, high = np.clip(_OVERREACH * np.quantile(x, _OUTER, axis=0), -_MAX_REACH, _MAX_REACH)
     features = features_of(x, low, high)
     order, dependence = _causes_first(features, x.shape[1])
     conditionals = []
@@ -95,7 +106,8 @@ def _standardised(columns: Array) -> Array:
 
 
 def _log_size(residuals: Array) -> Array:
-    return np.log(np.abs(residuals) + 0.1 * np.median(np.abs(residuals), axis=0) + 1e-12)
+    sizes = np.abs(residuals)
+    return np.log(sizes + _SMALL_RESIDUAL * np.median(sizes, axis=0) + 1e-12)
 
 
 def _causes_first(features: Array, dim: int) -> tuple[Indices, Array]:
@@ -198,7 +210,8 @@ def _with_pull(conditional: Conditional, x: Array, features: Array, count: float
         both = np.hstack([terms, terms * openness(log_spread - half_open)[:, None]])
         found = _least_squares(both * precision[:, None], x * precision)
         residuals = (x - both @ found) * precision
-        if not iteration and np.mean(residuals**2) > unpulled * np.exp(-(2 * size + 6) / count):
+        penalty = (2 * size + _SPARE_TERMS) / count
+        if not iteration and np.mean(residuals**2) > unpulled * np.exp(-penalty):
             return conditional
         spread = _least_squares(spread_terms, _log_size(residuals) + log_spread)
         log_spread = np.clip(spread_terms @ spread, -CLIP, CLIP)
@@ -215,11 +228,9 @@ def _least_squares(columns: Array, target: Array) -> Array:
 
 def _fit_tails(x: Array, count: float) -> Tails:
     """Match quantiles over a grid of skews and powers. Columns that are normal or lumpy stay."""
-    normal = np.linspace(-2.6, 2.6, 27)
+    normal = _SCORES
     quantiles = np.quantile(x, ndtr(normal), axis=0).T
-    # No power above 1: a tail that the draws have yet to reach looks light, and a map that made
-    # it so would keep them from it.
-    grid = np.meshgrid(np.linspace(-1, 1, 31), np.geomspace(0.3, 1.0, 18), [1.0, 30.0])
+    grid = np.meshgrid(_SKEWS, _POWERS, _REACHES)
     # The first shape is the identity.
     skew, power, reach = np.column_stack([[0, 1, 1], np.reshape(grid, (3, -1))])[:, :, None]
     shapes = np.sinh((reach * np.arcsinh(normal / reach) + skew) / power)
@@ -236,10 +247,8 @@ def _fit_tails(x: Array, count: float) -> Tails:
     misfit = residual / scale**2 * (normal[1] - normal[0]) ** 2 / np.exp(-(normal**2) / 4).sum()
     best = misfit.argmin(axis=0)
     every = np.arange(x.shape[1])
-    left = misfit[best, every]
-    columns = np.flatnonzero(
-        (misfit[0] > 4 * left + 10 / count) & (left < _MAX_TAIL_MISFIT + 10 / count)
-    )
+    left, chance = misfit[best, every], _CHANCE_MISFIT / count
+    columns = np.flatnonzero((misfit[0] > 4 * left + chance) & (left < _MAX_TAIL_MISFIT + chance))
     at = best[columns], columns
     centre = (mean - scale * shape_mean)[at]
     return Tails(columns, centre, scale[at], skew[at[0], 0], power[at[0], 0], reach[at[0], 0])

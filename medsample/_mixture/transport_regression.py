@@ -22,6 +22,7 @@ from medsample._mixture.transport import (
 _STEPS, _HALVINGS = 12, 5  # a map that can fit exactly does so in a handful of steps
 _STALLED = 0.97  # a step that leaves this share of the misfit shows that none will
 _FURTHEST = 5.0  # how far from the points, and how much wider, the normal may be
+_NO_GAIN = 1e-4  # in the misfit's variance, which is the share of the efficiency that it costs
 
 
 def regress_transport(
@@ -49,7 +50,7 @@ def regress_transport(
             if weights @ found[2] ** 2 < variance:
                 conditionals, (white, precisions, misfit) = moved, found
                 break
-        if weights @ misfit**2 > _STALLED * variance - 1e-4:
+        if weights @ misfit**2 > _STALLED * variance - _NO_GAIN:
             break
     means = white @ weights
     spreads = np.sqrt(np.square(white - means[:, None]) @ weights)

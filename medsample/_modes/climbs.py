@@ -11,12 +11,13 @@ from medsample._modes.laplace import newton_refine
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Gradient, LogDensity, Peaks, maximise
 from medsample._modes.steering import Steering
-from medsample._modes.tally import HITS, UNFINISHED, Tally
+from medsample._modes.tally import HITS, UNFINISHED, ClimbTally
 from medsample._target.budget import Budget
 
 _FINISHING_ITERATIONS = 12  # and one for each dimension: twice what a measured ridge takes
 _RISE = 0.5  # in the log-density; a smaller one leaves a peak's fit as good as it was
 _SAME_IMAGE = 0.5  # the most that the log-density may differ between a point and its image
+_DIFFERENCE = 1e-4  # of a basis vector, to carry it through a symmetry by its derivative
 
 
 @dataclass(frozen=True)
@@ -81,7 +82,9 @@ def climb_to_modes(
     ends[free] = fold_peaks(log_density, ends[free], modes.symmetry)
 
     is_given = np.arange(len(ends)) < n_given
-    tally = Tally(modes, ends, np.column_stack([~is_given, is_given, ~ends.converged]).astype(int))
+    tally = ClimbTally(
+        modes, ends, np.column_stack([~is_given, is_given, ~ends.converged]).astype(int)
+    )
     tally.credit(steering.owners)
     tally.pool()
     tally.join_slopes(log_density)
@@ -104,7 +107,7 @@ def fold_peaks(log_density: LogDensity, peaks: Peaks, symmetry: Symmetry | None)
     rows = np.flatnonzero((points != peaks.points).any(axis=1))
     values = log_density(points[rows])
     level = np.abs(values + log_jacobian[rows] - peaks.values[rows]) < _SAME_IMAGE
-    rows, dim, step = rows[level], points.shape[1], 1e-4
+    rows, dim, step = rows[level], points.shape[1], _DIFFERENCE
     probes = peaks.points[rows, None] + step * peaks.bases[rows].mT
     moved = symmetry.apply(probes.reshape(-1, dim), np.repeat(elements[rows], dim))[0]
     bases = (moved.reshape(probes.shape) - points[rows, None]).mT / step
@@ -143,7 +146,7 @@ def finish_climbs(budget: Budget, modes: Modes) -> Modes:
 def _moved(modes: Modes, peaks: Peaks) -> Modes:
     """The modes at new `peaks`, merged where those meet."""
     counts = np.column_stack([modes.hits, modes.given, modes.sightings])
-    tally = Tally(Modes.none(modes.dim), peaks, counts)
+    tally = ClimbTally(Modes.none(modes.dim), peaks, counts)
     tally.pool()
     hits, given, sightings = tally.counts.T
     return replace(modes, peaks=tally.ends, hits=hits, given=given > 0, sightings=sightings)

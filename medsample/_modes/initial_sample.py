@@ -11,6 +11,7 @@ from medsample._target.budget import Budget
 _ENOUGH_SUPPORT = 100  # draws of positive density: one for each independent climb
 _LONGEST_SEARCH = 2**15  # finds a support of a ten-thousandth of the reference 19 times in 20
 _DWARFED = 5.0  # by Markov's inequality, the crude log Z is this much too high once in 150 runs
+_STAND_IN_TOLERANCE = 1e-6  # relative: the prior and the Jacobian shift a stand-in by less
 
 
 @dataclass(frozen=True)
@@ -52,14 +53,14 @@ def draw_initial_sample(budget: Budget, size: int, rng: np.random.Generator) -> 
         if max(sample.values.max(initial=-np.inf), hint_values.max(initial=-np.inf)) < HOPELESS:
             hints, hint_values = follow_slopes(density.evaluator, density.space, sample.points)
             sample = replace(sample, hints=hints, hint_values=hint_values)
-        has_lead = bool(len(hints) or n_informative)
+        has_start = bool(len(hints) or n_informative)
         if n_informative >= _ENOUGH_SUPPORT or sample.size >= longest:
             break
-        if has_lead and (budget.remaining < 2 * sample.size or len(hints) > len(density.hints)):
+        if has_start and (budget.remaining < 2 * sample.size or len(hints) > len(density.hints)):
             break
     if sample.stand_in is not None:
-        kept = ~np.isclose(sample.values, sample.stand_in, rtol=1e-6)
-        given = ~np.isclose(sample.hint_values, sample.stand_in, rtol=1e-6)
+        kept = ~np.isclose(sample.values, sample.stand_in, _STAND_IN_TOLERANCE)
+        given = ~np.isclose(sample.hint_values, sample.stand_in, _STAND_IN_TOLERANCE)
         sample = replace(sample, points=sample.points[kept], values=sample.values[kept])
         sample = replace(sample, hints=sample.hints[given], hint_values=sample.hint_values[given])
     if not len(sample.values) and not len(sample.hints):

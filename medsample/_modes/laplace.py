@@ -18,10 +18,11 @@ _SMOOTH = 8.0  # a curvature further than this factor from the wanted one marks 
 _MEASURED = 20.0  # if all curvatures are within this factor, the steps suited the peak
 _NEWTON_TRIALS = np.array([1.0, 0.2])  # the full step, and a cautious one for a skewed peak
 _MAX_ELONGATION = 100.0  # of a basis in one iteration, along an axis with no curvature
+_TRIALS = 12  # the stretches then span any ratio of scales that a double can tell apart
 
 
 def scale_axes(
-    log_density: LogDensity, peaks: Peaks, trials: int = 12
+    log_density: LogDensity, peaks: Peaks, trials: int = _TRIALS
 ) -> tuple[Array, Array, Array, Mask]:
     """Stretch each basis vector until the log-density curves along it as over half a deviation.
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from medsample._core.quantiles import centre_and_spread
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
 from medsample._modes.laplace import newton_refine, scale_axes
@@ -17,15 +18,27 @@ from medsample._target.reference import GivenReference, NormalsReference, PriorR
 from medsample._target.space import Space, default_space
 
 _MAX_STARTS = 16  # of the user's points; the rest are left to the mode search
+_SCALE_DRAWS = 256  # give each spread to about a tenth
 _SCALE_TRIALS = 30  # each can stretch a step a thousandfold, so no scale is out of reach
-_NOISE_HEAT = 30  # times the noise: a half-deviation step then curves by four times as much
+_NOISE_TEMPERATURE = 30  # times the noise: a half-deviation step then curves by four times as much
 _SHORT_CLIMBS = (3, 6, 12)  # iterations; their ends are the waypoints above a funnel's neck
+_FULL_CLIMB = (30, 3)  # iterations, and more for each dimension, as BFGS learns one at a time
 _MAX_FULL_CLIMBS = 6  # each gains some sixteen digits, and floats have about a hundred to gain
 _UNSETTLED_GAIN = 1e4  # a climb that gains this much has outgrown its measured scales
 _FAR_AWAY = (30, 1e4)  # standard deviations; even a Cauchy has fallen by then
 _MAX_CONDITION = 1e10  # a peak this much longer than wide is a ridge, to within rounding
 _WIDTHS = (2.0, 8.0, 30.0)  # of the search around a peak, in its standard deviations
 _WIDEST_LOG_STEP = 3.0  # on a half-line; wider searches overflow users' functions
+_TURNING_DRAWS = (
+    16  # for each dimension: the best of so few is far enough from the worst place to cut
+)
+_TURNING_SHARE = 1 / 8  # of a limited budget, at most
+_RELATIVE_STEP, _FIRST_STEP = 0.1, 0.5  # a step in proportion to a value best guesses its units
+_NEWTON_STEPS, _NOISY_NEWTON_STEPS = 8, 20  # after a climb, and in place of one
+_BOUNDED_SPREAD = 1.5  # in the internal coordinate, which covers an interval to near its ends
+_DECADES = 3  # to each side of 1: the scales at which points are scattered along a whole line
+_NOISE_PROBES = 8  # give four fourth differences, whose median a jump does not spoil
+_NOISE_GAIN = 6  # the median size of a fourth difference of unit noise: 0.67 √70
 
 
 def build_density(evaluator: Evaluator, rng: np.random.Generator) -> Density:
@@ -39,10 +52,8 @@ def build_density(evaluator: Evaluator, rng: np.random.Generator) -> Density:
     is_line = np.isinf(parameters.low) & np.isinf(parameters.high)
     space = default_space(parameters, np.where(is_line, 0.0, x0[0]) if len(x0) else None)
     if parameters.reference is not None:
-        low, middle, high = np.quantile(
-            space.to_internal(parameters.reference.draw(rng, 256)), [0.16, 0.5, 0.84], axis=0
-        )
-        space = space.recentred(middle, np.where(high > low, (high - low) / 2, 1.0))
+        draws = parameters.reference.draw(rng, _SCALE_DRAWS)
+        space = space.recentred(*centre_and_spread(space.to_internal(draws)))
     elif parameters.prior is None and not space.is_interval.all():
         return _locate(evaluator, space, x0, rng)
     if parameters.periodic.any():
@@ -64,7 +75,7 @@ def _face_the_peak(
 ) -> Space:
     """Turn periodic parameters so that their cut does not split the best peak in two."""
     evaluator.progress.stage("Turning periodic parameters")
-    n = int(min(16 * (space.dim + 2), evaluator.remaining / 8 + 1))
+    n = int(min(_TURNING_DRAWS * (space.dim + 2), _TURNING_SHARE * evaluator.remaining + 1))
     z = np.vstack([space.to_internal(x0), _stated_reference(space).draw(rng, n)])
     values = log_posterior(evaluator, space, z) - space.log_jacobian(z)
     periodic = space.parameters.periodic[space.free]
@@ -75,15 +86,14 @@ def _locate(evaluator: Evaluator, space: Space, x0: Array, rng: np.random.Genera
     evaluator.progress.stage("Finding the scales")
     log_density = partial(log_posterior, evaluator, space)
     starts = _find_starts(evaluator, space, x0, rng)
-    # A first step in proportion to the value is the best guess there is about its units.
     size = np.abs(space.to_user(starts.points)[:, space.free])
     on_line = ~space.is_interval & ~space.is_half_line
-    starts.bases *= np.where(on_line & (size > 0), 0.1 * size, 0.5)[:, None]
-    heat = _NOISE_HEAT * _noise(log_density, starts)
-    if heat > 1:
-        # Noise ruins gradients, and passes for curvature at any step unless heat subdues it.
-        heated = replace(starts, values=starts.values / heat)
-        peaks = newton_refine(lambda z: log_density(z) / heat, heated, iterations=20)
+    starts.bases *= np.where(on_line & (size > 0), _RELATIVE_STEP * size, _FIRST_STEP)[:, None]
+    temperature = _NOISE_TEMPERATURE * _noise(log_density, starts)
+    if temperature > 1:
+        # Noise ruins gradients, and passes for curvature at any step unless tempering subdues it.
+        tempered = replace(starts, values=starts.values / temperature)
+        peaks = newton_refine(lambda z: log_density(z) / temperature, tempered, _NOISY_NEWTON_STEPS)
     else:
         peaks = _reach_peaks(log_density, space, starts)
     peaks = peaks[np.argsort(-peaks.log_masses, kind="stable")]
@@ -104,7 +114,7 @@ def _find_starts(evaluator: Evaluator, space: Space, x0: Array, rng: np.random.G
     bounded = space.is_interval | space.is_half_line
 
     def scatter(n: int) -> Array:
-        spread = np.where(bounded, 1.5, 10 ** rng.uniform(-3, 3, (n, 1)))
+        spread = np.where(bounded, _BOUNDED_SPREAD, 10 ** rng.uniform(-_DECADES, _DECADES, (n, 1)))
         return space.to_user(rng.choice(anchors, n) + spread * rng.standard_normal((n, space.dim)))
 
     if (values := log_posterior(evaluator, space, anchors)).max() < HOPELESS:
@@ -116,11 +126,11 @@ def _find_starts(evaluator: Evaluator, space: Space, x0: Array, rng: np.random.G
 
 def _noise(log_density: LogDensity, starts: Peaks) -> float:
     """The function's random error, from fourth differences over a minute step."""
-    line = np.arange(1, 9)[:, None] * (1e-9 * starts.bases[0].sum(axis=1))
+    line = np.arange(1, _NOISE_PROBES + 1)[:, None] * (1e-9 * starts.bases[0].sum(axis=1))
     values = log_density(starts.points[0] + line)
     if not np.isfinite(values).all():
         return 0.0
-    noise = np.median(np.abs(np.diff(values, 4))) / 6
+    noise = np.median(np.abs(np.diff(values, 4))) / _NOISE_GAIN
     return float(noise) if noise > 1e-9 * np.abs(values).max() else 0.0  # else it is rounding
 
 
@@ -131,7 +141,10 @@ def _reach_peaks(log_density: LogDensity, space: Space, peaks: Peaks) -> Peaks:
     """
     waypoints = []
     # Far from a peak, rounding hides the gentler directions, so measure again after each climb.
-    for iterations in (*_SHORT_CLIMBS, *[30 + 3 * space.dim] * _MAX_FULL_CLIMBS):
+    for iterations in (
+        *_SHORT_CLIMBS,
+        *[_FULL_CLIMB[0] + _FULL_CLIMB[1] * space.dim] * _MAX_FULL_CLIMBS,
+    ):
         steps, _, _, endless = scale_axes(log_density, peaks, trials=_SCALE_TRIALS)
         if endless.any():
             raise _improper_error(space, np.abs(steps[endless][0]).argmax())
@@ -145,7 +158,7 @@ def _reach_peaks(log_density: LogDensity, space: Space, peaks: Peaks) -> Peaks:
             iterations not in _SHORT_CLIMBS or peaks.converged.all()
         ):
             break
-    peaks = newton_refine(log_density, peaks, iterations=8)
+    peaks = newton_refine(log_density, peaks, _NEWTON_STEPS)
     masses = [peaks.log_masses + 1, *(waypoint.log_masses for waypoint in waypoints)]
     best = np.argmax(masses, axis=0) * len(peaks) + np.arange(len(peaks))
     summits, peaks = peaks, sum(waypoints, peaks)[best]

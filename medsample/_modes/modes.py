@@ -20,6 +20,7 @@ _MIN_MINOR = 3  # one or two such peaks are only wide, light modes
 # which takes more climbs to meet.
 _SMALL_GROUP, _COUNTED_IF_LARGER = 6, 4
 _ABOVE_SUMMIT = 1.0  # a point higher than this above a summit belongs to another mode
+_NO_MASS = 12.0  # a peak this much lower than another as wide holds under 1e-5 of its mass
 
 
 @dataclass(frozen=True)
@@ -139,4 +140,4 @@ def proposal_reach(dim: int) -> float:
 
 def reach(dim: int) -> float:
     """A peak this much lower holds no mass, even if it is e**3 times as wide along every axis."""
-    return 12.0 + 3 * dim
+    return _NO_MASS + 3 * dim

@@ -20,6 +20,10 @@ _TRIAL_LIMITS, _CLOSE_ENOUGH = (0.1, 5.0), (0.6, 2.0)
 # The last few climbs cost a sequential round each, and Newton's method can finish them.
 _STRAGGLING_SHARE, _STRAGGLING_ITERATIONS = 1 / 8, 4
 _FLAT_LOG_VOLUME = -25.0  # of unit basis vectors; below it, solving with them loses all digits
+_FLAT_SLOPE = 10 * TOLERANCE  # squared, in basis units: a third of a deviation from a summit
+_STALLED_GAIN = 1e-3 * TOLERANCE  # a climb that gains less on a slope is blocked, not converging
+_MIN_SHORTFALL = 1e-3  # of the expected gain, so that a straight line gives a finite step
+_MIN_COSINE = 1e-8  # of a step with the gradient's change; BFGS needs it clearly positive
 
 
 @dataclass
@@ -66,6 +70,11 @@ class Peaks:
         offsets = points.T[None] - self.points[:, :, None]
         with np.errstate(over="ignore"):
             return np.square(np.linalg.solve(self.bases, offsets)).sum(axis=1)
+
+
+def iteration_cost(dim: int) -> int:
+    """The evaluations in one iteration of a climb: a gradient, and about four line trials."""
+    return dim + 4
 
 
 def evaluate_grid(log_density: LogDensity, points: Array) -> Array:
@@ -123,11 +132,11 @@ def maximise(
         longest[active] = np.maximum(
             np.nan_to_num(longest[active], posinf=0), _MAX_GROWTH * np.linalg.norm(move, axis=1)
         )
-        finished = (gain < TOLERANCE) & (np.square(slopes).sum(axis=1) < 10 * TOLERANCE)
+        finished = (gain < TOLERANCE) & (np.square(slopes).sum(axis=1) < _FLAT_SLOPE)
         if arrived is not None:
             finished |= arrived(peaks.points[active], values)
         peaks.converged[active] = finished
-        going = ~finished & (gain > 1e-3 * TOLERANCE)
+        going = ~finished & (gain > _STALLED_GAIN)
         active, step, previous = active[going], step[going], slopes[going]
         straggling += iteration >= min_iterations and len(active) <= int(
             _STRAGGLING_SHARE * len(peaks)
@@ -171,7 +180,7 @@ def _line_search(
         best[rows[better]], best_values[rows[better]] = trial[better], values[better]
         # Where the parabola through the slope and this value peaks, as a multiple of the trial.
         expected = slope[rows] * trial
-        shortfall = np.maximum(expected - (values - peaks.values[rows]), 1e-3 * expected)
+        shortfall = np.maximum(expected - (values - peaks.values[rows]), _MIN_SHORTFALL * expected)
         factor = np.clip(expected / np.maximum(2 * shortfall, 1e-300), *_TRIAL_LIMITS)
         length[rows] = np.minimum(trial * factor, limit[rows])
         extend = better & (length[rows] > _CLOSE_ENOUGH[1] * trial)
@@ -186,7 +195,7 @@ def _bfgs_factor(step: Array, change: Array, first: bool) -> Array:
     """M such that basis @ M is the BFGS update, in the product form of Brodlie and others."""
     curvature = (step * change).sum(axis=1)
     lengths = np.linalg.norm(step, axis=1), np.linalg.norm(change, axis=1)
-    usable = curvature > 1e-8 * lengths[0] * lengths[1]
+    usable = curvature > _MIN_COSINE * lengths[0] * lengths[1]
     factor = np.tile(np.eye(step.shape[1]), (len(step), 1, 1))
     step, change, curvature = step[usable], change[usable], curvature[usable, None]
     stretch = np.sqrt(curvature) / lengths[1][usable, None]

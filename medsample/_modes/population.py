@@ -64,7 +64,7 @@ def _trends(space: Space) -> Array:
     rows, parameters = np.flatnonzero(space.is_interval), space.parameters
     low, high = parameters.low[space.free[rows]] / 2, parameters.high[space.free[rows]] / 2
     trends = np.zeros((space.dim, 2))
-    trends[rows] = np.column_stack([(high - low).min(initial=1.0) + 0 * low, high + low])
+    trends[rows] = np.column_stack([np.full(len(rows), (high - low).min(initial=1.0)), high + low])
     trends[rows] /= (high - low)[:, None]
     return trends
 
@@ -74,5 +74,5 @@ def _shrink(estimates: Array, errors: Array, trends: Array) -> Array:
     scores, design = estimates / errors, trends / errors[:, None]
     coefficients, _, rank, _ = np.linalg.lstsq(design, scores)
     residuals = scores - design @ coefficients
-    n_free = len(scores) - rank
-    return estimates - errors * residuals * n_free / max(residuals @ residuals, n_free, 1)
+    n_free = len(scores) - int(rank)
+    return estimates - errors * residuals * n_free / max(float(residuals @ residuals), n_free, 1)

@@ -17,7 +17,7 @@ from medsample._core.types import Array, Mask
 from medsample._modes.climbs import Climbs
 from medsample._modes.initial_sample import InitialSample
 from medsample._modes.modes import Modes
-from medsample._modes.optimiser import Peaks
+from medsample._modes.optimiser import Peaks, iteration_cost
 from medsample._modes.population import miss_chances
 from medsample._modes.slopes import MAX_RAYS, measure_slopes
 from medsample._modes.starts import draws_around, focused_starts, starts_at
@@ -32,7 +32,9 @@ _MIN_SUSPECTS, _DRAWS_PER_SUSPECT = 16, 128  # the climbs then cost about a fift
 _CLIMBS_FOR_SLOPES = 200  # a smaller batch would buy too few draws to show the usual slopes
 _PILOT_CLIMBS = 16  # all that a lone mode costs if its slopes tell nothing, as in most real models
 _DRAWS_PER_ODD_SLOPE = 32  # the climbs then cost about a quarter as much as the slopes
-_SLOPE_WORTH = 0.6  # of a climb, in hits on a hidden mode: 0.4 on bent modes, 0.7 on skewed ones
+_TRIES_PER_SLOPE = (
+    0.6  # of a climb, in hits on a hidden mode: 0.4 on bent modes, 0.7 on skewed ones
+)
 _HEADROOM = 1.25  # on a batch's expected cost, as one that overruns its budget is lost
 _SCATTER_LIMIT = 4  # median deviations of the excess: about one ordinary draw in 300 is beyond
 _FOCUSED_EVERY = 8  # climbs for each focused start, whose draws then cost about as much as they do
@@ -43,13 +45,16 @@ _SOUGHT_RATIO = 2.0  # a further mode is sought this much narrower than the know
 # If their widths differ by less, that may take what the chains cost. Among three or more unrelated
 # modes it has no limit of its own: a search cut short there was wrong one time in four.
 _SPECULATIVE_EVALS, _SCATTERED = 10_000, 3
-_ZEAL = (1, 1, 1, 2, 3)  # by the number of unrelated modes known: the more, the likelier another
+# The odds of a further mode, by the number of unrelated ones known, relative to those beside two.
+_PRIOR_ODDS = (1, 1, 1, 2, 3)
 _LONE_EVALS = 5000  # beside a lone mode, which suggests no other: a third of such a run's cost
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
 _AMPLE_FINDS, _AMPLE_MISS = 30, 0.04
 _DOUBTFUL_MISS = 0.09  # above this, about one such search in six had missed a mode
 _HEAVY_GAIN = 7  # among heavy tails, a narrow mode's basin is about this many times as large
 _MANY = 32  # so many peaks are ripples on wider ones, whose widths say nothing of their basins
+_ABRIDGED_ITERATIONS = 4.0  # of a steered climb, until their cost has been measured
+_DRAWS_TO_TEST_TAILS = 8  # for each dimension; with fewer, any shape of tail seems to fit
 
 
 class Stop(Enum):
@@ -79,7 +84,7 @@ class RareBasins:
         """How often the rarest of the heavy modes was found, unless a given start led there."""
         modes = self.climbs.modes
         finds = modes.hits * modes.n_counted + modes.sightings
-        return float(finds[_by_chance(modes)].min(initial=10**9))
+        return float(finds[_by_chance(modes)].astype(float).min(initial=np.inf))
 
     @property
     def suggests_more(self) -> bool:
@@ -110,7 +115,7 @@ def search_rare_basins(
     draws, first = (sample.points, sample.values), budget.spent
     n_draws = round(effort * _FIRST_DRAWS) * (budget.dim >= _MIN_SCREENED_DIM)
     n_climbs = _PILOT_CLIMBS if _suits_slopes(found, 0) else max(climbs.modes.n_climbs, 2)
-    cost = 4.0 * (budget.dim + 4)  # of a climb, until it has been measured
+    cost = _ABRIDGED_ITERATIONS * iteration_cost(budget.dim)
     with suppress(BudgetExhausted):
         for _ in range(_MAX_DOUBLINGS):
             modes, before = found.climbs.modes, budget.spent
@@ -170,14 +175,14 @@ def _is_ample(found: RareBasins, effort: float, spent: int) -> bool:
     n_modes = int((modes.important & modes.peaks.converged).sum())
     if n_modes == 1 and found.can_use_slopes:
         return found.n_tries >= effort * _FIRST_DRAWS or spent >= effort * _LONE_EVALS
-    zeal = effort * _ZEAL[min(n_modes, len(_ZEAL) - 1)]
+    odds = effort * _PRIOR_ODDS[min(n_modes, len(_PRIOR_ODDS) - 1)]
     are_scattered = n_modes >= _SCATTERED and modes.symmetry is None
     may_speculate = are_scattered or spent < effort * _SPECULATIVE_EVALS
-    return zeal * (found.miss_sought if may_speculate else found.miss_suggested) <= _AMPLE_MISS
+    return odds * (found.miss_sought if may_speculate else found.miss_suggested) <= _AMPLE_MISS
 
 
 def _tails_predict(budget: Budget, modes: Modes, sample: InitialSample) -> bool:
-    if len(sample.values) < 8 * (budget.dim + 1):  # too few to tell
+    if len(sample.values) < _DRAWS_TO_TEST_TAILS * (budget.dim + 1):
         return False
     excess = TailModel(budget.density.space, modes).compare(sample.points, sample.values)[0]
     return bool(median_abs_deviation(excess) < _EXPLAINED)
@@ -246,13 +251,13 @@ def _screen_slopes(
     climbs = replace(found.climbs, modes=replace(modes, sightings=modes.sightings + seen))
     rows = np.argsort(-slopes.misfits)[: min(n // _DRAWS_PER_ODD_SLOPE, is_odd.sum())]
     starts = starts_at(budget.density, points[rows], values[rows])
-    worth = int(_SLOPE_WORTH * len(values))
-    found = replace(found, n_tries=found.n_tries + worth, n_by_slopes=found.n_by_slopes + worth)
+    n_tries = int(_TRIES_PER_SLOPE * len(values))
+    found = replace(found, n_tries=found.n_tries + n_tries, n_by_slopes=found.n_by_slopes + n_tries)
     return replace(found, climbs=climbs.then(budget, starts, abridged=True))
 
 
 def _climb(budget: Budget, found: RareBasins, n: int, rng: np.random.Generator) -> RareBasins:
-    """Add about `n` climbs' worth of tries."""
+    """Add about `n` climbs' n_tries of tries."""
     climbs, modes = found.climbs, found.climbs.modes
     starts: Peaks = modes.peaks[:0]
     if n < 1:

@@ -8,7 +8,7 @@ from scipy.stats import iqr
 from medsample._core.types import Array, Indices, Mask
 from medsample._core.weights import resample
 from medsample._modes.modes import Modes
-from medsample._modes.optimiser import Peaks
+from medsample._modes.optimiser import Peaks, iteration_cost
 from medsample._modes.starts import starts_at
 from medsample._modes.tail_model import linear_bases
 from medsample._target.budget import Budget
@@ -19,10 +19,9 @@ _DRAWS_PER_WIDTH = 24  # only a few have the other coordinates right too
 _MIN_DRAWS = 16_384  # since the peaks that climbs find are the widest ones
 _MAX_DRAWS = 32_768  # about three times a default run's chains
 _N_LINES = 64  # enough that some have any phase about right
-_MAX_CLIMBS = (
-    12  # and one for each heavy mode, from the highest draws and from those that stand out
-)
-_STANDS_OUT = 2.0  # times as far above a line's median as its upper decile is
+_MAX_CLIMBS = 12  # and one for each heavy mode, from each kind of draw: high, and standing out
+_BACKGROUND = (0.5, 0.9)  # quantiles of a line's values, which a few narrow peaks do not move
+_STANDS_OUT = 2.0  # times as far above the first as the second is
 _PEAK_SPAN = 8  # the widths within which high draws belong to one peak
 _HOLDS_MASS = 6.0  # a point this much lower than a summit is still within its mode
 _TOUCHING = 3.0  # deviations from a bound, beyond which a peak has no mass to speak of
@@ -30,7 +29,10 @@ _PAST_BOUND = 0.4  # deviations: about the middle of the mass that a bound cuts 
 _OFF_CENTRE = 0.6  # of the half-width; a peak farther from its bound is wide, and covers both
 _OFTEN_HELD = 0.03  # of the climbs; a lone edge, far from the mass, stops fewer
 _N_PROFILED = 256  # climbs: about one for each step of two change points among 130 observations
-_PROFILE_COST = 40  # gradients left for each such climb, of which it takes about a quarter
+_PROFILE_COST = 40  # iterations left for each such climb, of which it takes about a quarter
+_FINEST = 0.1  # the quantile of the peaks' widths that lines must resolve; the least is often noise
+_LOWER_PEAKS = 0.25  # the quantile of the climbs' ends that stands for the lesser peaks
+_MAX_HIGH_SHARE = 1 / 8  # of a scan's draws; if more are high, they lie on a plateau
 
 
 @dataclass(frozen=True)
@@ -48,7 +50,9 @@ class _Comb:
             return None
         deviations, spread = modes.peaks.deviations, iqr(ends, axis=0)
         axes = np.flatnonzero(np.median(deviations, axis=0) < _NARROW * spread)
-        finest = np.minimum(np.quantile(deviations, 0.1, axis=0), deviations[modes.shares.argmax()])
+        finest = np.minimum(
+            np.quantile(deviations, _FINEST, axis=0), deviations[modes.shares.argmax()]
+        )
         return cls(axes, (spread / finest)[axes], finest) if len(axes) else None
 
     def distinct(self, axes: Indices, positions: Array) -> Indices:
@@ -87,11 +91,11 @@ def coordinate_scan(
     values = budget.at_draws(points)
 
     # Worth a climb are the draws about as high as a typical point of the lower peaks.
-    n_high = (values > np.quantile(end_values, 0.25) - dim - _HOLDS_MASS).sum()
-    high = np.argsort(-values, kind="stable")[: min(n // 8, n_high)]
+    n_high = (values > np.quantile(end_values, _LOWER_PEAKS) - dim - _HOLDS_MASS).sum()
+    high = np.argsort(-values, kind="stable")[: min(int(_MAX_HIGH_SHARE * n), n_high)]
     drops = peaks.values[:, None] - values[high]
     # A known peak explains a draw within twice the distance that its normal fit gives that drop.
-    on_flank = (drops > 0) & (peaks.distances(points[high]) < 8 * drops + 2 * dim)
+    on_flank = (drops > 0) & (peaks.distances(points[high]) < 2**2 * (2 * drops) + 2 * dim)
     sightings = (on_flank & (drops < dim + _HOLDS_MASS)).sum(axis=1)
     kinds = high[~on_flank.any(axis=0)], _standing_out(values.reshape(-1, length))
     most = max(2, round(effort * (_MAX_CLIMBS + modes.important.sum())))
@@ -102,7 +106,7 @@ def coordinate_scan(
 @np.errstate(invalid="ignore", divide="ignore")
 def _standing_out(lines: Array) -> Indices:
     """The flat indices of the peaks that most stand out on their line, however low that line is."""
-    middle, upper = np.quantile(lines, [0.5, 0.9], axis=1, method="higher", keepdims=True)
+    middle, upper = np.quantile(lines, _BACKGROUND, axis=1, method="higher", keepdims=True)
     padded = np.pad(lines, ((0, 0), (1, 1)), constant_values=-np.inf)
     scores = (lines - middle) / (upper - middle)
     is_peak = (lines > np.maximum(padded[:, :-2], padded[:, 2:])) & np.isfinite(scores)
@@ -117,7 +121,7 @@ def profile_starts(budget: Budget, modes: Modes, held: Mask, rng: np.random.Gene
     show how high that step is.
     """
     axes = np.flatnonzero(held.sum(axis=0) > _OFTEN_HELD * len(held))
-    n = int(min(_N_PROFILED, budget.remaining / _PROFILE_COST / (budget.dim + 4)))
+    n = int(min(_N_PROFILED, budget.remaining / _PROFILE_COST / iteration_cost(budget.dim)))
     if not modes.rugged or not 0 < len(axes) < budget.dim or n < len(axes):
         return modes.peaks[:0]
     places = budget.density.reference.draw(rng, n // len(axes))[:, axes]

@@ -10,18 +10,18 @@ from medsample._core.types import Array
 from medsample._modes.climbs import Climbs, finish_climbs, merge_images
 from medsample._modes.initial_sample import InitialSample
 from medsample._modes.modes import Modes
+from medsample._modes.optimiser import iteration_cost
 from medsample._modes.rare_basins import RareBasins, search_rare_basins
 from medsample._modes.scan import coordinate_scan, opposite_bound_starts, profile_starts
 from medsample._modes.starts import Select, med_starts, starts_at
 from medsample._modes.symmetry import find_symmetry, holds_everywhere, image_starts
 from medsample._target.budget import Budget
 
-_MISS_CHANCE = 0.05  # with which a basin of the stated size escapes every independent climb
-_INDEPENDENT_CLIMBS = 100  # the fewest that rule out basins above 3%, at that chance
+_INDEPENDENT_CLIMBS = 100  # the fewest that rule out basins above 3%, with 95% confidence
 _FIRST_GRADIENT_EVALS = 50  # sizes the first batch: with no mode to steer by, its climbs cost most
 _SECOND_BATCH = 16  # at least: its ends show the whole of a symmetry, if the first did not
 _FEW_SIGHTINGS, _UNSEEN_MASS = 4, 0.03  # modes seen less often imply about as much mass unseen
-_MAX_CLIMB_COST = 30  # gradients for each climb, on average; in a funnel a climb never ends
+_MAX_CLIMB_COST = 30  # iterations for each climb, on average; in a funnel a climb never ends
 _SEARCH_SHARE = 0.5  # of a limited budget; the proposal's fit needs the rest
 _RARE_BASIN_EVALS = 480_000  # on random mixtures, each doubling finds a third of the modes left
 _RUGGED_EVALS = 120_000  # among many peaks a scan follows, which does more with the evaluations
@@ -38,11 +38,6 @@ class ModeSearch:
     rare: RareBasins | None
     path: tuple[Array, Array]  # the points that the search went through, with their values
     cut_short: str = ""  # the limit that ended the search in its first climbs, if one did
-
-    @property
-    def basin_bound(self) -> float:
-        """A basin with this share of the reference is found 19 times in 20: about 3 / climbs."""
-        return 1 - _MISS_CHANCE ** (1 / self.n_independent) if self.n_independent else 1.0
 
     @property
     def is_conclusive(self) -> bool:
@@ -62,7 +57,7 @@ def find_modes(
 ) -> ModeSearch:
     """Climb from the given starts, from independent ones, and from wherever those suggest."""
     wanted = min(round(effort * _INDEPENDENT_CLIMBS), len(sample.values))
-    n_first = min(max(2, _FIRST_GRADIENT_EVALS // (budget.dim + 4)), wanted)
+    n_first = min(max(2, _FIRST_GRADIENT_EVALS // iteration_cost(budget.dim)), wanted)
     before, rare = budget.spent, None
     try:
         climbs = _first_climbs(budget, sample, n_first, wanted, select, rng)
@@ -98,7 +93,7 @@ def _independent_climbs(
 
     Returns how many count. Under a symmetry, each start stands for its images too.
     """
-    share = budget.share(at_most=wanted * _MAX_CLIMB_COST * (budget.dim + 4))
+    share = budget.share(at_most=wanted * _MAX_CLIMB_COST * iteration_cost(budget.dim))
     budget.announce("Climbing from independent starts", int(cost * wanted / 2))
     n_settled, images, compared = max(done - (len(climbs.ends) - climbs.n_settled), 0), 1, 0
     with suppress(BudgetExhausted):
@@ -140,9 +135,8 @@ def _first_climbs(
     starts += med_starts(
         density, points[n_reserved:], values[n_reserved:], n_independent, select, rng
     )
-    budget.announce(
-        "Climbing to the first modes", len(starts) * (budget.dim + 2) * (budget.dim + 6)
-    )
+    # BFGS takes about as many iterations as each has evaluations.
+    budget.announce("Climbing to the first modes", len(starts) * iteration_cost(budget.dim) ** 2)
     return Climbs.none(budget.dim).then(budget, starts, len(sample.hints))
 
 

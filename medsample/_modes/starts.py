@@ -15,13 +15,14 @@ from medsample._modes.population import range_of_modes
 from medsample._modes.tail_model import linear_bases
 from medsample._target.budget import Budget
 from medsample._target.density import Density
+from medsample._target.reference import LOG_FLOOR
 from medsample._target.space import Space
 
 # Up to n well-spread rows of the points, which stand for the given log-density.
 Select = Callable[[Array, Array, int, np.random.Generator], Indices]
 
 _FIRST_STRIDE = 0.5  # of the reference's spread; short, to keep a climb in its own basin
-_HEATED_ESS = 0.2  # the share of the draws that keep their weight under the heat
+_TEMPERED_ESS = 0.2  # the share of the draws that keep their weight when tempered
 _DRAWS_PER_FOCUSED_START = 256  # about the cost of three climbs
 _MAX_TILT = 8.0  # the power of an axis's length that weights it; this high, the longest rules
 _SCALE_DRAWS = 256  # enough for the median distance of the reference's draws from a mode
@@ -41,14 +42,14 @@ def starts_at(density: Density, points: Array, values: Array) -> Peaks:
 def med_starts(
     density: Density, points: Array, values: Array, n: int, select: Select, rng: np.random.Generator
 ) -> Peaks:
-    """MED points of reference draws under a heated target: high, yet far apart."""
+    """MED points of reference draws under a tempered target: high, yet far apart."""
     if not len(values):
         return starts_at(density, points, values)
     log_reference = density.reference.log_pdf(points)
     gain = values - log_reference
     gain = np.where(np.isfinite(gain), gain, gain[np.isfinite(gain)].min(initial=0))
-    beta = largest_power(np.zeros(len(gain)), gain, _HEATED_ESS, 1.0)
-    rows = select(points, beta * (gain - gain.max()) + np.maximum(log_reference, -1e6), n, rng)
+    beta = largest_power(np.zeros(len(gain)), gain, _TEMPERED_ESS, 1.0)
+    rows = select(points, beta * (gain - gain.max()) + np.maximum(log_reference, LOG_FLOOR), n, rng)
     return starts_at(density, points[rows], values[rows])
 
 

@@ -15,6 +15,8 @@ from medsample._modes.optimiser import Gradient, LogDensity, Peaks, maximise
 _STEERING_COSINE = 0.8
 _MAX_STEERING_MODES = 32  # the heaviest; more would cost more time than they save
 _ABRIDGED_DISTANCE = 0.4  # an abridged climb ends at this share of its first distance to a mode
+# BFGS takes a few iterations for each dimension, and more down a curved ridge.
+_ITERATIONS, _ITERATIONS_PER_DIMENSION = 40, 4
 
 
 @dataclass
@@ -38,8 +40,7 @@ class Steering:
 
     def climb(self, log_density: LogDensity, gradient: Gradient | None) -> Peaks:
         inverse, slopes = self.straight.inverse, self.straight.slopes
-        # BFGS takes a few iterations for each dimension, and more down a curved ridge.
-        iterations = 40 + 4 * self.modes.dim
+        iterations = _ITERATIONS + _ITERATIONS_PER_DIMENSION * self.modes.dim
         starts = self._straightened(self.starts)
 
         def straight_density(y: Array) -> Array:

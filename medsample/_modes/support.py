@@ -16,8 +16,8 @@ from medsample._target.space import Space
 HOPELESS = -5e9  # no data set gives so low a summit, and users write -1e10 for zero
 HIGHEST_FLOOR = -20.0  # a constant below this may stand for zero, as log(1e-10) and -999 do
 _MAX_BLIND_EVALS = 2**14  # finds a support of 0.02% of the search 19 times in 20
-_MIN_BLIND_BATCH = 8
-_N_CLIMBS = 8
+_MIN_BLIND_BATCH = 8  # fills a small pool, and wastes little if the first point will do
+_N_CLIMBS = 8  # only one need arrive, but some stall where the function overflows
 _ITERATIONS = 200  # each gains a few of the up to 700 orders of magnitude
 
 

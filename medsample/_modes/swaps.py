@@ -14,6 +14,7 @@ from medsample._target.parameters import Parameters
 
 _MAX_GROUP = 120  # the labellings of five components
 _MAX_COMPONENTS = 5  # with more, the parameters are too many for a small budget
+_WITH_WEIGHT = 0.25  # in rank: a swap with a reflected weight comes just behind the plain swap
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def plausible_swaps(parameters: Parameters) -> Swaps:
             add(order, [], 2 * len(one))
             # The weight of one of two components is reflected when they swap.
             for weight in np.flatnonzero(order == np.arange(size)):
-                add(order, [int(weight)], 2 * len(one) - 0.25)
+                add(order, [int(weight)], 2 * len(one) - _WITH_WEIGHT)
     ranked = sorted(found, key=lambda key: -found[key])
     signs = np.ones((len(ranked), size))
     for row, (_, reflected) in zip(signs, ranked, strict=True):

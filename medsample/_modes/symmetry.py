@@ -20,15 +20,17 @@ from medsample._target.space import Space
 _MATCH = 1.0  # standard deviations; a Jacobian shifts a summit by up to about this
 _ROUGHLY_LEVEL = 3.0  # in the log-density: an image this much lower may still hold mass
 _LEVEL = 0.5  # an image this far off still makes a proposal of nine tenths the efficiency
-_LEAST_CHANGE = 0.02  # breaks ties between matches toward the one that moves fewest coordinates
+_CHANGE_COST = 0.02  # breaks ties between matches toward the one that moves fewest coordinates
 _MAX_GROUP = 1024  # enough for the 720 labellings of six components
-_MAX_WEIGHTS = 6
+_MAX_WEIGHTS = 6  # as seven components have more labellings than the largest group
 _MAX_MODES, _MAX_PAIRS = 48, 48  # a few pairs generate a group, and more only cost time
 _N_GENERATORS = 8  # random elements, which fail to generate a group about once in 250
 _N_TESTS = 3  # points at which each map is tested
 _MAX_IMAGES = 128  # starts from a rough symmetry, in each round
 
 _Map = tuple[Indices, Array]  # an order and signs
+_ROUNDING = 1e-7  # the error of a point after a map and its inverse, through an interval's probit
+_FORBIDDEN = 1e6  # the cost of a match that may not be made; the solver needs it finite
 
 
 def find_symmetry(
@@ -87,7 +89,9 @@ def _rewritten(
     images = group.apply(np.repeat(point, len(elements), axis=0), elements)[0]
     first, *others = coordinates.forward(np.vstack([point, images]))[0]
     for other in others:
-        if found := _match(first, other, 1e-6 * np.abs(other) + 1e-100, len(coordinates.plain)):
+        if found := _match(
+            first, other, 10 * _ROUNDING * np.abs(other) + 1e-100, len(coordinates.plain)
+        ):
             yield found
 
 
@@ -210,10 +214,10 @@ def _match(first: Array, second: Array, sd: Array, n_plain: int) -> _Map | None:
     """An order and signs such that `first[order] * signs` is within `sd` of `second`, if any."""
     with np.errstate(all="ignore"):
         gaps = np.abs(second[:, None] - np.multiply.outer([1, -1], first)[:, None])
-        gaps = np.fmin(gaps / sd[:, None], 1e6)
+        gaps = np.fmin(gaps / sd[:, None], _FORBIDDEN)
     is_weight = np.arange(len(first)) >= n_plain
-    gaps[:, is_weight[:, None] != is_weight] = gaps[1, is_weight] = 1e6
-    costs = gaps + _LEAST_CHANGE * (1 - np.eye(len(first)) + np.array([0, 1])[:, None, None])
+    gaps[:, is_weight[:, None] != is_weight] = gaps[1, is_weight] = _FORBIDDEN
+    costs = gaps + _CHANGE_COST * (1 - np.eye(len(first)) + np.array([0, 1])[:, None, None])
     rows, order = linear_sum_assignment(costs.min(axis=0))
     negated = costs.argmin(axis=0)[rows, order]
     return None if gaps[negated, rows, order].max() > _MATCH else (order, 1.0 - 2 * negated)
@@ -245,7 +249,7 @@ def _holds(log_density: LogDensity, group: Symmetry, tests: Array, elements: Ind
     images, log_jacobian = group.apply(points, elements)
     back = group.apply(images, group.undo(elements))[0]
     moved = (images != points).any(axis=1)
-    if not np.allclose(back, points, rtol=1e-7, atol=1e-7) or 2 * moved.sum() < len(moved):
+    if not np.allclose(back, points, _ROUNDING, _ROUNDING) or 2 * moved.sum() < len(moved):
         return False
     before = np.repeat(log_density(tests), len(points) // len(tests))[moved]
     after = log_density(images[moved]) + log_jacobian[moved]

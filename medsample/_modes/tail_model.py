@@ -25,6 +25,7 @@ _NEAR_SUMMIT = 3.0  # added to drops, so that a small misfit of a small drop is 
 _TAILS = np.array(
     [(1.0, 1.0)] + [(knee, power) for power in (0, 0.5, 2) for knee in np.geomspace(1, 1000, 19)]
 )
+_MAX_SQUARE = 50  # of an internal coordinate; nearer to a bound, the slope would underflow a basis
 
 
 class TailModel:
@@ -113,5 +114,5 @@ class TailModel:
 
 def linear_bases(space: Space, peaks: Peaks) -> Array:
     """The peaks' bases in the coordinates of `Space.to_linear`."""
-    slopes = np.sqrt(2 / np.pi) * np.exp(-np.minimum(peaks.points**2, 50) / 2)
+    slopes = np.sqrt(2 / np.pi) * np.exp(-np.minimum(peaks.points**2, _MAX_SQUARE) / 2)
     return np.where(space.is_interval, slopes, 1.0)[:, :, None] * peaks.bases

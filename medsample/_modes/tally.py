@@ -14,12 +14,12 @@ _VALLEY_PROBES = np.array([0.07, 0.23, 0.47, 0.79])  # uneven, so as to miss a l
 _VALLEY_DEPTH = 1.0  # a mixture's fit bridges any shallower dip
 _LEVEL = 0.1  # summits this close in height are equal, to within the optimiser's tolerance
 _LAPLACE_EVALS = 12_500  # for each batch of Laplace fits
-_MAX_LAPLACE_BATCHES = 4
+_MAX_LAPLACE_BATCHES = 4  # among still more peaks, tempering costs less than fitting each
 HITS, GIVEN, UNFINISHED = range(3)
 
 
 @dataclass
-class Tally:
+class ClimbTally:
     """The ends that no mode accounts for yet, with a row of `counts` of the climbs at each."""
 
     modes: Modes
@@ -76,7 +76,9 @@ class Tally:
             n = min(batch, int((self.ends.values > top - reach(dim)).sum()))
             if not n:
                 break
-            fitted = Tally(self.modes, newton_refine(log_density, self.ends[:n]), self.counts[:n])
+            fitted = ClimbTally(
+                self.modes, newton_refine(log_density, self.ends[:n]), self.counts[:n]
+            )
             fitted.pool()
             self.modes = replace(
                 fitted.modes,

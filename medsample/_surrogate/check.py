@@ -19,6 +19,7 @@ from medsample._surrogate.draws import ImportanceSample
 # The shares of the fresh points that follow the root of the surrogate's density, and its proposal
 # with Student-t tails. They find the mass that the surrogate leaves out.
 _WARM_SHARE, _HEAVY_SHARE = 0.1, 0.15
+_MAX_WARM = 10  # times an even chance, or a few remote rows would take the whole share
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def choose_fresh(
 ) -> tuple[Indices, Array]:
     """The rows of the sample to evaluate, and the chance that each had of being drawn."""
     warm = normalise(sample.log_density / 2 - sample.log_proposal)
-    warm = np.minimum(warm, 10 / len(warm))  # or a few remote rows would take the whole share
+    warm = np.minimum(warm, _MAX_WARM / len(warm))
     chances = (1 - _WARM_SHARE - _HEAVY_SHARE) * sample.weights + _HEAVY_SHARE / len(warm)
     chances += _WARM_SHARE * warm / warm.sum()
     rows = stratified(sample.z, chances, size, rng)

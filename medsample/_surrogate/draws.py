@@ -19,6 +19,8 @@ _PILOT = 2048  # draws that each refit of the proposal learns from
 _MAX_REFITS = 3  # later ones gain little
 _EFFICIENT = 0.5  # the effective share of the draws at which refitting stops
 _MAX_EXCESS = 4  # times the wanted effective size that may be drawn to reach it
+_PILOT_PER_DIMENSION = 200  # more, as a component's parameters grow with it
+_EQUAL_SHARE = 0.1  # spread over the regions, so that one which the pilot missed is tried again
 
 
 @dataclass(frozen=True)
@@ -55,12 +57,14 @@ def sample_surrogate(
     proposals = list(surrogate.envelope)
     shares, dim = np.full(len(proposals), 1 / len(proposals)), proposals[0].dim
     for refit in range(_MAX_REFITS + 1):
-        pilot, each = _draw(surrogate, proposals, shares, _PILOT + 200 * dim, rng)
+        pilot, each = _draw(surrogate, proposals, shares, _PILOT + _PILOT_PER_DIMENSION * dim, rng)
         efficiency = pilot.effective_size / len(pilot.z)
         if efficiency > _EFFICIENT or refit == _MAX_REFITS:
             break
         weights = training_weights(pilot.log_density - pilot.log_proposal) * each
-        shares = 0.9 * weights.sum(axis=1) / weights.sum() + 0.1 / len(shares)
+        shares = (1 - _EQUAL_SHARE) * weights.sum(axis=1) / weights.sum() + _EQUAL_SHARE / len(
+            shares
+        )
         proposals = [
             fit_proposal(pilot.z, rng, own, old, passes=4, try_transform=dim > 2)
             if effective_size(own) > 4 * dim

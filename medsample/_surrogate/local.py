@@ -26,6 +26,11 @@ _CREDIBLE_GAIN = 0.5  # a relative height above the best value; more counts as i
 _FREE_GAIN = 0.5  # a greater forecast gain would have been evaluated, had the walkers met it
 _PEAK_DOUBT = 10.0  # errors; the process has been this overconfident in the gaps between modes
 _BLOCK = 2**17  # correlations held at once
+_MIN_BLOCK_ROWS = 256  # so that the products still run at full speed
+_POINTS_PER_TERM = 6  # of the trend, which leaves most of them to the process
+_TRAINING_LIMITS = (1500, 3000)  # the time of a fit grows as the cube
+_SPARE_DEEP = 30  # points beyond two for each term of the trend, for its terms in each coordinate
+_BULK_MARGIN = 6  # in depth, for few dimensions, where a chi-square's tail is long
 
 
 def core_depth(dim: int) -> float:
@@ -35,12 +40,12 @@ def core_depth(dim: int) -> float:
 
 def max_training(dim: int) -> int:
     """The most points that one process is fitted to. A prediction costs the square of this."""
-    return int(np.clip(6 * n_quadratic_terms(dim), 1500, 3000))
+    return int(np.clip(_POINTS_PER_TERM * n_quadratic_terms(dim), *_TRAINING_LIMITS))
 
 
 def bulk_depth(dim: int) -> float:
     """How far below its peak a normal log-density is at about one draw in 10,000."""
-    return dim / 2 + 2 * np.sqrt(dim) + 6
+    return dim / 2 + 2 * np.sqrt(dim) + _BULK_MARGIN
 
 
 @dataclass(frozen=True)
@@ -132,12 +137,12 @@ class LocalSurrogate:
         usable = (depths < _DEEPEST) & (is_near | (depths == 0))
         order = np.argsort(np.where(usable, depths, np.inf), kind="stable")[: usable.sum()]
         n_high = int((depths[order] < _DEEP).sum())
-        size = n_high + max(n_high // 2, 2 * n_quadratic_terms(z.shape[1]) + 30)
+        size = n_high + max(n_high // 2, 2 * n_quadratic_terms(z.shape[1]) + _SPARE_DEEP)
         size = min(size, max(n_high, max_training(z.shape[1])))  # the deep ones make way first
         return _thinned(np.sort(order[:size]), max_training(z.shape[1]))
 
     def _fit_support(self, z: Array, depths: Array) -> Support:
-        """Fence off -inf, and any cliff so steep that the process takes its foot for noise."""
+        """Rule out -inf, and any cliff so steep that the process takes its foot for noise."""
         with np.errstate(all="ignore"):
             inputs = self.transform(z)
         near = np.abs(inputs).max(axis=1) < _REMOTEST
@@ -151,7 +156,7 @@ class LocalSurrogate:
         return self.forecast(z).log_density
 
     def forecast(self, z: Array) -> Forecast:
-        size = max(256, _BLOCK // len(self.z))
+        size = max(_MIN_BLOCK_ROWS, _BLOCK // len(self.z))
         parts = np.empty((5, len(z)))
         for start in range(0, len(z), size):
             rows = slice(start, start + size)

@@ -10,9 +10,9 @@ from medsample._surrogate.draws import ImportanceSample
 from medsample._surrogate.surrogate import JointSurrogate
 
 _N_NODES = 400  # draws, so that a mode with a hundredth of the mass has a few
-_LEAST_WEIGHT = 0.01  # a lighter piece is more likely a stray draw in a bent tail
-_VALLEY = 1.0  # a dip in the log-density between neighbouring draws, which one hill does not make
-_BETWEEN = np.array([0.25, 0.5, 0.75])[:, None, None]
+_MIN_WEIGHT = 0.01  # a lighter piece is more likely a stray draw in a bent tail
+_VALLEY = 1.0  # a dip in the log-density between neighbouring draws, which one mode does not make
+_BETWEEN = np.array([0.25, 0.5, 0.75])[:, None, None]  # neighbours are near, so three will do
 
 
 def list_modes(
@@ -36,6 +36,6 @@ def list_modes(
     labels = connected_components(tree, directed=False)[1]
     nearest = cdist(sample.z / spread, z / spread).argmin(axis=1)
     weights = np.bincount(labels[nearest], sample.weights)
-    listed = np.argsort(-weights)[: max(np.count_nonzero(weights >= _LEAST_WEIGHT), 1)]
+    listed = np.argsort(-weights)[: max(np.count_nonzero(weights >= _MIN_WEIGHT), 1)]
     highest = [np.where(labels == label, values, -np.inf).argmax() for label in listed]
     return z[highest], weights[listed] / weights[listed].sum()

@@ -28,6 +28,8 @@ _SETTINGS = [
 ]
 _STRETCH = (0.0, 0.4, -3.0, 3.0, 1.0)  # each entry of the metric's matrix logarithm
 _JITTER = 1e-13  # of each variance, against rounding
+_JITTER_GROWTH = 100  # after a failed factorisation, so that a few tries reach any size
+_ROUGH = (6, 0, 4, -1, 0, 2.5)  # added to the settings: far more variance, over far shorter lengths
 
 
 @dataclass(frozen=True)
@@ -80,8 +82,10 @@ class Process:
 
     def __init__(self, data: Data, settings: Array) -> None:
         self.data, self.settings, dim = data, settings, data.inputs.shape[1]
-        self._variance, self.nugget, rate, _, self._trend_variance, scale = np.exp(settings[:6])
-        stretch = settings[6:].reshape(dim, dim)
+        self._variance, self.nugget, rate, _, self._trend_variance, scale = np.exp(
+            settings[: len(_SETTINGS)]
+        )
+        stretch = settings[len(_SETTINGS) :].reshape(dim, dim)
         self._logs, self._axes = np.linalg.eigh((stretch + stretch.T) / 2)
         self._scale = scale / np.sqrt(dim)
         self._metric = self._axes * (self._scale * np.exp(self._logs)) @ self._axes.T
@@ -97,7 +101,7 @@ class Process:
             self._factor, failed = lapack.dpotrf(matrix.T, lower=True)
             if not failed or jitter > 1:
                 break
-            jitter *= 100
+            jitter *= _JITTER_GROWTH
         self._weights = lapack.dpotrs(self._factor, data.values, lower=True)[0]
         self.coefficients = self._trend_variance * (self._weights @ data.terms)
 
@@ -177,4 +181,4 @@ class Process:
 
 def rough_settings(dim: int) -> Array:
     """A start for many narrow modes, which from the default would pass for noise."""
-    return default_settings(dim) + np.r_[6, 0, 4, -1, 0, 2.5, np.zeros(dim * dim)]
+    return default_settings(dim) + np.r_[_ROUGH, np.zeros(dim * dim)]

@@ -13,10 +13,11 @@ from medsample._target.space import Space
 
 _MAX_EXCESS = 30.0  # of the surrogate over its envelope, beside what is usual among the walkers
 _MAX_SPREAD = 3.0  # of those log ratios above their median, in a sound fit
+_USUAL_AND_HIGH = (0.5, 0.9)  # quantiles of them, which a few stray walkers do not move
 
 
 @dataclass(frozen=True)
-class Symmetry:
+class SwapSymmetry:
     """A group of maps that leave the posterior unchanged, so that one image of it is enough.
 
     Of a point's images, the one nearest to the main mode stands for them all.
@@ -27,7 +28,7 @@ class Symmetry:
     nearness: Whitening | None = None  # of the main mode, on the internal space
 
     @classmethod
-    def none(cls, space: Space) -> "Symmetry":
+    def none(cls, space: Space) -> "SwapSymmetry":
         return cls(space, Swaps.identity(len(space.parameters)))
 
     def fold(self, z: Array) -> Array:
@@ -53,7 +54,7 @@ class JointSurrogate:
     """The highest of the regions' surrogates. Each falls away outside its own region."""
 
     parts: tuple[LocalSurrogate, ...]
-    symmetry: Symmetry
+    symmetry: SwapSymmetry
     envelope: tuple[Proposal, ...] = ()  # densities that cover each region's walkers
     headroom: tuple[float, ...] = ()  # the log of the largest ratio to each that is believed
 
@@ -69,11 +70,13 @@ class JointSurrogate:
     def within(self, envelope: list[Proposal], clouds: list[Array]) -> "JointSurrogate":
         """The same, without such mass as no walker came near, which no evaluation has tested.
 
-        `clouds` are each region's typical points. A few may have strayed onto a false hill.
+        `clouds` are each region's typical points. A few may have strayed onto a false mode.
         """
         headroom = []
         for proposal, z in zip(envelope, clouds, strict=True):
-            usual, high = np.quantile(self(z) - proposal.log_pdf(z), [0.5, 0.9], method="higher")
+            usual, high = np.quantile(
+                self(z) - proposal.log_pdf(z), _USUAL_AND_HIGH, method="higher"
+            )
             headroom.append(float(np.fmin(high, usual + _MAX_SPREAD) + np.log(_MAX_EXCESS)))
         return replace(self, envelope=tuple(envelope), headroom=tuple(headroom))
 

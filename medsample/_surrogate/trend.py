@@ -13,6 +13,11 @@ from medsample._core.quadratic import (
 from medsample._core.types import Array
 from medsample._surrogate.inputs import InputTransform
 
+# Plausible coefficients. A level is all but unknown and a slope is loose, while whitening has made
+# the curvature about 1. The coordinates' own squares only correct it.
+_CONSTANT, _LINEAR, _SHARED_SQUARE = 10, 3, 2
+_OWN_CONSTANT, _OWN_LINEAR, _OWN_SQUARE = 30, 2, 0.5
+
 
 def describe(transform: InputTransform, z: Array) -> tuple[Array, Array, Array]:
     """The inputs at internal points, the trend's terms over the amplitude, and the amplitude."""
@@ -33,7 +38,8 @@ def n_input_terms(dim: int) -> int:
 def term_sizes(dim: int) -> Array:
     """The plausible coefficients of the terms, relative to that of a product."""
     products = np.ones(n_quadratic_terms(dim) - 1 - dim)
-    return np.r_[10, [3] * dim, products, 2, 30, [2] * dim, [0.5] * dim]
+    in_inputs = np.r_[_CONSTANT, [_LINEAR] * dim, products, _SHARED_SQUARE]
+    return np.r_[in_inputs, _OWN_CONSTANT, [_OWN_LINEAR] * dim, [_OWN_SQUARE] * dim]
 
 
 def input_gradient(coefficients: Array, inputs: Array) -> Array:

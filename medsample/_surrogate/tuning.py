@@ -21,6 +21,7 @@ _STRIDE = 0.3  # in the inputs or the log amplitude: it matters as much as a set
 _EXACT = 1e-6  # a residual in the log-density that is only rounding
 _KNEE = 4.0  # a deviance for each point, beyond which the objective is its logarithm
 _NUDGE = 1e-5  # of the powers, for their derivatives
+_STOPPING = {"maxls": 6, "ftol": 1e-5}  # early, as the next round's fit goes on from this one
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Objective:
         space, dim = transform.space, transform.space.dim
         self._log_spread = np.maximum(transform.logs(cloud).std(axis=0), 1e-150)
         self._is_bounded = space.is_interval | space.is_half_line
-        bending = self._bends(transform, cloud).std(axis=0)
+        bending = self._power_slopes(transform, cloud).std(axis=0)
         bending *= np.linalg.norm(transform.whitening.forward, axis=1)
         strides = np.minimum(_STRIDE / (bending + 1e-300), 1.0)
         kinds = [space.is_interval[:, None], space.is_half_line[:, None]]
@@ -89,7 +90,7 @@ class Objective:
         data, dim = self._observed.data(transform), z.shape[1]
         found, own = Process(data, settings).deviance(), slice(n_input_terms(dim), None)
         by_inputs = found.by_inputs + input_gradient(found.by_terms, data.inputs)
-        by_powers = self._bends(transform, z) * (by_inputs @ transform.whitening.forward.T)
+        by_powers = self._power_slopes(transform, z) * (by_inputs @ transform.whitening.forward.T)
         by_logs = found.by_log_amplitudes - (found.by_terms[:, own] * data.terms[:, own]).sum(1)
         by_exponents = (by_logs * transform.amplitude_is_free(z)) @ transform.logs(z)
         offsets = (free - self._mean) / self._sd
@@ -99,7 +100,7 @@ class Objective:
         gradient = np.r_[found.by_settings, by_powers.sum(axis=0), by_exponents / self._log_spread]
         return found.value + penalties.sum(), gradient + pulls
 
-    def _bends(self, transform: InputTransform, z: Array) -> Array:
+    def _power_slopes(self, transform: InputTransform, z: Array) -> Array:
         """How each powered coordinate changes with its power, less what whitening would undo."""
         both, size = np.vstack([self._cloud, z]), len(self._cloud)
         powered = transform.powered(both)
@@ -124,7 +125,7 @@ def tune(
 
     # The transform moves by one stride at most, or one bad fit would undo many good ones.
     reach, found = np.r_[np.full(len(starts[0]), np.inf), np.ones(2 * cloud.shape[1])], []
-    options = {"maxfun": steps, "maxls": 6, "ftol": 1e-5}
+    options = {"maxfun": steps, **_STOPPING}
     plain = objective.unpack(objective.plainest(objective.pack(transform, starts[0])))[0]
     if observed.is_quadratic(plain):  # any move would cost so much as to stall the settings
         transform, reach = plain, np.where(reach < np.inf, 0.0, reach)

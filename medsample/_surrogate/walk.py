@@ -11,8 +11,15 @@ import numpy as np
 from medsample._core.types import Array
 from medsample._core.whitening import TINY_RIDGE, Whitening
 
-_LEAPS = 3  # leapfrog steps: with a tuned length, they cross a normal
+_LEAPFROGS = 3  # with a tuned length, they cross a normal
 _MAX_STEPS = 16  # while the walkers still climb; the next round goes on from there
+_RIDGE = TINY_RIDGE / 100  # a cloud may lie along a ridge that is very thin
+_STEP_RANGE = (0.6, 1.2)  # varied steps reach into necks
+_DIVERGENT = 100  # an error in the energy that says the step is far too long
+_GROWTH, _SHRINKAGE, _DIVERGENT_SHRINKAGE = 1.3, 0.6, 0.4  # these balance at an acceptance of 2/3
+_MAX_STEP = 3  # in whitened units; a longer one would cross the whole cloud
+_MOVING = 0.3  # an acceptance below which a small gain shows only that the walkers are stuck
+_MIN_CURVATURE = 0.05  # so that a flat direction is stretched about twofold at most
 
 
 @np.errstate(all="ignore")
@@ -30,32 +37,32 @@ def walk(
     """
     z, (size, dim) = starts.copy(), starts.shape
     values, slopes = log_density(z), np.nan_to_num(gradient(z))
-    spread, settled = Whitening.fit(cloud, ridge=TINY_RIDGE / 100, passes=2), 0
+    spread, settled = Whitening.fit(cloud, ridge=_RIDGE, passes=2), 0
     for step in range(max(_MAX_STEPS, 2 * steps)):
         if step % 3 == 0:
             if step and len(np.unique(z[:, 0])) > 3 * dim:
-                spread = Whitening.fit(z, ridge=TINY_RIDGE / 100, passes=2)
+                spread = Whitening.fit(z, ridge=_RIDGE, passes=2)
             basis = _basis(spread, slopes)
         if step == 0:
             steepness = np.linalg.norm(slopes @ basis.T, axis=1, keepdims=True) / np.sqrt(dim)
             length = dim**-0.25 / np.maximum(np.minimum(steepness, np.median(steepness)), 1)
-        leap = length * rng.uniform(0.6, 1.2, (size, 1))
+        stride = length * rng.uniform(*_STEP_RANGE, (size, 1))
         momentum = rng.standard_normal((size, dim))
         energy = np.square(momentum).sum(axis=1) / 2 - values
         new, new_slopes = z, slopes
-        for _ in range(_LEAPS):
-            momentum = momentum + leap / 2 * (new_slopes @ basis.T)
-            new = new + leap * (momentum @ basis)
+        for _ in range(_LEAPFROGS):
+            momentum = momentum + stride / 2 * (new_slopes @ basis.T)
+            new = new + stride * (momentum @ basis)
             new_slopes = gradient(new)
-            momentum = momentum + leap / 2 * (new_slopes @ basis.T)
+            momentum = momentum + stride / 2 * (new_slopes @ basis.T)
         new_values = log_density(new)
         change = np.square(momentum).sum(axis=1) / 2 - new_values - energy
         taken = (change < rng.standard_exponential(size)) & np.isfinite(new_slopes).all(axis=1)
         gain = np.median(np.nan_to_num((new_values - values)[taken])) if taken.any() else np.inf
         z[taken], values[taken], slopes[taken] = new[taken], new_values[taken], new_slopes[taken]
-        wild = ~(change < 100)
-        length = np.minimum(length * np.where(taken, 1.3, np.where(wild, 0.4, 0.6))[:, None], 3)
-        settled += gain < 0.5 * np.sqrt(dim) and taken.mean() > 0.3
+        shrinkage = np.where(change < _DIVERGENT, _SHRINKAGE, _DIVERGENT_SHRINKAGE)
+        length = np.minimum(length * np.where(taken, _GROWTH, shrinkage)[:, None], _MAX_STEP)
+        settled += gain < 0.5 * np.sqrt(dim) and taken.mean() > _MOVING
         if settled == steps:
             break
     return z
@@ -70,4 +77,4 @@ def _basis(spread: Whitening, slopes: Array) -> Array:
     lengths = np.linalg.norm(white, axis=1, keepdims=True)
     white = np.nan_to_num(white * np.minimum(1, 3 * np.median(lengths) / lengths))
     sizes, axes = np.linalg.eigh(white.T @ white / len(white))
-    return (axes / np.maximum(sizes, 0.05) ** 0.25).T @ spread.backward
+    return (axes / np.maximum(sizes, _MIN_CURVATURE) ** 0.25).T @ spread.backward

@@ -23,6 +23,7 @@ _EXTREME = 1e100  # no unit makes a value this large or this small, and its cube
 _FAR_COORDINATE = 8.0  # a logit under this is over `_NEAR` floats from 1 in single precision too
 _MAX_RATIO = 0.95  # between successive bands of a tail, so that a level one has a finite sum
 _STRAY_DRAWS = 3  # added to the inner band, so that a few chance draws make no level tail
+_BANDS = 6  # of depth, so that the outer two are the last third of the way
 
 
 def reserve_for_doubts(evaluator: Evaluator) -> None:
@@ -133,7 +134,7 @@ def _mass_beyond(depths: Array, weights: Array) -> float:
 
     That is about one draw's worth for a tail that ended by itself.
     """
-    bands = np.floor(6 * (1 - depths / depths.max()))
+    bands = np.floor(_BANDS * (1 - depths / depths.max()))
     outer, inner = weights @ (bands == 0), weights @ (bands == 1)
     ratio = min(outer / (inner + _STRAY_DRAWS / effective_size(weights)), _MAX_RATIO)
     return float(outer * ratio / (1 - ratio))

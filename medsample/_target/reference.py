@@ -8,6 +8,8 @@ from medsample._core.types import Array
 from medsample._target.parameters import Distribution
 from medsample._target.space import Space
 
+LOG_FLOOR = -1e6  # stands for a reference's zero density, so that differences stay finite
+
 
 class PriorReference:
     """The user's SciPy prior."""

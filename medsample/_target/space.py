@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import erf, erfinv, ndtr, ndtri
 
+from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array
 from medsample._target.parameters import Parameters
 from medsample._target.singular import SMALLEST
@@ -191,7 +192,7 @@ def default_space(parameters: Parameters, centre: Array | None = None) -> Space:
     is_half_line = np.isfinite(low) ^ np.isfinite(high)
     scale = np.ones(len(parameters))
     if parameters.prior is not None:
-        levels = np.repeat([[0.16], [0.5], [0.84]], len(parameters), axis=1)
+        levels = np.outer(ONE_SIGMA, np.ones(len(parameters)))
         below, centre, above = parameters.prior.quantile(levels)
         with np.errstate(all="ignore"):
             log_spread = np.abs(np.log((above - edge) / (below - edge))) / 2

@@ -15,6 +15,7 @@ from benchmarks.problems import PROBLEMS, family
 from benchmarks.problems.scattered import random_box
 from medsample._core.errors import BudgetExhausted
 from medsample._modes import search as search_module
+from medsample._modes.bound import basin_bound
 from medsample._modes.cliffs import slide_along_cliffs
 from medsample._modes.climbs import climb_to_modes, finish_climbs
 from medsample._modes.initial_sample import draw_initial_sample
@@ -52,7 +53,7 @@ def test_a_basin_of_the_stated_size_is_found_19_times_in_20():
     ):
         for seed in range(n):
             search, summits = searched(corner_and_rest, seed, bounds=[(0, 1)] * 8)
-            assert search.basin_bound <= 0.035
+            assert basin_bound(search.n_independent) <= 0.035
             hits += (summits < side).all(axis=1).any()
     assert hits >= stats.binom(n, 0.95).ppf(0.001)
 

@@ -15,7 +15,7 @@ from medsample._isep.build import _needs_tempering, build_proposal
 from medsample._isep.coverage import check_coverage
 from medsample._isep.kernel import Kernel, choose_kernel
 from medsample._isep.refine import Fit, Stop, refine
-from medsample._isep.temper import Pool, temper
+from medsample._isep.temper import StartingDraws, temper
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 
@@ -57,7 +57,10 @@ def test_tempering_reaches_the_target_or_says_what_stopped_it(max_evals):
     with opened(function, max_evals=max_evals, **unit_prior(4)) as (budget, rng):
         points = budget.density.reference.draw(rng, 512)
         cooled = temper(
-            budget, Pool(budget.density.reference, points, budget(points), 500), OPTIONS, rng
+            budget,
+            StartingDraws(budget.density.reference, points, budget(points), 500),
+            OPTIONS,
+            rng,
         )
     temperatures = [stage.temperature for stage in cooled.stages]
     assert temperatures == sorted(temperatures, reverse=True)

@@ -27,7 +27,7 @@ from medsample._surrogate.inputs import InputTransform
 from medsample._surrogate.local import LocalSurrogate
 from medsample._surrogate.process import Data, Process, correlations, default_settings
 from medsample._surrogate.support import Support
-from medsample._surrogate.surrogate import JointSurrogate, Symmetry
+from medsample._surrogate.surrogate import JointSurrogate, SwapSymmetry
 from medsample._surrogate.tuning import Objective, Observed
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
@@ -98,7 +98,7 @@ def test_draws_beyond_the_floating_point_numbers_are_left_out(rng):
     z = rng.normal(size=(60, 1))
     part = fitted([(0, None)], lambda x: -x[:, 0], z, passes=2)
     wide = fit_proposal(300 * z, rng, try_transform=False)
-    joint = JointSurrogate((part,), Symmetry.none(part.space), (wide,), (np.inf,))
+    joint = JointSurrogate((part,), SwapSymmetry.none(part.space), (wide,), (np.inf,))
     sample = _draw(joint, [wide], np.ones(1), 2000, rng)[0]
     assert sample.z.max() > 600
     assert np.isfinite(part.space.to_internal(part.space.to_user(sample.z))).all()
@@ -219,9 +219,11 @@ def test_a_lead_stands_only_if_its_valley_is_there(rng, valley):
     with Evaluator(function, describe_parameters(x0=[0.0]), QUIETLY) as evaluator:
         evaluator(np.r_[np.linspace(-1, 1, 20), 9][:, None])
         learner = Learner(evaluator, search_box(evaluator.parameters, rng), Plan(40), rng)
-        with mock.patch.object(learner, "leads", return_value=(np.array([20]), np.array([[5.0]]))):
+        with mock.patch.object(
+            learner, "mode_candidates", return_value=(np.array([20]), np.array([[5.0]]))
+        ):
             learner.learn()
-            assert learner._test_leads(3) == 1
+            assert learner._test_candidates(3) == 1
         learner.learn()
     assert (learner.regions.owners[20] == FREE) == valley
 

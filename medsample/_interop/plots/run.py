@@ -13,7 +13,7 @@ from medsample._interop.plots.columns import choose_columns
 _MAX_DRAWS = 4000
 _STAGES = "search and first fit", "further fitting", "sampling"
 _SHADES = "#fde9cf", "#dcefd9", "#e4ecf7"
-_LEAST_ERROR = 1e-4  # smaller ones would only stretch the axis
+_MIN_ERROR = 1e-4  # smaller ones would only stretch the axis
 
 
 def draw_run(
@@ -55,9 +55,9 @@ def draw_run(
 def _draw_learning(axes: Any, course: Any, attrs: Any) -> None:
     evals, temperatures = course["n_evals"].values, course["temperature"].values
     axes.semilogy(evals, temperatures, color="C3", label="temperature")
-    errors = np.maximum(course["error"].values, _LEAST_ERROR)
+    errors = np.maximum(course["error"].values, _MIN_ERROR)
     axes.semilogy(evals, errors, ".-", color="C0", label="its own error in the log-density")
-    measured = max(attrs["total_variation"], _LEAST_ERROR)
+    measured = max(attrs["total_variation"], _MIN_ERROR)
     axes.semilogy(attrs["n_evals"], measured, "*", color="C2", ms=12, label="total variation")
     axes.set(title="Learning the surrogate", xlabel="evaluations", xlim=(0, None))
     axes.legend()
@@ -83,9 +83,9 @@ def _draw_stages(axes: Any, course: Any, total: int, rates: Array) -> None:
 
 def _draw_med_points(axes: Any, points: Array, temperatures: Array) -> None:
     axes.set_title("MED points at each temperature")
-    heat = np.log10(temperatures)
-    heights = points[:, 1] if points.shape[1] == 2 else heat
-    dots = axes.scatter(points[:, 0], heights, c=heat, s=14, cmap="plasma")
+    log_temperatures = np.log10(temperatures)
+    heights = points[:, 1] if points.shape[1] == 2 else log_temperatures
+    dots = axes.scatter(points[:, 0], heights, c=log_temperatures, s=14, cmap="plasma")
     axes.figure.colorbar(dots, label="log10 temperature")
 
 

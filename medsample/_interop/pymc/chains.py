@@ -51,6 +51,7 @@ class WholeChain:
         self._target, self._frozen, self._jumps, self._rng = target, frozen, jumps, rng
         n_proposals = _COSTLY_BLOCK if target.is_costly else _BLOCK
         self._ring_draws = max(1, n_proposals // jumps) if frozen.kernel.ring_draws > 1 else 1
+        self._position = 0.0
         self.forget()
 
     def forget(self) -> None:

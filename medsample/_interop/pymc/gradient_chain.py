@@ -7,7 +7,7 @@ import numpy as np
 
 from medsample._core.types import Array
 from medsample._hamiltonian.hosted import FrozenKernel
-from medsample._hamiltonian.moves import Walkers, glide, jump
+from medsample._hamiltonian.moves import GradientWalkers, hamiltonian_move, jump
 from medsample._interop.pymc.chains import Draw
 
 
@@ -31,12 +31,12 @@ class GradientChain:
         kernel, walker, rng = self._kernel, self._walker, self._rng
         # PyMC's own start lies too far out for the frozen step, so the first draw ignores it.
         if self._at is not None and x.tobytes() != self._at:
-            walker = Walkers.at(self._density, (x - self._origin)[None], walker.labels)
+            walker = GradientWalkers.at(self._density, (x - self._origin)[None], walker.labels)
         jumped = 0
         for _ in range(kernel.jumps):
             before, walker = walker.labels[0], jump(self._density, kernel, walker, rng)
             jumped += int(walker.labels[0] != before)
-        move = glide(self._density, kernel, walker, rng)
+        move = hamiltonian_move(self._density, kernel, walker, rng)
         moved = float(move.walkers.values[0] != walker.values[0])
         self._walker, x = move.walkers, self._origin + move.walkers.points[0]
         self._at = x.tobytes()

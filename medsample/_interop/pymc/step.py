@@ -139,7 +139,8 @@ class ISEP(BlockedStep):
         self.rng = get_random_generator(rng, copy=False)
         self.tune = True
         self._chain: _Chain | None = None
-        self._jumps = self._accepted = self._refused = 0
+        self._jumps = self._refused = 0
+        self._accepted = 0.0
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Begin a new chain. PyMC 6 calls this."""
@@ -174,9 +175,9 @@ class ISEP(BlockedStep):
         return {**self.__dict__, "_chain": None}
 
     def _prepare(self, flat: FlatModel) -> None:
-        may_glide = INTENDED_PARAMETERS < flat.size <= MAX_PARAMETERS
-        may_glide = may_glide and not (flat.others or flat.circular.any())
-        if not may_glide:
+        may_use_gradient = INTENDED_PARAMETERS < flat.size <= MAX_PARAMETERS
+        may_use_gradient = may_use_gradient and not (flat.others or flat.circular.any())
+        if not may_use_gradient:
             check_dimension(flat.size)
         graph = flat.log_density()
         self._flat, self._rows = flat, LogDensity(flat, graph)
@@ -184,7 +185,7 @@ class ISEP(BlockedStep):
         self._prior = ModelPrior(flat)
         self._kernel: FrozenKernel | None = None
         self._native: Any = None
-        if may_glide and (function := self._rows.differentiate()):
+        if may_use_gradient and (function := self._rows.differentiate()):
             with Evaluator(function, describe_model(flat, self._prior), self._execution) as rows:
                 self._kernel = freeze_kernel(rows, self._options)
             smooth = rewrite_pregrad(graph)

@@ -14,6 +14,7 @@ _LEARNING_POWER = 0.5  # afterwards; with less, many dimensions would draw every
 _CLIMB_STEPS = 6  # the surrogate is trusted only nearby, so a climb on it is short
 _STRIDES = np.geomspace(1, 16, 9)[:, None]  # multiples of such a climb that are considered
 _CAUTION = 3.0  # errors that are taken off a gain predicted so far out
+_MIN_GAIN = 0.1  # in the tempered log-density: under half a deviation from the summit
 
 
 class Conditioning:
@@ -83,7 +84,7 @@ def _predicted_peak(region: Region) -> Array:
         peaks = Peaks.at(starts, score(starts), basis / np.sqrt(len(region.cloud)))
         peaks = maximise(score, peaks, _CLIMB_STEPS)
     best = peaks.values.argmax()
-    if not peaks.values[best] > region.top / temperature + 0.1:
+    if not peaks.values[best] > region.top / temperature + _MIN_GAIN:
         return starts[:0]
     if temperature == 1:
         return peaks.points[[best]]

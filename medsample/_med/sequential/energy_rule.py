@@ -16,6 +16,10 @@ from medsample.doe import maximin_lhd
 Score: TypeAlias = Callable[[Array], Array]
 
 _LEADERS, _OFFSPRING = 4, 24  # each round of the search: a few peaks, about a hundred trials
+_THRESHOLD = 0.01  # of the highest density: Δₙ of (11) at the end of the initial design
+_SEARCH_LENGTHS = (1.0, 0.15)  # of the first round's steps and the last's, over √d
+_LOG_STRETCH = (-0.5, 0.7)  # a normal's mean and deviation, so that the rounds' lengths overlap
+_MIN_CANDIDATES = 1024  # a power of two for Sobol's balance
 
 
 def log_separation(
@@ -29,7 +33,7 @@ def log_separation(
 
 def repelling(log_f: Array, n_initial: int, d: int) -> NDArray[np.bool_]:
     """The set Iₙ of (11): which runs are above the threshold Δₙ."""
-    return log_f > log_f.max() + np.log(0.01) + np.log(n_initial / len(log_f)) / d
+    return log_f > log_f.max() + np.log(_THRESHOLD) + np.log(n_initial / len(log_f)) / d
 
 
 def random_search(
@@ -43,10 +47,10 @@ def random_search(
     """The best of `candidates`, improved by ever smaller steps of the shape `root`."""
     points, values = candidates, score(candidates)
     d = points.shape[1]
-    for length in np.geomspace(1.0, 0.15, rounds) / np.sqrt(d):
+    for length in np.geomspace(*_SEARCH_LENGTHS, rounds) / np.sqrt(d):
         best = np.argsort(-values, kind="stable")[:_LEADERS]
         parents = np.repeat(points[best], _OFFSPRING, axis=0)
-        lengths = length * np.exp(rng.normal(-0.5, 0.7, (len(parents), 1)))
+        lengths = length * np.exp(rng.normal(*_LOG_STRETCH, (len(parents), 1)))
         trials = fold(parents + lengths * rng.standard_normal(parents.shape) @ root)
         points, values = np.vstack([points[best], trials]), np.r_[values[best], score(trials)]
     return points[values.argmax()]
@@ -79,7 +83,7 @@ def initial_levels(rule: str, n: int, d: int, rng: np.random.Generator) -> Array
     if rule != "fully_sequential":
         return maximin_lhd(n, d, random_seed=rng)
     margin = shrink_margin(n, d)
-    candidates = margin + (1 - 2 * margin) * sobol_levels(rng, max(1024, 4 * n), d)
+    candidates = margin + (1 - 2 * margin) * sobol_levels(rng, max(_MIN_CANDIDATES, 4 * n), d)
     levels = np.full((1, d), 0.5)
     while len(levels) < n:
         score = log_separation(candidates, np.zeros(len(candidates)), levels, np.zeros(len(levels)))

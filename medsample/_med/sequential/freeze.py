@@ -27,6 +27,7 @@ _OUTLINE = 10  # evaluations a parameter; among fewer, a high one is often outer
 _N_OUTERMOST = 10  # of the sampled draws: a fiftieth of the mass
 _ROUGH_FIT = 0.2  # an error in the log-density; a closer fit can be believed beyond its points
 _MAX_CUT = 0.05  # of the mass, beyond the reach of the evaluations
+_VISIBLE_CUT = 0.1  # in the log-density, beyond what the surrogate's error accounts for
 
 
 @dataclass(frozen=True)
@@ -65,9 +66,9 @@ def freeze(learner: Learner, size: int) -> Frozen:
         while True:
             regions = list(learner.regions.holding().values())
             fits = _MIN_FITS if max(r.error for r in regions) < _GOOD_FIT else _AMPLE_FITS
-            if (heat := max(r.temperature for r in regions)) == 1 and len(course) >= fits:
+            if (temperature := max(r.temperature for r in regions)) == 1 and len(course) >= fits:
                 break
-            learner.learn(hottest=heat / FASTEST_COOLING)
+            learner.learn(hottest=temperature / FASTEST_COOLING)
         regions = [spread_out(region, learner.regions.spread, rng) for region in regions]
         parts = tuple(region.surrogate for region in regions)
         covered = [np.vstack([region.walkers, region.surrogate.high_points]) for region in regions]
@@ -82,17 +83,17 @@ def freeze(learner: Learner, size: int) -> Frozen:
     used = np.argmax([forecast.log_density for forecast in forecasts], axis=0)
     # A surrogate that is held down where its own error is small has run out of reach.
     each = [
-        (part.loo_errors(z), f.sd, f.mean - f.capped > f.sd + f.sd**2 + 0.1)
+        (part.loo_errors(z), f.sd, f.mean - f.capped > f.sd + f.sd**2 + _VISIBLE_CUT)
         for part, f in zip(parts, forecasts, strict=True)
     ]
     at_draws = np.abs(np.array(each)[used, :, np.arange(len(z))])
     loo_error, own_error, cut = at_draws.mean(axis=0)
     doubts, is_open = [], _has_open_end(learner, z, at_draws[:, 1])
-    # A lead that depends on where the walkers happen to be is too slight to doubt by.
-    if count := len(learner.leads([*regions, *learner.regions.holding().values()])[0]):
+    # A candidate that depends on where the walkers happen to be is too slight to doubt by.
+    if count := len(learner.mode_candidates([*regions, *learner.regions.holding().values()])[0]):
         doubts.append(
             f"The surrogate may miss modes: {count} of the points tried lie high on other "
-            "hills, and no evaluations were left to climb there. Raise `max_evals`."
+            "modes, and no evaluations were left to climb there. Raise `max_evals`."
         )
     if is_floor(values := learner.evaluator.remembered()[1]):
         doubts.append(

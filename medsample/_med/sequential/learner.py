@@ -9,7 +9,7 @@ from medsample._core.weights import normalise
 from medsample._execution.evaluator import Evaluator
 from medsample._med.exchange import select_med
 from medsample._med.sequential.acquire import acquire
-from medsample._med.sequential.leads import VALLEY, find_leads
+from medsample._med.sequential.mode_candidates import VALLEY, find_mode_candidates
 from medsample._med.sequential.plan import Plan
 from medsample._med.sequential.probes import probes
 from medsample._med.sequential.region import Region, n_walkers
@@ -19,7 +19,7 @@ from medsample._med.sequential.start import SearchBox, initial_design
 from medsample._med.sequential.training import TrainingSet
 from medsample._med.thinning import whiten_draws
 from medsample._surrogate.local import bulk_depth
-from medsample._surrogate.surrogate import Symmetry
+from medsample._surrogate.surrogate import SwapSymmetry
 from medsample._target.density import log_posterior_at
 from medsample._target.singular import LARGEST
 
@@ -28,7 +28,7 @@ _FAIR_ERROR = 0.1  # in the log-density; above it the draws could be visibly wro
 _EARLY_SEARCH, _LATE_SEARCH = 0.15, 0.45
 _FIRST_CLIMB = 0.3  # the least share for it, as it is the likeliest to find a mode
 _PROBING = 0.3  # of the search, while climbs take the rest
-_LEAST_MASS = 0.1  # assumed of a high region until it settles
+_MIN_MASS = 0.1  # assumed of a high region until it settles
 # In evaluations a parameter:
 _MAX_SEARCH = 100  # about four climbs
 _STARVED = 50  # a budget below which no second climb can be made
@@ -39,7 +39,7 @@ _MAX_SWAP_SHARE = 1 / 12  # of a small budget
 
 _MAX_DOUBLINGS = 24  # of open ends in all; a tail that is still high by then is improper
 _N_SCATTERED = 256  # candidates for the probes
-_MAX_VALLEY_TESTS = 3  # if this many leads are not cleared, a warning is due anyway
+_MAX_VALLEY_TESTS = 3  # if this many candidates are not cleared, a warning is due anyway
 _GUIDE_BLUR = 0.1  # of the differences between a guide's draws, which may be few
 
 
@@ -51,7 +51,7 @@ class Learner:
     ) -> None:
         self.evaluator, self.box, self.plan, self.rng = evaluator, box, plan, rng
         self.dim = box.space.dim
-        self.regions = Regions(Symmetry.none(box.space), box.draw(rng, n_walkers(self.dim)))
+        self.regions = Regions(SwapSymmetry.none(box.space), box.draw(rng, n_walkers(self.dim)))
         self.runs = TrainingSet.read(evaluator, self.regions.symmetry)
         self.course: list[tuple[int, float, float]] = []  # evaluations, temperature and error
         self.waiting: list[Start] = []  # images of the main mode that are yet to be climbed from
@@ -85,7 +85,7 @@ class Learner:
             regions.claim(beyond, regions.main_key)
             return beyond[:most]
         if self._is_starved and main.is_settled and is_late:
-            most -= self._test_leads(most // 2)
+            most -= self._test_candidates(most // 2)
         is_climbing = main.temperature > 1 and self.plan.coldest(self.runs.values, dim) == 1
         size = min(self.plan.paced_size(len(self.runs), dim, len(self.course), is_climbing), most)
         shares = self._shares(most)
@@ -104,20 +104,20 @@ class Learner:
                 self._n_searched += count * (key not in holding)
         return np.vstack(batch)
 
-    def leads(self, regions: list[Region]) -> tuple[Indices, Array]:
-        """`find_leads` among the evaluations on no hill that is held, or was found to be light."""
+    def mode_candidates(self, regions: list[Region]) -> tuple[Indices, Array]:
+        """Those among the evaluations on no mode that is held, or was found to be light."""
         climbing = self.regions.fitted.keys() - self.regions.holding().keys()
         is_open = np.isin(self.regions.owners, [FREE, *climbing])
         for start in self.waiting:
             is_open |= (self.runs.x == start.x).all(axis=1)
-        return find_leads(self.runs, is_open, regions, self._is_starved)
+        return find_mode_candidates(self.runs, is_open, regions, self._is_starved)
 
-    def _test_leads(self, most: int) -> int:
-        """Clear the leads whose valleys are not there. Returns the evaluations that this took."""
+    def _test_candidates(self, most: int) -> int:
+        """Clear the candidates whose valleys are not there. Returns the evaluations taken."""
         if not (most := min(most, _MAX_VALLEY_TESTS - self._n_valley_tests)):
             return 0
         regions, space, before = self.regions, self.box.space, self.evaluator.n_evals
-        rows, floors = self.leads(list(regions.holding().values()))
+        rows, floors = self.mode_candidates(list(regions.holding().values()))
         rows, floors = rows[:most], floors[:most]
         if len(rows):
             x = space.to_user(floors)
@@ -157,7 +157,7 @@ class Learner:
         errors = np.array(
             [r.error + r.unexplored if r.is_settled else 1.0 for r in holding.values()]
         )
-        masses = np.where(errors < 1, masses, np.maximum(masses, _LEAST_MASS))
+        masses = np.where(errors < 1, masses, np.maximum(masses, _MIN_MASS))
         climbing = [key for key in self.regions.fitted if key not in holding]
         if masses @ errors < self.plan.accuracy:
             return self._search(climbing, 1.0, left)

@@ -11,6 +11,13 @@ _FILLING = 25  # evaluations in each orthant, which fill a space well enough to 
 _MAX_ANNEALING = 600  # evaluations; more would crowd the cold ones out of the training set
 _CLIMBING_ROUNDS = 3 / 4  # the share of the rounds that may be small ones
 _ANNEALING_SHARE = 0.55  # of the budget, at most; the rest must learn the modes' shapes
+_ROUNDS = 48  # with the initial design and the test, under sixty waits for a pool
+_ACCURACY = 0.01  # a mean error in the log-density that 10,000 draws could not show
+# The initial design, as points a parameter and the parts of the budget of which it may take one.
+_USUAL_DESIGN, _USUAL_PARTS = 10, 6  # the rule of Loeppky, Sacks and Welch (2009)
+_CLOSE_DESIGN, _CLOSE_PARTS = 40, 10  # a closer look, which a larger budget affords
+_RUNS_PER_ADDED = 100  # in the smallest batches, as a fit costs the cube of its points
+_RUNS_PER_GROWN = 8  # in a large budget's batches: twenty rounds then multiply the runs by ten
 
 
 @dataclass(frozen=True)
@@ -20,12 +27,14 @@ class Plan:
     budget: int  # in all, with those already made
     batch_size: int | None = None
     n_initial: int | None = None
-    rounds: int | None = 48  # that the budget is spread over. None asks for the smallest batches
-    accuracy: float = 0.01  # the mean error in the log-density at which more would buy nothing
+    rounds: int | None = (
+        _ROUNDS  # that the budget is spread over. None asks for the smallest batches
+    )
+    accuracy: float = _ACCURACY  # the error at which more would buy nothing
 
     def initial_size(self, dim: int) -> int:
-        """Ten points a parameter is the usual rule; a larger budget affords a closer look."""
-        size = max(dim + 2, min(10 * dim + 10, self.budget // 6), min(self.budget // 10, 40 * dim))
+        usual = min(_USUAL_DESIGN * (dim + 1), self.budget // _USUAL_PARTS)
+        size = max(dim + 2, usual, min(_CLOSE_DESIGN * dim, self.budget // _CLOSE_PARTS))
         if self.batch_size:
             size = -(-size // self.batch_size) * self.batch_size
         return min(self.n_initial or size, max(self.budget, 1))
@@ -33,9 +42,9 @@ class Plan:
     def round_size(self, n_evals: int, dim: int) -> int:
         """A large budget grows its batches as it goes, since it may well not be needed."""
         if self.batch_size or self.rounds is None:
-            return self.batch_size or 1 + n_evals // 100  # a fit costs the cube of its points
+            return self.batch_size or 1 + n_evals // _RUNS_PER_ADDED
         even = -(-self.budget // self.rounds)
-        return min(even, max(USUAL_EVALS * dim // self.rounds, n_evals // 8))
+        return min(even, max(USUAL_EVALS * dim // self.rounds, n_evals // _RUNS_PER_GROWN))
 
     def paced_size(self, n_evals: int, dim: int, n_rounds: int, is_climbing: bool) -> int:
         """The next round's size, after `n_rounds`.

@@ -13,6 +13,7 @@ _PLAUSIBLE = -2.5  # a standard score of that event; the process's tails are too
 _UNKNOWN = 1.0  # an error above which a place is not left to the region's own design
 _CRAMPED = 0.7  # the share of the candidates, those with least room, that are passed over
 _SHORTLIST = 128  # candidates whose joint covariance is worked out
+_RANK_POWER = 0.7  # of a uniform, to pick a rank; below 1 it leans away from the crowded top
 
 
 def probes(
@@ -27,9 +28,9 @@ def probes(
 
     `scatter` covers the search, whose deviations are `spread`.
     """
-    # Beside the scatter, try steps from the better runs, about as long as the gaps around them.
+    # Beside the scatter, try steps from the runs, about as long as the gaps around them.
     order = np.argsort(-runs.values, kind="stable")
-    anchors = runs.z[order[(len(order) * rng.random(len(scatter)) ** 0.7).astype(int)]]
+    anchors = runs.z[order[(len(order) * rng.random(len(scatter)) ** _RANK_POWER).astype(int)]]
     gaps = np.sort(cdist(anchors / spread, runs.z / spread), axis=1)[:, min(2, len(runs) - 1), None]
     steps = gaps * spread * rng.standard_normal(anchors.shape) / np.sqrt(len(spread))
     candidates = np.vstack([scatter, anchors + steps])
@@ -50,10 +51,12 @@ def probes(
 def _likeliest(surrogates: list[LocalSurrogate], candidates: Array, top: float, most: int) -> Array:
     """The candidates that are unknown to every surrogate, and likeliest to be near the top."""
     forecasts = [surrogate.forecast(candidates) for surrogate in surrogates]
-    first, heat = forecasts[0], surrogates[0].temperature
-    shortfalls = np.minimum((first.mean - top) / heat + _NEAR_TOP, -1.0)
-    scores = np.nan_to_num(shortfalls / (first.sd / heat + 1e-9), nan=-np.inf)
-    is_open = (np.min([f.sd for f in forecasts], axis=0) > _UNKNOWN * heat) & (first.margin > -1)
+    first, temperature = forecasts[0], surrogates[0].temperature
+    shortfalls = np.minimum((first.mean - top) / temperature + _NEAR_TOP, -1.0)
+    scores = np.nan_to_num(shortfalls / (first.sd / temperature + 1e-9), nan=-np.inf)
+    is_open = (np.min([f.sd for f in forecasts], axis=0) > _UNKNOWN * temperature) & (
+        first.margin > -1
+    )
     is_open &= scores > _PLAUSIBLE
     rows = np.flatnonzero(is_open)
     rows = rows[np.argsort(-scores[rows], kind="stable")][:_SHORTLIST]

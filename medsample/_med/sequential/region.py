@@ -22,11 +22,14 @@ _STEPS, _LAST_STEPS = 4, 24  # of the walkers: in a round, and to reach the ends
 _OVERHANG = 1.0  # deviations; the outermost of many walkers seldom lies this far out by chance
 _NUDGE = 0.1  # of the cloud's width
 _RENEWED = 8  # one walker in so many starts afresh each round, so that new mass is not missed
+_WALKERS, _WALKERS_PER_DIMENSION = 48, 8  # in each half: enough for a fair covariance
+_OUTLINE = 5  # high runs a parameter, which show a region's shape without any walk
+_WARMEST = 2.5  # over √dim: it widens a normal's typical shell by about two of its deviations
+_LOG_STRETCHES = (-1, 1.5)  # of a renewal's step: from within the cloud to well beyond it
 
 
 def n_walkers(dim: int) -> int:
-    """Enough that half of them give a fair covariance."""
-    return 2 * (48 + 8 * dim)
+    return 2 * (_WALKERS + _WALKERS_PER_DIMENSION * dim)
 
 
 @dataclass(frozen=True)
@@ -111,7 +114,9 @@ def fit_region(
     else:
         walkers, steps, temperature = last, _FIRST_STEPS, _temperature(runs, n_own, limits)
         high = runs.z[runs.values > top - bulk_depth(dim)]
-        if model is None and len(high) > max(5 * dim + 5, len(runs) / 4):  # as from a checkpoint
+        if model is None and len(high) > max(
+            _OUTLINE * (dim + 1), len(runs) / 4
+        ):  # as from a checkpoint
             walkers = high[rng.integers(len(high), size=len(last))]
     cloud = walkers[: len(walkers) // 2]
     surrogate = LocalSurrogate(space, runs.z, runs.values, cloud, temperature, model, steps)
@@ -151,8 +156,8 @@ def spread_out(region: Region, spread: Array, rng: np.random.Generator) -> Regio
 
 
 def _temperatures(surrogate: LocalSurrogate, size: int) -> Array:
-    """Each walker's. The warmest widens a normal's typical shell by about two of its deviations."""
-    warmest = 1 + 2.5 / np.sqrt(surrogate.space.dim)
+    """Each walker's."""
+    warmest = 1 + _WARMEST / np.sqrt(surrogate.space.dim)
     return surrogate.temperature * np.r_[np.ones(size // 2), np.linspace(1, warmest, size // 2)]
 
 
@@ -167,12 +172,13 @@ def _renew(
 ) -> Array:
     """The walkers, with some, and all that are now too low, moved to new starts.
 
-    Those are good evaluations, and leaps about as long as the cloud is wide.
+    Those are good evaluations, and differential-evolution steps about as long as the cloud is wide.
     """
     (size, dim), half = walkers.shape, len(walkers) // 2
     first, second = walkers[rng.integers(half, size=(2, half))]
-    leaps = walkers[half:] + (first - second) * np.exp(rng.uniform(-1, 1.5, (half, 1))) / dim**0.25
-    pool = np.vstack([walkers, leaps, runs.z])
+    stretches = np.exp(rng.uniform(*_LOG_STRETCHES, (half, 1)))
+    stepped = walkers[half:] + (first - second) * stretches / np.sqrt(np.sqrt(dim))
+    pool = np.vstack([walkers, stepped, runs.z])
     depths = surrogate.top - np.r_[_log_density(surrogate, pool[: size + half], half), runs.values]
     rows, temperatures = np.arange(size), _temperatures(surrogate, size)
     for group in rows.reshape(2, half).copy():
@@ -194,7 +200,7 @@ def _move(
 ) -> Array:
     size, half, is_interval = len(starts), len(starts) // 2, surrogate.space.is_interval
     beta, shape = 1 / _temperatures(surrogate, size), surrogate.cloud
-    # Heat leads to a flat density on each interval, and to a broad normal around the best point.
+    # The hottest density is flat on each interval, and a broad normal around the best point.
     centre = np.where(is_interval, 0.0, best)
     precision = np.where(is_interval, 1.0, np.maximum(2 * spread, 3 * shape.std(axis=0)) ** -2.0)
 

@@ -10,13 +10,14 @@ from medsample._med.sequential.region import Region, fit_region
 from medsample._med.sequential.restarts import slopes_up
 from medsample._med.sequential.training import TrainingSet
 from medsample._surrogate.local import bulk_depth
-from medsample._surrogate.surrogate import Symmetry
+from medsample._surrogate.surrogate import SwapSymmetry
 
 # The owner of an evaluation that no region placed: it may start a climb, or it may not.
 FREE, SPENT = -1, -2
 _NEGLIGIBLE = 8.0  # a log mass this far below the main region's is under a thousandth of it
 _MINOR = 4.0  # and this far, under a fiftieth
 _HOPELESS = 3.0  # tempered bulk depths below the main mode, at which a stalled climb is given up
+_FORECAST_ERROR = 10  # a surrogate is trusted to one part in so many of a depth
 
 
 class Regions:
@@ -25,7 +26,7 @@ class Regions:
     Two regions that reach one mode are joined, and one that ends with no mass is closed.
     """
 
-    def __init__(self, symmetry: Symmetry, walkers: Array) -> None:
+    def __init__(self, symmetry: SwapSymmetry, walkers: Array) -> None:
         self.symmetry, self.spread = symmetry, walkers.std(axis=0)
         self.fitted: dict[int, Region] = {}
         self.unfitted = {0: walkers}
@@ -63,7 +64,7 @@ class Regions:
         self.claim(x, key)
         return key
 
-    def fold(self, symmetry: Symmetry) -> None:
+    def fold(self, symmetry: SwapSymmetry) -> None:
         """From now on, learn only one image of the posterior."""
         self.symmetry, self._stale = symmetry, set(self.fitted)
         for key, region in self.fitted.items():
@@ -83,7 +84,7 @@ class Regions:
         lasts: dict[int, Region | Array] = {**self.fitted, **self.unfitted}
         for key, last in lasts.items():
             own, shared = owners == key, owners < 0
-            if key != self.first:  # a higher point elsewhere would lure it from its own hill
+            if key != self.first:  # a higher point elsewhere would lure it from its own mode
                 shared &= runs.values < runs.values[own].max(initial=-np.inf)
             seen = runs[own | shared]
             if (key in news or hottest < np.inf) and (seen.values > -np.inf).any():
@@ -120,7 +121,7 @@ class Regions:
                 self._bequeath(key, SPENT)
 
     def _merge(self, low: int, high: int) -> bool:
-        """Join two regions if they are on one hill."""
+        """Join two regions if they are on one mode."""
         lower, higher = self.fitted[low], self.fitted[high]
         is_older = self._n_own(low) > self._n_own(high)
         is_foreseen = is_older and _has_reached(higher, lower)
@@ -144,21 +145,21 @@ def _is_level(region: Region, higher: Region) -> bool:
 
 
 def _has_reached(region: Region, host: Region) -> bool:
-    """Whether the host foresees the region's best point, and finds it on its own hill."""
+    """Whether the host foresees the region's best point, and finds it on its own mode."""
     best = region.best[None]
     miss = abs(host.surrogate.forecast(best).mean[0] - region.top)
-    is_known = miss < 1 + (host.top - region.top) / 10
+    is_known = miss < 1 + (host.top - region.top) / _FORECAST_ERROR
     return bool(is_known and (host.holds(best)[0] or slopes_up(host, best)[0]))
 
 
 def _is_hopeless(region: Region, main: Region) -> bool:
-    """Whether a climb has ended on a hill of no account."""
-    heat, promise = region.temperature, region.forecast.log_density.max() - region.top
-    if max(region.rise, promise, region.error) > heat:
+    """Whether a climb has ended on a mode of no account."""
+    temperature, promise = region.temperature, region.forecast.log_density.max() - region.top
+    if max(region.rise, promise, region.error) > temperature:
         return False
-    if heat == 1 and main.is_settled:
+    if temperature == 1 and main.is_settled:
         return region.log_mass < main.log_mass - _NEGLIGIBLE
-    return region.top + _HOPELESS * bulk_depth(len(region.best)) * heat < main.top
+    return region.top + _HOPELESS * bulk_depth(len(region.best)) * temperature < main.top
 
 
 def _keys(x: Array) -> list[bytes]:

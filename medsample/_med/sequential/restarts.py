@@ -12,7 +12,7 @@ from medsample._med.sequential.region import Region, n_walkers
 from medsample._med.sequential.training import TrainingSet
 from medsample._modes.swaps import plausible_swaps
 from medsample._surrogate.local import bulk_depth
-from medsample._surrogate.surrogate import Symmetry
+from medsample._surrogate.surrogate import SwapSymmetry
 from medsample._target.density import log_posterior_at
 from medsample._target.space import Space
 
@@ -20,6 +20,8 @@ _SAME_VALUE = 1e-4  # above rounding and a solver's tolerance, and too small to 
 _START_RADIUS = 0.3  # of a new region, as a share of the way to the nearest better point
 _SAME_MODE = 1.5  # a whitened distance within which an image would teach nothing
 _WIDENING = 1.5  # of an image of a mode, which is only near another mode
+_PATH = np.linspace(0, 1, 6)[:, None, None]  # few, as every open run needs a forecast at each
+_MAX_STARTS = 64  # the best runs that are considered, which bounds the cost of their paths
 
 
 @dataclass(frozen=True)
@@ -33,7 +35,7 @@ class Start:
 
 def try_swaps(
     evaluator: Evaluator, region: Region, most: int, exchanges_only: bool
-) -> tuple[Symmetry | None, list[Start]]:
+) -> tuple[SwapSymmetry | None, list[Start]]:
     """Evaluate at most `most` swaps of the region's best point.
 
     Returns the symmetry that the exact ones generate, and the most promising of the others.
@@ -69,7 +71,7 @@ def try_swaps(
     symmetry = None
     if exact.any():
         nearness = replace(Whitening.fit(region.cloud, ridge=TINY_RIDGE), mean=region.best)
-        symmetry = Symmetry(space, swaps[exact].group(), nearness)
+        symmetry = SwapSymmetry(space, swaps[exact].group(), nearness)
 
     # Beside the high images, that of the likest parameters is worth a climb, as the others may
     # make up for their exchange.
@@ -101,12 +103,12 @@ def _along_best_axis(evaluator: Evaluator, space: Space, start: Start, top: floa
 
 
 def paths_to_mass(region: Region, z: Array) -> tuple[Array, Array, Array]:
-    """Six steps from each point to the nearest walker, and the surrogate's mean and error there."""
+    """Steps from each point to the nearest walker, and the surrogate's mean and error there."""
     whiten, dim = region.surrogate.transform, z.shape[1]
     ends = region.cloud[cdist(whiten(z), whiten(region.cloud)).argmin(axis=1)]
-    steps = z + np.linspace(0, 1, 6)[:, None, None] * (ends - z)
+    steps = z + _PATH * (ends - z)
     forecast = region.surrogate.forecast(steps.reshape(-1, dim))
-    return steps, forecast.mean.reshape(6, -1), forecast.sd.reshape(6, -1)
+    return steps, forecast.mean.reshape(len(_PATH), -1), forecast.sd.reshape(len(_PATH), -1)
 
 
 def slopes_up(region: Region, z: Array) -> np.ndarray:
@@ -121,7 +123,9 @@ def next_start(
 ) -> Start | None:
     """Of the better `free` runs, that farthest from any better one (nearest-better clustering)."""
     rows = np.flatnonzero(free & (runs.values > -np.inf))
-    rows = rows[np.argsort(-runs.values[rows], kind="stable")][: min((len(rows) + 2) // 3, 64)]
+    rows = rows[np.argsort(-runs.values[rows], kind="stable")][
+        : min((len(rows) + 2) // 3, _MAX_STARTS)
+    ]
     if not len(rows) or not len(rows := rows[~slopes_up(main, runs.z[rows])]):
         return None
     distances, dim = cdist(runs.z[rows] / spread, runs.z / spread), len(spread)

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 from scipy.special import ndtr, ndtri
 
+from medsample._core.quantiles import centre_and_spread
 from medsample._core.sobol import sobol_levels
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
@@ -19,6 +20,10 @@ from medsample._target.space import Space, default_space
 
 _FARTHEST_START = 30.0  # heavy-tailed and vague priors have quantiles that overflow functions
 _GUESS_ERROR = 0.3  # the share by which a rough `x0` is taken to be wrong
+_SCALE_DRAWS = 512  # give each spread to about 7%, and the quantiles that the search draws from
+_SCALE_TRIALS = 4  # each costs two evaluations a parameter, and can correct a scale eightfold
+_EVALS_PER_TRIAL = 20  # a parameter, so that the trials take at most a tenth of the budget
+_SEARCH_WIDTHS = (2, 10)  # the guessed scale stands if it is between so many measured deviations
 
 
 @dataclass(frozen=True)
@@ -59,9 +64,8 @@ def search_box(parameters: Parameters, rng: np.random.Generator) -> SearchBox:
     plain = replace(parameters, reference=None, wording=replace(parameters.wording, variables=None))
     space = default_space(plain, None if x0 is None else x0[0])
     if reference is not None:
-        draws = reference.draw(rng, 512)
-        low, middle, high = np.quantile(space.to_internal(draws), [0.16, 0.5, 0.84], axis=0)
-        space = space.recentred(middle, np.where(high > low, (high - low) / 2, 1.0))
+        draws = reference.draw(rng, _SCALE_DRAWS)
+        space = space.recentred(*centre_and_spread(space.to_internal(draws)))
         return SearchBox(space, np.sort(space.to_internal(draws), axis=0))
     if parameters.prior is None and x0 is not None:
         inside = (x0 > parameters.low) & (x0 < parameters.high)
@@ -73,16 +77,16 @@ def search_box(parameters: Parameters, rng: np.random.Generator) -> SearchBox:
 
 
 def _measured(box: SearchBox, evaluator: Evaluator) -> SearchBox:
-    """The box with its guessed scales corrected by the target's bend along each axis."""
+    """The box with its guessed scales corrected by the target's curvature along each axis."""
     space, origin = box.space, np.zeros((1, box.space.dim))
     log_density = partial(log_posterior, evaluator, space)
-    trials = int(min(4, evaluator.remaining // (20 * space.dim)))
+    trials = int(min(_SCALE_TRIALS, evaluator.remaining // (_EVALS_PER_TRIAL * space.dim)))
     if not trials or (value := log_density(origin))[0] == -np.inf:
         return box
     with np.errstate(all="ignore"):
         steps = scale_axes(log_density, Peaks.at(origin, value, np.eye(space.dim)), trials)[0]
     sd = 2 * np.abs(steps[0].diagonal())
-    unit = np.where(space.is_half_line, 1.0, np.clip(1.0, 2 * sd, 10 * sd))
+    unit = np.where(space.is_half_line, 1.0, np.clip(1.0, *np.outer(_SEARCH_WIDTHS, sd)))
     return SearchBox(space.recentred(origin[0], unit))
 
 

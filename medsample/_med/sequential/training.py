@@ -7,7 +7,7 @@ import numpy as np
 from medsample._core.types import Array, Indices
 from medsample._execution.evaluator import Evaluator
 from medsample._modes.support import HOPELESS, is_floor
-from medsample._surrogate.surrogate import Symmetry
+from medsample._surrogate.surrogate import SwapSymmetry
 
 _CLEAR_OF_FLOOR = 50.0  # the rise above it that leaves it no mass, however wide it is
 _FALLEN = 4.0  # a depth beyond which even an exponential tail holds only a fiftieth of the mass
@@ -22,7 +22,7 @@ class TrainingSet:
     values: Array
 
     @classmethod
-    def read(cls, evaluator: Evaluator, symmetry: Symmetry) -> "TrainingSet":
+    def read(cls, evaluator: Evaluator, symmetry: SwapSymmetry) -> "TrainingSet":
         x, values = evaluator.remembered()
         if not is_floor(values):
             low = values[values > -np.inf].min()
