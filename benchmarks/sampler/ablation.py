@@ -75,15 +75,6 @@ RULES = {
             lambda found: len(found[0]) or found[1].any(),
         )
     ],
-    "Sliding along cliffs": [
-        Switch(
-            steering,
-            "slide_along_cliffs",
-            lambda _, ends, strides, __: (ends, strides < 0),
-            lambda found: found[1].any(),
-        )
-    ],
-    "Profile along a staircase": [Switch(search, "profile_starts", no_starts, len)],
     "Opposite-bound starts": [Switch(search, "opposite_bound_starts", no_starts, len)],
     "Symmetries": [
         Switch(search, "find_symmetry", nothing, bool),

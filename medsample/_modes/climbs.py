@@ -27,14 +27,12 @@ class Climbs:
     modes: Modes
     ends: Array  # (n, dim)
     end_values: Array
-    held: Mask  # (n, dim): the coordinates along which a jump in the target blocked each climb
     path: tuple[tuple[Array, Array], ...]  # points on the way, with their values
     n_settled: int  # the climbs of the last batch that reached a summit or a known mode
 
     @classmethod
     def none(cls, dim: int) -> "Climbs":
-        ends = np.empty((0, dim))
-        return cls(Modes.none(dim), ends, np.empty(0), ends.astype(bool), (), 0)
+        return cls(Modes.none(dim), np.empty((0, dim)), np.empty(0), (), 0)
 
     def then(
         self, budget: Budget, starts: Peaks, n_given: int = 0, abridged: bool = False
@@ -50,8 +48,7 @@ class Climbs:
             gradient=budget.gradient,
         )
         ends, values = np.vstack([self.ends, more.ends]), np.r_[self.end_values, more.end_values]
-        held, path = np.vstack([self.held, more.held]), self.path + more.path
-        return replace(more, ends=ends, end_values=values, held=held, path=path)
+        return replace(more, ends=ends, end_values=values, path=self.path + more.path)
 
 
 def climb_to_modes(
@@ -95,7 +92,7 @@ def climb_to_modes(
         n_strays=modes.n_strays + int((tally.counts[:, HITS] == 1).sum()),
     )
     n_settled = len(ends) - int(tally.counts[:, UNFINISHED].sum())
-    return Climbs(modes, ends.points, ends.values, steering.held, tuple(steering.path), n_settled)
+    return Climbs(modes, ends.points, ends.values, tuple(steering.path), n_settled)
 
 
 def fold_peaks(log_density: LogDensity, peaks: Peaks, symmetry: Symmetry | None) -> Peaks:

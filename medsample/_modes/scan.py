@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.stats import iqr
 
-from medsample._core.types import Array, Indices, Mask
+from medsample._core.types import Array, Indices
 from medsample._core.weights import resample
 from medsample._modes.modes import Modes
-from medsample._modes.optimiser import Peaks, iteration_cost
-from medsample._modes.starts import starts_at
+from medsample._modes.optimiser import Peaks
 from medsample._modes.tail_model import linear_bases
 from medsample._target.budget import Budget
 
@@ -27,9 +26,6 @@ _HOLDS_MASS = 6.0  # a point this much lower than a summit is still within its m
 _TOUCHING = 3.0  # deviations from a bound, beyond which a peak has no mass to speak of
 _PAST_BOUND = 0.4  # deviations: about the middle of the mass that a bound cuts off
 _OFF_CENTRE = 0.6  # of the half-width; a peak farther from its bound is wide, and covers both
-_OFTEN_HELD = 0.03  # of the climbs; a lone edge, far from the mass, stops fewer
-_N_PROFILED = 256  # climbs: about one for each step of two change points among 130 observations
-_PROFILE_COST = 40  # iterations left for each such climb, of which it takes about a quarter
 _FINEST = 0.1  # the quantile of the peaks' widths that lines must resolve; the least is often noise
 _LOWER_PEAKS = 0.25  # the quantile of the climbs' ends that stands for the lesser peaks
 _MAX_HIGH_SHARE = 1 / 8  # of a scan's draws; if more are high, they lie on a plateau
@@ -112,23 +108,6 @@ def _standing_out(lines: Array) -> Indices:
     is_peak = (lines > np.maximum(padded[:, :-2], padded[:, 2:])) & np.isfinite(scores)
     rows = np.flatnonzero(is_peak & (scores > _STANDS_OUT))
     return rows[np.argsort(-scores.ravel()[rows], kind="stable")]
-
-
-def profile_starts(budget: Budget, modes: Modes, held: Mask, rng: np.random.Generator) -> Peaks:
-    """The best peak, moved to places all along each coordinate on which climbs are often `held`.
-
-    On such a staircase a basin is one step wide, and the other coordinates must be fitted anew to
-    show how high that step is.
-    """
-    axes = np.flatnonzero(held.sum(axis=0) > _OFTEN_HELD * len(held))
-    n = int(min(_N_PROFILED, budget.remaining / _PROFILE_COST / iteration_cost(budget.dim)))
-    if not modes.rugged or not 0 < len(axes) < budget.dim or n < len(axes):
-        return modes.peaks[:0]
-    places = budget.density.reference.draw(rng, n // len(axes))[:, axes]
-    points = np.tile(modes.peaks.points[modes.peaks.values.argmax()], (places.size, 1))
-    points[np.arange(places.size), np.resize(axes, places.size)] = places.ravel()
-    values = budget.at_draws(points)
-    return starts_at(budget.density, points[values > -np.inf], values[values > -np.inf])
 
 
 def opposite_bound_starts(budget: Budget, modes: Modes) -> Peaks:

@@ -12,7 +12,7 @@ from medsample._modes.initial_sample import InitialSample
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import iteration_cost
 from medsample._modes.rare_basins import RareBasins, search_rare_basins
-from medsample._modes.scan import coordinate_scan, opposite_bound_starts, profile_starts
+from medsample._modes.scan import coordinate_scan, opposite_bound_starts
 from medsample._modes.starts import Select, med_starts, starts_at
 from medsample._modes.symmetry import find_symmetry, holds_everywhere, image_starts
 from medsample._target.budget import Budget
@@ -158,8 +158,6 @@ def _follow_clues(
     climbs = replace(climbs, modes=replace(modes, sightings=modes.sightings + seen))
     # The scan is dense, so what it finds is no lucky find.
     climbs = climbs.then(budget, aliases, len(aliases))
-    profile = profile_starts(budget, climbs.modes, climbs.held, rng)
-    climbs = climbs.then(budget, profile, len(profile))
     for _ in range(_BOUND_CROSSINGS):
         if climbs.modes.rugged or len(aliases):
             climbs = replace(climbs, modes=finish_climbs(budget, climbs.modes))

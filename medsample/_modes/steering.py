@@ -6,7 +6,6 @@ import numpy as np
 
 from medsample._core.types import Array, Indices, Mask
 from medsample._mixture.transform import Transform
-from medsample._modes.cliffs import slide_along_cliffs
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Gradient, LogDensity, Peaks, maximise
 
@@ -31,7 +30,6 @@ class Steering:
 
     def __post_init__(self) -> None:
         self.owners = np.full(len(self.starts), -1)
-        self.held = np.zeros(self.starts.points.shape, dtype=bool)
         self._active = np.arange(len(self.starts))
         self._heavy = np.argsort(-self.modes.shares, kind="stable")[:_MAX_STEERING_MODES]
         self._guides = self._straightened(self.modes.peaks[self._heavy])
@@ -41,14 +39,9 @@ class Steering:
     def climb(self, log_density: LogDensity, gradient: Gradient | None) -> Peaks:
         inverse, slopes = self.straight.inverse, self.straight.slopes
         iterations = _ITERATIONS + _ITERATIONS_PER_DIMENSION * self.modes.dim
-        starts = self._straightened(self.starts)
-
-        def straight_density(y: Array) -> Array:
-            return log_density(inverse(y))
-
         ends = maximise(
-            straight_density,
-            starts,
+            lambda y: log_density(inverse(y)),
+            self._straightened(self.starts),
             iterations,
             self._arrived,
             gradient=None
@@ -57,7 +50,6 @@ class Steering:
             steer=self._steer,
             min_iterations=iterations // 2,
         )
-        ends, self.held = slide_along_cliffs(straight_density, ends, starts.deviations, iterations)
         points = inverse(ends.points)
         self.path.append((points, ends.values))
         return replace(ends, points=points, bases=ends.bases / slopes(points)[:, :, None])

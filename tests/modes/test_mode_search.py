@@ -16,13 +16,12 @@ from benchmarks.problems.scattered import random_box
 from medsample._core.errors import BudgetExhausted
 from medsample._modes import search as search_module
 from medsample._modes.bound import basin_bound
-from medsample._modes.cliffs import slide_along_cliffs
 from medsample._modes.climbs import climb_to_modes, finish_climbs
 from medsample._modes.initial_sample import draw_initial_sample
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks
 from medsample._modes.rare_basins import RareBasins, Stop, _with_miss_chances
-from medsample._modes.scan import coordinate_scan, opposite_bound_starts, profile_starts
+from medsample._modes.scan import coordinate_scan, opposite_bound_starts
 from medsample._modes.slopes import measure_slopes
 from medsample._modes.starts import starts_at
 from medsample._modes.tail_model import TailModel
@@ -180,40 +179,6 @@ def test_a_scan_finds_the_light_aliases_of_a_peak_that_most_climbs_reach():
     orbit = family("any_orbit", 30027)
     periods = searched(orbit.function, 1, **orbit.keywords)[1][:, 0]
     assert np.abs(periods - 0.9744).min() < 0.005
-
-
-@pytest.mark.parametrize("beyond", [-np.inf, -50.0])
-def test_a_climb_that_stalled_at_a_wall_slides_to_the_best_point_on_it(beyond):
-    def walled(x):
-        return np.where(x[:, 0] < 1, x[:, 0] - np.square(x[:, 1:] - 3).sum(axis=1) / 9, beyond)
-
-    x = np.array([[1 - 1e-7, -6, -5], [0.5, 8, -7]])
-    ends, held = slide_along_cliffs(walled, Peaks.at(x, walled(x), np.eye(3)), np.ones((2, 3)), 50)
-    assert held.tolist() == [[True, False, False], [False] * 3]
-    assert ends.converged[0] and ends.points[0] == pytest.approx([1, 3, 3], abs=0.1)
-
-
-def test_a_narrow_neck_is_no_cliff():
-    def neck(x):
-        return -np.square(x * [1e6, 1]).sum(axis=1)
-
-    x = np.array([[0.0, 5.0]])
-    assert not slide_along_cliffs(neck, Peaks.at(x, neck(x), np.eye(2)), x * 0 + 1, 50)[1].any()
-
-
-def test_a_profile_refits_the_other_coordinates_on_every_step():
-    def staircase(x):  # on the highest of 100 steps, the second coordinate's best value is far off
-        step = np.floor(x[:, 0])
-        height, best = np.where(step == 7, 9, -5 * (step % 2)), np.where(step == 7, 4, 0)
-        return height - np.minimum(np.abs(step - 50), 4) - 50 * (x[:, 1] - best) ** 2
-
-    with opened(staircase, bounds=[(0, 100), (-9, 9)]) as (budget, rng):
-        climbs = climbed(budget, [[50.5, 1], [80.5, 1]])
-        assert not len(profile_starts(budget, climbs.modes, climbs.held & False, rng))
-        starts = profile_starts(budget, climbs.modes, np.array([[True, False]]), rng)
-        peaks = climbs.then(budget, starts, len(starts)).modes.peaks
-        best = budget.density.space.to_user(peaks.points)[peaks.values.argmax()]
-    assert best == pytest.approx([7.5, 4], abs=0.51)
 
 
 def test_a_lone_skewed_mode_is_searched_around_by_its_slopes():
