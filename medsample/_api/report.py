@@ -84,7 +84,7 @@ def _rows(result: Any) -> Iterator[tuple[str, str]]:
 
 def _route(attrs: Mapping[str, Any]) -> str:
     if attrs.get("route", "exact") == "exact":
-        return "exact: Metropolis-Hastings chains on the posterior itself."
+        return "exact: Markov chains on the posterior itself."
     if attrs["route"] == "hamiltonian":
         return "hamiltonian: exact moves along the gradient, whitened for each mode."
     text = "surrogate: the draws are approximate, and R-hat and ESS do not measure their error."

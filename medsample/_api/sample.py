@@ -61,10 +61,10 @@ def sample(
 ) -> Any:
     """Draw from a posterior and estimate its marginal likelihood, with or without a gradient.
 
-    It finds the modes, fits a mixture to the target, freezes it, and runs exact
-    Metropolis-Hastings chains with the mixture as an independent proposal. It is meant for up
-    to 50 parameters, of which a few may be integers. With a gradient, it takes up to 2,000
-    continuous parameters, and makes Hamiltonian moves within each mode.
+    It finds the modes, fits a mixture to the target, freezes it, and runs exact Markov chains with
+    the mixture as an independent proposal. It is meant for up to 50 parameters, of which a few may
+    be integers. With a gradient, it takes up to 2,000 continuous parameters, and makes Hamiltonian
+    moves within each mode.
 
     If `max_evals` is too small for that, it places the evaluations by a minimum energy design,
     learns a surrogate of the log posterior, measures its error on fresh evaluations, and draws

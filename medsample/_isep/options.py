@@ -32,7 +32,7 @@ class SampleOptions:
         Steps that each walker takes at each temperature.
     steps_per_draw : int, optional
         Proposals for each stored draw. By default, enough to keep the effective sample size
-        above about a third of the draws.
+        above about half the draws.
     batch_size : int, optional
         The evaluations in each round of the surrogate route. Set it to the workers in a large
         `pool`. By default the budget is spread over about fifty rounds.

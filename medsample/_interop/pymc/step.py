@@ -48,7 +48,7 @@ class ISEP(BlockedStep):
     """A PyMC step method that jumps between modes and needs no gradient.
 
     Creating it explores the posterior and fits a proposal, as `sample` does. The chains then
-    take independent Metropolis-Hastings jumps from that proposal, and local steps. Given only
+    take exact jumps to independent draws of that proposal, and local steps. Given only
     some variables, it runs beside other step methods and adapts while PyMC tunes. Given a whole
     model of over 50 parameters that has a gradient, its local steps are Hamiltonian moves.
 
@@ -75,7 +75,7 @@ class ISEP(BlockedStep):
 
     Notes
     -----
-    ``sample_stats`` gets ``isep_accepted`` (the share of each draw's jumps that were accepted),
+    ``sample_stats`` gets ``isep_accepted`` (the Metropolis acceptance rate of each draw's jumps),
     ``isep_acceptance_rate`` (its running mean) and ``isep_local_accepted`` (1 or 0, or NaN for a
     draw with no local step). With Hamiltonian moves it gets ``diverging`` too.
 
