@@ -13,6 +13,7 @@ NOMINAL_DRAWS = 10_000  # not the user's `draws`, so that asking for more repeat
 RING_DRAWS = 25  # gets all but a few percent of the ESS that an endless ring would give
 _AUTOCORRELATION_TIME = 2.0  # the aim, in stored draws
 _MAX_JUMPS = 60  # more than an unusable proposal needs to reach that aim
+_ONE_JUMP_ENOUGH = 0.75  # of the draws are then effective, so a second jump can add but a third
 _MAX_LOCAL_STEPS = 8  # each costs a sequential round
 _LONG_WAIT = 4  # draws; a state that would be held longer is left by local moves
 # Where local moves cost no extra round, they are made this often wherever the chain is.
@@ -103,6 +104,7 @@ def choose_kernel(
     times = 1 / (1 - (1 - quality) ** choices)  # the mean number of draws for which a state is held
     # The most effective draws for each evaluation, counting the proposal's cost, within the aim.
     cheapest = (times * (n_evals + NOMINAL_DRAWS * choices)).argmin()
+    cheapest *= quality < _ONE_JUMP_ENOUGH
     wanted = min(1 + max(cheapest, (times > _AUTOCORRELATION_TIME).sum()), _MAX_JUMPS)
     jumps = jumps or int(max(1, min(wanted, evals_per_draw - 1)))
     share = _HOSTED_LOCAL_SHARES["poor" if rate < acceptance.POOR else "otherwise"] * hosted

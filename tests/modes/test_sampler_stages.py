@@ -105,7 +105,7 @@ def test_one_spoilt_round_does_not_set_off_tempering(rates, is_tempered):
 
 
 def test_the_kernel_follows_the_fit_and_the_budget():
-    assert [choose_kernel(0.9, 0.9, 0.0, cost).jumps for cost in (50_000, 800_000)] == [1, 2]
+    assert choose_kernel(0.8, 0.8, 0.0, 800_000).jumps == 1
     assert [choose_kernel(0.7, 0.7, 0.0, cost).jumps for cost in (3000, 30_000)] == [1, 2]
     poor = choose_kernel(0.1, 0.1, 0.0, 0)
     assert poor.jumps == 7 and poor.local_steps > 1
