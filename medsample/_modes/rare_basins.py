@@ -29,6 +29,7 @@ _MIN_SCREENED_DIM = 4  # in fewer dimensions the initial sample is dense enough
 _FIRST_DRAWS = 2048  # screened in every run whose tails are predictable: a tenth of its cost
 _MAX_DOUBLINGS = 12  # ends the search where repeated points cost nothing, as among integers
 _MIN_SUSPECTS, _DRAWS_PER_SUSPECT = 16, 128  # the climbs then cost about a fifth of the draws
+_SUSPECTS_AT_ONCE = 256  # all that a budget's end can cost, and still a large batch
 _CLIMBS_FOR_SLOPES = 200  # a smaller batch would buy too few draws to show the usual slopes
 _PILOT_CLIMBS = 16  # all that a lone mode costs if its slopes tell nothing, as in most real models
 _DRAWS_PER_ODD_SLOPE = 32  # the climbs then cost about a quarter as much as the slopes
@@ -50,7 +51,8 @@ _PRIOR_ODDS = (1, 1, 1, 2, 3)
 _LONE_EVALS = 5000  # beside a lone mode, which suggests no other: a third of such a run's cost
 # On random mixtures, a search that goes on beyond these finds almost nothing more.
 _AMPLE_FINDS, _AMPLE_MISS = 30, 0.04
-_DOUBTFUL_MISS = 0.09  # above this, about one such search in six had missed a mode
+_DOUBTFUL_MISS = 0.08  # above this, about one such search in six had missed a mode
+_UNDOUBTED_EVALS = 480_000  # only a search that would otherwise end in a warning spends more
 _HEAVY_GAIN = 7  # among heavy tails, a narrow mode's basin is about this many times as large
 _MANY = 32  # so many peaks are ripples on wider ones, whose widths say nothing of their basins
 _ABRIDGED_ITERATIONS = 4.0  # of a steered climb, until their cost has been measured
@@ -74,6 +76,7 @@ class RareBasins:
     stop: Stop
     n_by_slopes: int = 0  # of the tries
     slopes_tell: bool = True  # until they are seen not to
+    sensitivity: float = 1.0  # the chance that a try in a further mode's basin gives it away
     # The chances that the tries missed a mode as much narrower as the known ones differ, and one
     # that is narrower by the sought ratio.
     miss_suggested: float = 0.0
@@ -119,13 +122,16 @@ def search_rare_basins(
     with suppress(BudgetExhausted):
         for _ in range(_MAX_DOUBLINGS):
             modes, before = found.climbs.modes, budget.spent
+            room = np.inf if found.suggests_more else effort * _UNDOUBTED_EVALS - (before - first)
+            if (room := min(room, budget.remaining)) < 0:
+                break
             budget.announce("Looking for rare modes")
             if _tails_predict(budget, modes, sample):
-                n = int(min(n_draws, budget.remaining / _HEADROOM - _MIN_SUSPECTS * cost))
+                n = int(min(n_draws, room / _HEADROOM - _MIN_SUSPECTS * cost))
                 found, draws = _screen(budget, found, draws, n, rng)
                 is_last, n_draws = n < n_draws, len(draws[1])
             elif not _is_ample(found, effort, before - first):
-                n = int(min(n_climbs, budget.remaining / cost))
+                n = int(min(n_climbs, room / cost))
                 is_last = n < n_climbs
                 if _suits_slopes(found, n):
                     found, n_climbs = _screen_slopes(budget, found, n, cost, rng), 2 * n_climbs
@@ -136,7 +142,7 @@ def search_rare_basins(
             found = _with_miss_chances(budget, sample, found, rng)
             if _is_ample(found, effort, budget.spent - first):
                 return replace(found, stop=Stop.AMPLE)
-            if is_last:
+            if is_last and (n < 1 or not found.suggests_more):
                 break
     return found
 
@@ -156,7 +162,7 @@ def _with_miss_chances(
     volumes = np.linalg.slogdet(linear_bases(space, modes.peaks))[1]
     volumes = np.maximum(volumes, volumes[_by_chance(modes)].min())[heavy]
     sought = space.dim * np.log(_SOUGHT_RATIO)
-    n_tries = found.n_tries * modes.n_images
+    n_tries = found.sensitivity * found.n_tries * modes.n_images
     if len(sample.values) and TailModel(space, modes).is_heavy(sample.points, sample.values):
         n_tries *= _HEAVY_GAIN
     log_volumes = volumes.mean() - np.array([min(np.ptp(volumes), sought), sought])
@@ -214,18 +220,32 @@ def _screen(
         excess, owners = TailModel(budget.density.space, climbs.modes).compare(points, values)
         excess -= np.median(excess)
         sightings = np.bincount(owners[np.abs(excess) < _EXPLAINED], minlength=known)
-        n_suspects = np.count_nonzero(
-            excess > _EXPLAINED + _SCATTER_LIMIT * median_abs_deviation(excess)
-        )
-        n_starts = _MIN_SUSPECTS + n // _DRAWS_PER_SUSPECT
+        suspicious = _EXPLAINED + _SCATTER_LIMIT * median_abs_deviation(excess)
+        n_suspects = np.count_nonzero(excess > suspicious)
+        n_starts = _MIN_SUSPECTS + max(n, 0) // _DRAWS_PER_SUSPECT
         rows = np.argsort(-excess, kind="stable")[: min(n_starts, n_suspects)]
-        starts = starts_at(budget.density, points[rows], values[rows])
-        climbs = climbs.then(budget, starts, abridged=True)
+        try:
+            climbs = _climb_in_turn(budget, climbs, points[rows], values[rows])
+        except BudgetExhausted:
+            if climbs is found.climbs:  # a later pass must not lose the mode that set it off
+                raise
         points, values = np.delete(points, rows, axis=0), np.delete(values, rows)
         if not climbs.modes.important[known:].any():
             sightings = np.pad(sightings, (0, len(climbs.modes) - known))
             climbs = replace(climbs, modes=replace(climbs.modes, sightings=sightings))
-            return replace(found, climbs=climbs, n_tries=len(values)), (points, values)
+            # Most of a basin is near its edge, where a rough tail model hides the small excess.
+            found = replace(found, n_tries=len(values), sensitivity=_EXPLAINED / suspicious)
+            return replace(found, climbs=climbs), (points, values)
+
+
+def _climb_in_turn(budget: Budget, climbs: Climbs, points: Array, values: Array) -> Climbs:
+    """Climb from the suspects, likeliest first, and keep what is found before the budget ends."""
+    starts = starts_at(budget.density, points, values)
+    climbs = climbs.then(budget, starts[:_SUSPECTS_AT_ONCE], abridged=True)
+    with suppress(BudgetExhausted):
+        for row in range(_SUSPECTS_AT_ONCE, len(starts), _SUSPECTS_AT_ONCE):
+            climbs = climbs.then(budget, starts[row : row + _SUSPECTS_AT_ONCE], abridged=True)
+    return climbs
 
 
 def _suits_slopes(found: RareBasins, n_climbs: int) -> bool:
@@ -250,14 +270,14 @@ def _screen_slopes(
     seen = np.bincount(model.rows[slopes.owners[~is_odd]], minlength=len(modes))
     climbs = replace(found.climbs, modes=replace(modes, sightings=modes.sightings + seen))
     rows = np.argsort(-slopes.misfits)[: min(n // _DRAWS_PER_ODD_SLOPE, is_odd.sum())]
-    starts = starts_at(budget.density, points[rows], values[rows])
     n_tries = int(_TRIES_PER_SLOPE * len(values))
-    found = replace(found, n_tries=found.n_tries + n_tries, n_by_slopes=found.n_by_slopes + n_tries)
-    return replace(found, climbs=climbs.then(budget, starts, abridged=True))
+    total = int(found.sensitivity * found.n_tries) + n_tries
+    found = replace(found, n_tries=total, n_by_slopes=found.n_by_slopes + n_tries, sensitivity=1.0)
+    return replace(found, climbs=_climb_in_turn(budget, climbs, points[rows], values[rows]))
 
 
 def _climb(budget: Budget, found: RareBasins, n: int, rng: np.random.Generator) -> RareBasins:
-    """Add about `n` climbs' n_tries of tries."""
+    """Add about `n` climbs' worth of tries."""
     climbs, modes = found.climbs, found.climbs.modes
     starts: Peaks = modes.peaks[:0]
     if n < 1:
@@ -268,4 +288,5 @@ def _climb(budget: Budget, found: RareBasins, n: int, rng: np.random.Generator) 
         n = n // 2
     starts += starts_at(budget.density, *_supported_draws(budget, modes, n, rng))
     climbs = climbs.then(budget, starts, abridged=not modes.rugged)
-    return replace(found, climbs=climbs, n_tries=climbs.modes.n_climbs + found.n_by_slopes)
+    n_tries = climbs.modes.n_climbs + found.n_by_slopes
+    return replace(found, climbs=climbs, n_tries=n_tries, sensitivity=1.0)

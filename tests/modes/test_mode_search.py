@@ -14,6 +14,7 @@ import medsample as ms
 from benchmarks.problems import PROBLEMS, family
 from benchmarks.problems.scattered import random_box
 from medsample._core.errors import BudgetExhausted
+from medsample._modes import rare_basins
 from medsample._modes import search as search_module
 from medsample._modes.bound import basin_bound
 from medsample._modes.climbs import climb_to_modes, finish_climbs
@@ -179,6 +180,30 @@ def test_a_scan_finds_the_light_aliases_of_a_peak_that_most_climbs_reach():
     orbit = family("any_orbit", 30027)
     periods = searched(orbit.function, 1, **orbit.keywords)[1][:, 0]
     assert np.abs(periods - 0.9744).min() < 0.005
+
+
+def test_suspects_that_outlast_the_budget_do_not_cost_the_modes_already_found():
+    target = normals([[-3.0] * 4, [3.0] * 4], 0.5)
+    with opened(target, bounds=[(-9, 9)] * 4) as (budget, rng):
+        climbs = climbed(budget, [-2.0] * 4)
+        x = np.vstack([[2.5] * 4, rng.uniform(-8, -1, (20_000, 4))])
+        z = budget.density.space.to_internal(x)
+        values, share = budget(z), budget.share(at_most=8000)
+        after = rare_basins._climb_in_turn(share, climbs, z, values)
+    assert len(after.modes) == 2 and len(after.ends) < len(z)
+
+
+def test_only_a_search_in_doubt_goes_past_the_usual_limit():
+    problem, spent = family("any_normals", 4000450), {}
+    for doubted in False, True:
+        with (
+            mock.patch.object(rare_basins, "_UNDOUBTED_EVALS", 20_000),
+            mock.patch.object(search_module, "_RARE_BASIN_EVALS", 40_000),
+            mock.patch.object(rare_basins, "_is_ample", return_value=False),
+            mock.patch.object(RareBasins, "suggests_more", doubted),
+        ):
+            spent[doubted] = searched(problem.function, **problem.keywords)[0].rare.n_tries
+    assert spent[False] < 21_000 and spent[True] > 30_000
 
 
 def test_a_lone_skewed_mode_is_searched_around_by_its_slopes():
