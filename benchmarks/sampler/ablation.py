@@ -80,6 +80,7 @@ RULES = {
         Switch(search, "find_symmetry", nothing, bool),
         Switch(search, "image_starts", lambda _, __, modes: modes.peaks[:0], len),
     ],
+    "Resuming the search": [Switch(build, "_outgrew_search", nothing, bool)],
     "Coverage check": [
         Switch(
             build,

@@ -27,7 +27,7 @@ from medsample._isep.walkers import Walkers
 from medsample._med.selection import med_rows
 from medsample._mixture.proposal import Proposal
 from medsample._modes.initial_sample import InitialSample, draw_initial_sample
-from medsample._modes.search import ModeSearch, find_modes
+from medsample._modes.search import ModeSearch, find_modes, resume_search
 from medsample._target.budget import Budget
 from medsample._target.density import Density
 
@@ -36,6 +36,7 @@ MAX_WITHOUT_GRADIENT = 200  # memory for measuring a peak grows as the cube
 _EXPLORATION_SHARE = 0.75  # of `max_evals`; the rest is kept for the chains
 _MIN_EXPLORATION = 4000  # the initial sample, a few dozen climbs and one round
 _INITIAL_DRAWS = 1024  # a power of two for Sobol's balance, and a twentieth of a small run
+_UNSEEN = 3.0  # in log mass and log-density: more than skew or a stalled climb accounts for
 _MAX_COVERAGE_CHECKS = 3  # each costs further rounds, and the first finds most
 _WORTH_A_ROUND, _SMALL_ROUND = 0.005, 1000  # a smaller share goes into the proposal untried
 _MAX_UNTRIED = 0.1  # of the proposal, which is all that a useless guess can then cost
@@ -92,6 +93,11 @@ def build_proposal(
     fit, tempered = Fit(rough_proposal(density, sample, search.modes), Stop.NOT_TRIED), None
     if search.is_conclusive and not options.temperatures:
         fit = _fit(budget, laplace_proposal(search.modes), search, None, effort, rng)
+    if _outgrew_search(fit, search):
+        last = fit.rounds[-1]
+        search = resume_search(budget, search, (last.points, last.values), effort, rng)
+        refit = _fit(budget, laplace_proposal(search.modes), search, None, effort, rng)
+        fit = fit if refit.stop is Stop.BUDGET else refit
     if _needs_tempering(fit, sample):
         tempered = temper(budget, starting_draws(budget, sample, search, effort, rng), options, rng)
         if tempered.walkers is not None:
@@ -142,6 +148,16 @@ def _warn_if_large(dim: int) -> None:
             f"has {dim}. Unless it is near normal, expect a long run and poor acceptance. "
             "Given a `gradient`, or a model that has one, `ms.sample` makes Hamiltonian moves."
         )
+
+
+def _outgrew_search(fit: Fit, search: ModeSearch) -> bool:
+    """Whether the fit came upon a mode that is both higher and heavier than all the known ones."""
+    if fit.stop is Stop.BUDGET or not fit.rounds:
+        return False
+    last, modes = fit.rounds[-1], search.modes
+    return bool(
+        min(last.log_z - modes.log_z, last.values.max() - modes.peaks.values.max()) > _UNSEEN
+    )
 
 
 def _needs_tempering(fit: Fit, sample: InitialSample) -> bool:

@@ -80,6 +80,25 @@ def find_modes(
     )
 
 
+def resume_search(
+    budget: Budget,
+    search: ModeSearch,
+    found: tuple[Array, Array],
+    effort: float,
+    rng: np.random.Generator,
+) -> ModeSearch:
+    """Climb from the best of some points that a later stage `found`, and follow its clues."""
+    peaks, best = search.modes.peaks, [found[1].argmax()]
+    start = search.modes.starts_like_the_best(found[0][best], found[1][best])
+    climbs = Climbs(search.modes, peaks.points, peaks.values, (search.path,), 0)
+    budget = budget.share(_SEARCH_SHARE)
+    with suppress(BudgetExhausted):
+        climbs = climbs.then(budget, start, n_given=1)
+        climbs = _follow_clues(budget, climbs, effort, rng)
+    points, values = zip(*climbs.path, strict=True)
+    return replace(search, modes=climbs.modes, path=(np.vstack(points), np.concatenate(values)))
+
+
 def _independent_climbs(
     budget: Budget,
     sample: InitialSample,
