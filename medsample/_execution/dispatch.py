@@ -18,6 +18,7 @@ from medsample._core.types import Array
 from medsample._execution.calling import Caller
 from medsample._execution.domain import show_all
 from medsample._execution.failures import Failures
+from medsample._execution.interrupts import deferred_interrupt
 from medsample._execution.outside import Outside, OutsideRunner
 from medsample._execution.pools import MapPool, MultiprocessingPool, OwnPool, Pool
 from medsample._execution.runner import CHUNK_SECONDS, MAX_ROWS, Deliver, Runner
@@ -113,8 +114,9 @@ class PoolRunner(Runner):
             self._n_waiting -= end - start
             payload = self._pool.payload if with_payload else None
             task = Task(self._pool.token, self._x[start:end], _OVERRUN * CHUNK_SECONDS, payload)
-            future = self._pool.submit(task)
-            self._flying[future] = start, end
+            with deferred_interrupt():  # or a chunk could be paid for and never collected
+                future = self._pool.submit(task)
+                self._flying[future] = start, end
             future.add_done_callback(self._landed.put)
 
     def _guess_size(self) -> int:

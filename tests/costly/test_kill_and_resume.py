@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -112,3 +113,25 @@ def test_a_run_stopped_at_random_moments_ends_like_an_unbroken_one(method, stops
     unbroken = run(method, with_blob, random_seed=ms.read_journal(journal).random_seed)
     np.testing.assert_equal(resumed, unbroken)
     assert function.count == unbroken[-1] - n_stored + 2
+
+
+def test_ctrl_c_as_a_chunk_is_sent_does_not_lose_it(tmp_path):
+    class Interrupted(ThreadPoolExecutor):
+        n_sent = 0
+
+        def submit(self, *arguments):
+            future = super().submit(*arguments)
+            self.n_sent += 1
+            if self.n_sent == 5:
+                signal.raise_signal(signal.SIGINT)
+            return future
+
+    function, journal = Counted(gaussian), tmp_path / "run.sqlite"
+    usual = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with Interrupted(1) as pool, pytest.raises(KeyboardInterrupt):
+            ms.sample(function, bounds=BOUNDS, pool=pool, checkpoint=journal, progressbar=False)
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, usual)
+    assert len(ms.read_journal(journal)) == function.count
