@@ -16,8 +16,11 @@ from medsample._isep.coverage import check_coverage
 from medsample._isep.kernel import Kernel, choose_kernel
 from medsample._isep.refine import Fit, Stop, refine
 from medsample._isep.temper import StartingDraws, temper
+from medsample._med.selection import med_rows
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
+from medsample._modes.initial_sample import draw_initial_sample
+from medsample._modes.search import find_modes
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
 OPTIONS = ms.SampleOptions()
@@ -102,6 +105,19 @@ def test_one_spoilt_round_does_not_set_off_tempering(rates, is_tempered):
     rounds = tuple(mock.Mock(acceptance=rate, log_z=0.0) for rate in rates)
     fit = replace(start(2), stop=Stop.CONVERGED, rounds=rounds)
     assert _needs_tempering(fit, mock.Mock(dwarfs=lambda log_z: False)) == is_tempered
+
+
+def test_the_search_is_resumed_from_a_mode_that_only_the_fit_came_upon():
+    modes = normals([[0.0, 0.0], [2.0, 0.0]], [1.0, 0.2], [1e-4, 1 - 1e-4])
+    with opened(normals([[0.0, 0.0]], 1.0, [1e-4]), bounds=[(-9, 9)] * 2) as (budget, rng):
+        blind = find_modes(budget, draw_initial_sample(budget, 1024, rng), 1.0, med_rows, rng)
+    with (
+        opened(modes, bounds=[(-9, 9)] * 2) as (budget, rng),
+        mock.patch("medsample._isep.build.find_modes", return_value=blind),
+    ):
+        found = build_proposal(budget.density, rng, ms.SampleOptions()).search.modes
+        best = budget.density.space.to_user(found.peaks.points)[found.shares.argmax()]
+    assert best == pytest.approx([2, 0], abs=0.1) and found.log_z == pytest.approx(0, abs=0.2)
 
 
 def test_the_kernel_follows_the_fit_and_the_budget():
