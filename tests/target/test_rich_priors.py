@@ -48,7 +48,8 @@ def test_a_switch_point_comes_back_as_integers_and_is_bridged():
 
 
 def test_a_design_has_whole_numbers_and_can_be_extended():
-    design = ms.med(switch_point, 40, prior=SWITCH_PRIOR, as_dict=True, progressbar=False)
+    keywords = {"prior": SWITCH_PRIOR, "as_dict": True, "max_evals": 300, "progressbar": False}
+    design = ms.med(switch_point, 40, **keywords)
     exact = special.softmax(switch_terms()) @ np.arange(51)
     assert design.names == tuple(SWITCH_PRIOR) and not (design.evaluated_points[:, 0] % 1).any()
     assert design.points[:, 0].mean() == pytest.approx(exact, abs=1)
