@@ -95,7 +95,7 @@ def build_proposal(
         fit = _fit(budget, laplace_proposal(search.modes), search, None, effort, rng)
     if _outgrew_search(fit, search):
         last = fit.rounds[-1]
-        search = resume_search(budget, search, (last.points, last.values), effort, rng)
+        search = resume_search(budget, search, last.points, last.values, effort, rng)
         refit = _fit(budget, laplace_proposal(search.modes), search, None, effort, rng)
         fit = fit if refit.stop is Stop.BUDGET else refit
     if _needs_tempering(fit, sample):

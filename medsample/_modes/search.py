@@ -74,29 +74,32 @@ def find_modes(
         rare = search_rare_basins(rare_budget, sample, climbs, effort, rng)
         climbs = rare.climbs
         climbs = _follow_clues(budget, climbs, effort, rng)
-    points, values = zip((sample.points, sample.values), *climbs.path, strict=True)
-    return ModeSearch(
-        climbs.modes, n_independent, rare, (np.vstack(points), np.concatenate(values))
-    )
+    path = _joined((sample.points, sample.values), *climbs.path)
+    return ModeSearch(climbs.modes, n_independent, rare, path)
 
 
 def resume_search(
     budget: Budget,
     search: ModeSearch,
-    found: tuple[Array, Array],
+    points: Array,
+    values: Array,
     effort: float,
     rng: np.random.Generator,
 ) -> ModeSearch:
-    """Climb from the best of some points that a later stage `found`, and follow its clues."""
-    peaks, best = search.modes.peaks, [found[1].argmax()]
-    start = search.modes.starts_like_the_best(found[0][best], found[1][best])
+    """Climb from the best of the `points` that a later stage found, and follow its clues."""
+    peaks, best = search.modes.peaks, [values.argmax()]
+    start = search.modes.starts_like_the_best(points[best], values[best])
     climbs = Climbs(search.modes, peaks.points, peaks.values, (search.path,), 0)
     budget = budget.share(_SEARCH_SHARE)
     with suppress(BudgetExhausted):
         climbs = climbs.then(budget, start, n_given=1)
         climbs = _follow_clues(budget, climbs, effort, rng)
-    points, values = zip(*climbs.path, strict=True)
-    return replace(search, modes=climbs.modes, path=(np.vstack(points), np.concatenate(values)))
+    return replace(search, modes=climbs.modes, path=_joined(*climbs.path))
+
+
+def _joined(*batches: tuple[Array, Array]) -> tuple[Array, Array]:
+    points, values = zip(*batches, strict=True)
+    return np.vstack(points), np.concatenate(values)
 
 
 def _independent_climbs(
