@@ -33,8 +33,8 @@ if TYPE_CHECKING:
     from medsample._interop.emcee.move import ISEPMove as ISEPMove
     from medsample._interop.numpyro.target import from_numpyro as from_numpyro
     from medsample._interop.pymc.step import ISEP as ISEP
-    from medsample._isep.options import SampleOptions as SampleOptions
     from medsample._med.options import MEDOptions as MEDOptions
+    from medsample._routes.options import SampleOptions as SampleOptions
 
 # Each name is imported on first use, so that a worker process starts quickly.
 _HOMES = {
@@ -46,7 +46,7 @@ _HOMES = {
     "ISEPMove": "_interop.emcee.move",
     "MEDOptions": "_med.options",
     "MedsampleWarning": "_core.errors",
-    "SampleOptions": "_isep.options",
+    "SampleOptions": "_routes.options",
     "WeightedSample": "_api.results",
     "bridge_sampling": "_api.bridge",
     "compare": "_api.compare",

@@ -5,6 +5,7 @@ only when no such file exists.
 """
 
 import importlib
+import re
 import sys
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
@@ -16,9 +17,13 @@ _MOVED = {
     "medsample._api.problem": "medsample._interop.problem",
     "medsample._target.execution": "medsample._execution.settings",
     "medsample._target.errors": "medsample._core.errors",
+    "medsample._isep": "medsample._routes",
+    "medsample._isep.options": "medsample._routes.options",
 }
 # The modules of a release's surrogate, which is promised for that release only.
-_RETIRED = "medsample._med.surrogate"
+_RETIRED = re.compile(
+    r"medsample\.(_med\.surrogate.*|_surrogate\.(inputs|local|process|public|support|surrogate))"
+)
 
 
 class Retired:
@@ -39,7 +44,7 @@ def _retired(name: str) -> type:
 
 class _MovedModules(MetaPathFinder, Loader):
     def find_spec(self, name: str, path: Any, target: Any = None) -> ModuleSpec | None:
-        is_known = name in _MOVED or name.startswith(_RETIRED)
+        is_known = name in _MOVED or _RETIRED.fullmatch(name)
         return ModuleSpec(name, self, is_package=True) if is_known else None
 
     def exec_module(self, module: ModuleType) -> None:

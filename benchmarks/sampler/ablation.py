@@ -14,9 +14,9 @@ import numpy as np
 from benchmarks.problems import APPLIED, FAMILIES, PROBLEMS, family
 from benchmarks.sampler.silent_errors import one_run
 from benchmarks.sampler.tools import print_header, print_row
-from medsample._isep import build, coverage, refine, refit, sampler, temper
 from medsample._mixture import choose
 from medsample._modes import rare_basins, search, steering
+from medsample._routes.exact import build, coverage, refine, refit, sampler, temper
 
 
 @dataclass(frozen=True)

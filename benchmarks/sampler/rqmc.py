@@ -13,9 +13,9 @@ from benchmarks.sampler.tools import print_header, print_row
 from medsample._core.sobol import sobol_levels
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
-from medsample._isep.build import build_proposal
-from medsample._isep.options import SampleOptions
 from medsample._modes.locate import build_density
+from medsample._routes.exact.build import build_proposal
+from medsample._routes.options import SampleOptions
 from medsample._target.parameters import describe_parameters
 
 SIZE = 2048

@@ -11,8 +11,8 @@ import medsample as ms
 from benchmarks.gradients import problems
 from benchmarks.problems import PROBLEMS
 from benchmarks.sampler.tools import print_header, print_row
-from medsample._isep import build
-from medsample._med.sequential.plan import USUAL_EVALS
+from medsample._routes.exact import build
+from medsample._surrogate.learn.plan import USUAL_EVALS
 
 
 class Searched(BaseException):

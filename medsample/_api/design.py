@@ -9,9 +9,9 @@ import numpy as np
 
 from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices
+from medsample._design.request import check_size
 from medsample._interop.draws import read_draws
 from medsample._interop.plots.design import draw_design
-from medsample._med.request import check_size
 
 
 @shielded

@@ -9,13 +9,13 @@ import numpy as np
 from medsample._api.design import Design
 from medsample._core.errors import warn
 from medsample._core.types import Array
-from medsample._drivers.designs import METHODS, select_design
+from medsample._design.methods import METHODS, select_design
+from medsample._design.request import Request, Selection
 from medsample._execution.evaluator import Evaluator
 from medsample._interop.draws import column_labels, flatten_variables
 from medsample._interop.problem import Layout, Problem
 from medsample._med.criterion import criterion
 from medsample._med.options import MEDOptions
-from medsample._med.request import Request, Selection
 from medsample._med.thinning import distinct_rows
 from medsample._target.doubts import doubts_at_edges
 

@@ -11,12 +11,12 @@ from medsample._core.checks import check_choice, check_count
 from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Seed
+from medsample._design.energy_rule import initial_levels, initial_size
+from medsample._design.response import ResponseLearner
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
 from medsample._med.options import RULES
-from medsample._med.sequential.energy_rule import initial_levels, initial_size
-from medsample._med.sequential.loop import run_rounds
-from medsample._med.sequential.response import ResponseLearner
+from medsample._surrogate.learn.loop import run_rounds
 from medsample._target.parameters import Parameters, describe_parameters
 from medsample.doe._augment import check_model, fit_copy
 from medsample.doe._fit import TooFewPoints

@@ -5,9 +5,9 @@ from typing import Any
 
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.gradients import JournalLacksGradientsError, WithGradient
-from medsample._hamiltonian.sampler import MAX_PARAMETERS, USUAL_EVALS
 from medsample._interop.problem import Problem
-from medsample._isep.build import INTENDED_PARAMETERS, MAX_WITHOUT_GRADIENT
+from medsample._routes.exact.build import INTENDED_PARAMETERS, MAX_WITHOUT_GRADIENT
+from medsample._routes.hamiltonian.sampler import MAX_PARAMETERS, USUAL_EVALS
 
 
 def check_gradient_argument(gradient: Any, problem: Problem) -> None:

@@ -13,16 +13,16 @@ from medsample._api.targets import resolve_problem
 from medsample._core.checks import check_choice, check_count, check_memory
 from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.types import Seed
-from medsample._drivers.surrogate_route import MAX_PARAMETERS, Wanted, sample_by_surrogate
 from medsample._evidence.run import stopped_early
 from medsample._execution.settings import Execution
-from medsample._hamiltonian.sampler import sample_by_gradient
-from medsample._hamiltonian.search import check_at_start
 from medsample._interop.result import to_arviz
-from medsample._isep.build import INTENDED_PARAMETERS, check_dimension
-from medsample._isep.options import SampleOptions, check_options
-from medsample._isep.sampler import sample_exactly
-from medsample._med.sequential.plan import USUAL_EVALS
+from medsample._routes.exact.build import INTENDED_PARAMETERS, check_dimension
+from medsample._routes.exact.sampler import sample_exactly
+from medsample._routes.hamiltonian.sampler import sample_by_gradient
+from medsample._routes.hamiltonian.search import check_at_start
+from medsample._routes.options import SampleOptions, check_options
+from medsample._routes.surrogate.sampler import MAX_PARAMETERS, Wanted, sample_by_surrogate
+from medsample._surrogate.learn.plan import USUAL_EVALS
 from medsample._target.doubts import doubts_about, reserve_for_doubts
 from medsample._target.gradient import GradientDensity
 

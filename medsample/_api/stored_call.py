@@ -24,7 +24,7 @@ _DRIVEN = {
     "bridge_sampling": ("medsample._api.bridge", 1),
 }
 _NOT_FOR_OUTSIDE = ("pool", "checkpoint", "vectorized", "args", "kwargs", "catch", "max_seconds")
-_OPTIONS = {"SampleOptions": "medsample._isep.options", "MEDOptions": "medsample._med.options"}
+_OPTIONS = {"SampleOptions": "medsample._routes.options", "MEDOptions": "medsample._med.options"}
 
 
 class NotStorable(Exception):

@@ -7,7 +7,7 @@ from typing import Any
 from medsample._api.design import can_pickle
 from medsample._execution.settings import Execution
 from medsample._interop.problem import Layout, PlainLayout, Problem
-from medsample._surrogate.public import Surrogate
+from medsample._surrogate.model.public import Surrogate
 from medsample._target.parameters import describe_parameters
 
 

@@ -30,7 +30,9 @@ _ADAPTERS = (
     # PyMC 6 has frozen models, which share only a base class with `Model`.
     Adapter("pymc.model.core", ("Model", "BaseModel"), "_interop.pymc.adapter:model_problem"),
     Adapter(
-        "medsample._surrogate.public", ("Surrogate",), "_api.surrogate_problem:surrogate_problem"
+        "medsample._surrogate.model.public",
+        ("Surrogate",),
+        "_api.surrogate_problem:surrogate_problem",
     ),
     Adapter("bambi.models", ("Model",), "_interop.bambi.adapter:bambi_problem"),
     Adapter(

@@ -11,7 +11,7 @@ from medsample._execution.settings import Execution
 from medsample._interop.function.coded import CodedProblem, in_coordinates
 from medsample._interop.function.problem import function_problem
 from medsample._interop.problem import Problem
-from medsample._isep.options import SampleOptions
+from medsample._routes.options import SampleOptions
 from medsample._target.parameters import Parameters
 
 

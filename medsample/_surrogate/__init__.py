@@ -1,1 +1,1 @@
-"""The one surrogate of a log-density: inputs, Gaussian process, support and extrapolation cap."""
+"""A surrogate of a log-density: the model itself, and the loop that learns it."""

@@ -13,7 +13,7 @@ from scipy import optimize, stats
 
 import medsample as ms
 from medsample._api.stored_call import decode, encode
-from medsample._drivers.designs import METHODS
+from medsample._design.methods import METHODS
 from medsample._execution.told_points import match_points
 
 pytestmark = pytest.mark.filterwarnings("ignore::medsample.MedsampleWarning")

@@ -6,7 +6,7 @@ from scipy import stats
 
 import medsample as ms
 from benchmarks.gradients.problems import SkewedModes
-from medsample._hamiltonian.component import Component, fit_component
+from medsample._routes.hamiltonian.component import Component, fit_component
 
 
 def run(target, gradient, **keywords):

@@ -9,7 +9,7 @@ from scipy import stats
 
 import medsample as ms
 from benchmarks.interop.emcee_move import our_move, worst_weight_error
-from medsample._isep.kernel import Kernel
+from medsample._routes.exact.kernel import Kernel
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
 

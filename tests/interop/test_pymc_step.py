@@ -24,9 +24,9 @@ from scipy import special, stats
 
 import medsample as ms
 from medsample._interop.pymc.chains import Target, _Jumper
-from medsample._isep.hosted import MappedProposal
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
+from medsample._routes.exact.hosted import MappedProposal
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
 

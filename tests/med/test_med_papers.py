@@ -9,9 +9,9 @@ from scipy.stats import qmc
 import medsample as ms
 from benchmarks.designs.targets import TARGETS
 from medsample import doe
-from medsample._med.classic.candidates import CandidateList
-from medsample._med.classic.mesa import fit_local_quadratic
-from medsample._med.classic.simplex import run_searches, simplex_search
+from medsample._design.classic.candidates import CandidateList
+from medsample._design.classic.mesa import fit_local_quadratic
+from medsample._design.classic.simplex import run_searches, simplex_search
 from medsample._med.criterion import log_distance_gradient, separations, soft_minimum
 
 SQUARE = {"bounds": [(0, 1)] * 2, "vectorized": True, "progressbar": False}

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from medsample._isep.exact_fit import fit_map_to_log_density
-from medsample._isep.rounds import Round
-from medsample._isep.tail_components import edge_components, neck_components
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.transform import Transform
 from medsample._mixture.transport_fit import fit_transport
+from medsample._routes.exact.exact_fit import fit_map_to_log_density
+from medsample._routes.exact.rounds import Round
+from medsample._routes.exact.tail_components import edge_components, neck_components
 
 UNBOUNDED = np.zeros(4, dtype=bool)
 

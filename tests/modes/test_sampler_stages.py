@@ -10,17 +10,17 @@ from mode_tools import QUIET, normals, opened
 from scipy import special, stats
 
 import medsample as ms
-from medsample._isep import sampler
-from medsample._isep.build import _needs_tempering, build_proposal
-from medsample._isep.coverage import check_coverage
-from medsample._isep.kernel import Kernel, choose_kernel
-from medsample._isep.refine import Fit, Stop, refine
-from medsample._isep.temper import StartingDraws, temper
 from medsample._med.selection import med_rows
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._modes.initial_sample import draw_initial_sample
 from medsample._modes.search import find_modes
+from medsample._routes.exact import sampler
+from medsample._routes.exact.build import _needs_tempering, build_proposal
+from medsample._routes.exact.coverage import check_coverage
+from medsample._routes.exact.kernel import Kernel, choose_kernel
+from medsample._routes.exact.refine import Fit, Stop, refine
+from medsample._routes.exact.temper import StartingDraws, temper
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
 OPTIONS = ms.SampleOptions()
@@ -113,7 +113,7 @@ def test_the_search_is_resumed_from_a_mode_that_only_the_fit_came_upon():
         blind = find_modes(budget, draw_initial_sample(budget, 1024, rng), 1.0, med_rows, rng)
     with (
         opened(modes, bounds=[(-9, 9)] * 2) as (budget, rng),
-        mock.patch("medsample._isep.build.find_modes", return_value=blind),
+        mock.patch("medsample._routes.exact.build.find_modes", return_value=blind),
     ):
         found = build_proposal(budget.density, rng, ms.SampleOptions()).search.modes
         best = budget.density.space.to_user(found.peaks.points)[found.shares.argmax()]

@@ -10,12 +10,12 @@ from mode_tools import QUIET, normals, searched
 from scipy import special, stats
 
 import medsample as ms
-from medsample._isep.walkers import Walkers
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.simplex import UNBOUNDED_CHARTS, UNIT_CHARTS
 from medsample._mixture.symmetry import NaturalCoordinates, Symmetry
 from medsample._modes.symmetry import _generated, _swap_of_two_components
+from medsample._routes.exact.walkers import Walkers
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
 

@@ -1,19 +1,23 @@
-"""What released versions offered and saved still works. The files in data/ are never remade."""
+"""What each release saved still opens whole. The files in data/ are never remade."""
 
 import json
 import pickle
 import shutil
 from pathlib import Path
 
+import arviz as az
 import numpy as np
 import pytest
-from interface import describe_interface
+from released_targets import normal, normal_with_blob
 
 import medsample as ms
 
-DATA = Path(__file__).parent / "data" / "e92b71a"
-EXPECTED = json.loads((DATA / "expected.json").read_text())
-INTERFACE = json.loads((DATA / "interface.json").read_text())
+DATA = Path(__file__).parent / "data"
+EXPECTED = {
+    f"{release.name}/{name}": facts
+    for release in sorted(DATA.iterdir())
+    for name, facts in json.loads((release / "expected.json").read_text()).items()
+}
 
 pytestmark = pytest.mark.filterwarnings("ignore::medsample.MedsampleWarning")
 
@@ -23,27 +27,12 @@ def load(name):
 
 
 def named(prefix):
-    return pytest.mark.parametrize("name", [name for name in EXPECTED if name.startswith(prefix)])
+    return pytest.mark.parametrize("name", [name for name in EXPECTED if f"/{prefix}" in name])
 
 
-@pytest.fixture(scope="module")
-def interface():
-    return describe_interface()
-
-
-@pytest.mark.parametrize("path", INTERFACE)
-def test_every_released_call_still_binds(path, interface):
-    assert path in interface
-    if (old := INTERFACE[path]) is None:
-        return
-    new = {name: (kind, default) for name, kind, default in interface[path]}
-    for name, kind, default in old:
-        assert new[name][0] == kind
-        assert default is None or new[name][1] == default
-    positional = [name for name, kind, _ in old if kind.startswith("POSITIONAL")]
-    assert list(new)[: len(positional)] == positional
-    for name in set(new) - {name for name, _, _ in old}:
-        assert new[name][1] is not None or new[name][0].startswith("VAR")
+def assert_same_verdict(found, expected):
+    assert found.reliable == expected.get("reliable", True)
+    assert found.reason == expected.get("reason", found.reason)
 
 
 @named("design")
@@ -52,8 +41,9 @@ def test_pickled_designs_open_whole(name):
     assert isinstance(design, ms.Design)
     assert design.points.tolist() == expected["points"]
     assert list(design.names) == expected["names"]
-    for attribute in ("method", "n_evals", "criterion", "reliable"):
+    for attribute in ("method", "n_evals", "criterion"):
         assert getattr(design, attribute) == expected[attribute]
+    assert_same_verdict(design, expected)
     assert design.to_arviz()["posterior"].sizes["draw"] == len(design)
     assert pickle.loads(pickle.dumps(design)).points.tolist() == expected["points"]
     if expected["extends"]:
@@ -65,22 +55,53 @@ def test_pickled_designs_open_whole(name):
 @named("evidence")
 def test_pickled_evidences_open_and_compare(name):
     evidence, expected = load(name), EXPECTED[name]
-    assert (evidence.log_z, evidence.se) == (expected["log_z"], expected["se"])
+    np.testing.assert_equal([evidence.log_z, evidence.se], [expected["log_z"], expected["se"]])
     assert evidence.method == expected["method"]
     assert list(evidence.repetitions) == expected["repetitions"]
-    assert len(ms.compare({"old": evidence, "new": ms.Evidence(0.0, 0.1)})) == 2
+    assert_same_verdict(evidence, expected)
+    if np.isfinite(evidence.log_z):
+        assert len(ms.compare({"old": evidence, "new": ms.Evidence(0.0, 0.1)})) == 2
 
 
-def test_pickled_kriging_predicts_as_it_did():
-    expected = EXPECTED["kriging"]
-    assert np.allclose(load("kriging").predict(np.array(expected["at"])), expected["mean"])
+@named("kriging")
+def test_pickled_kriging_predicts_as_it_did(name):
+    assert np.allclose(load(name).predict(np.array(EXPECTED[name]["at"])), EXPECTED[name]["mean"])
 
 
-def test_pickled_options_equal_new_ones():
-    assert load("sample_options") == ms.SampleOptions(
+@pytest.mark.parametrize("release", sorted(folder.name for folder in DATA.iterdir()))
+def test_pickled_options_equal_new_ones(release):
+    assert load(f"{release}/sample_options") == ms.SampleOptions(
         effort=2, temperatures=(9, 3, 1), steps_per_draw=2
     )
-    assert vars(load("med_options")) == vars(ms.MEDOptions(s=1.0))
+    assert vars(load(f"{release}/med_options")) == vars(ms.MEDOptions(s=1.0))
+
+
+@named("result")
+def test_saved_results_open_whole(name):
+    result, expected = az.from_netcdf(DATA / f"{name}.nc"), EXPECTED[name]
+    found = ms.evidence(result)
+    np.testing.assert_equal([found.log_z, found.se], [expected["log_z"], expected["se"]])
+    assert_same_verdict(found, expected)
+    assert float(result["posterior"]["x"].sum()) == pytest.approx(expected["total"])
+    assert result["posterior"].attrs["route"] == expected["route"]
+    assert f"{expected['n_evals']:,}" in str(ms.report(result))
+
+
+@named("journal")
+def test_journals_open_and_resume(name, tmp_path):
+    path, expected = shutil.copy(DATA / f"{name}.sqlite", tmp_path), EXPECTED[name]
+    stored, route = ms.read_journal(path), expected["route"]
+    assert (len(stored), stored.values.sum()) == (expected["rows"], expected["total"])
+    function, call = {
+        "exact": (normal_with_blob, {}),
+        "surrogate": (normal, {"max_evals": 120}),
+        "hamiltonian": (normal_with_blob, {"gradient": np.negative}),
+    }[route]
+    result = ms.sample(
+        function, bounds=[(-6, 6)] * 2, method=route, draws=100, checkpoint=path, **call
+    )
+    assert ms.evidence(result).log_z == pytest.approx(np.log(2 * np.pi), abs=0.1)
+    assert (ms.read_journal(path).points[: len(stored)] == stored.points).all()
 
 
 @named("ask_tell")

@@ -15,12 +15,12 @@ from medsample._core.weights import (
     resample,
 )
 from medsample._evidence.diagnostics import bulk_ess
-from medsample._isep.chain import run_chains
-from medsample._isep.importance import combine
-from medsample._isep.kernel import Kernel, rotate
-from medsample._isep.verdict import judge
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
+from medsample._routes.exact.chain import run_chains
+from medsample._routes.exact.importance import combine
+from medsample._routes.exact.kernel import Kernel, rotate
+from medsample._routes.exact.verdict import judge
 from medsample._target.wording import Wording
 
 seeds = st.integers(0, 10**6)

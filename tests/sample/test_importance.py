@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from medsample._core.weights import normalise
-from medsample._isep.chain import run_chains
-from medsample._isep.importance import combine
-from medsample._isep.kernel import Kernel
-from medsample._isep.rounds import Round
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
+from medsample._routes.exact.chain import run_chains
+from medsample._routes.exact.importance import combine
+from medsample._routes.exact.kernel import Kernel
+from medsample._routes.exact.rounds import Round
 
 DIM = 4
 

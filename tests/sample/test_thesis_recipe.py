@@ -5,8 +5,8 @@ import pytest
 
 import medsample as ms
 from benchmarks.problems import PROBLEMS
-from medsample._isep.thesis import local_variances, scaled_mixture
 from medsample._mixture.mixture import Mixture
+from medsample._routes.exact.thesis import local_variances, scaled_mixture
 
 
 def test_local_variances_follow_1_4_2():

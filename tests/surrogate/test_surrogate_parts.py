@@ -9,26 +9,26 @@ from hypothesis import strategies as st
 from scipy import optimize, stats
 from scipy.spatial.distance import cdist
 
+from medsample._design.energy_rule import log_separation, repelling
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
-from medsample._med.sequential.acquire import Conditioning
-from medsample._med.sequential.energy_rule import log_separation, repelling
-from medsample._med.sequential.freeze import _has_open_end, freeze
-from medsample._med.sequential.learner import Learner, start_learning
-from medsample._med.sequential.loop import run_rounds
-from medsample._med.sequential.plan import Plan
-from medsample._med.sequential.regions import FREE
-from medsample._med.sequential.start import search_box
 from medsample._mixture.choose import fit_proposal
 from medsample._modes.swaps import plausible_swaps
-from medsample._surrogate.check import choose_fresh, measure
-from medsample._surrogate.draws import ImportanceSample, _draw
-from medsample._surrogate.inputs import InputTransform
-from medsample._surrogate.local import LocalSurrogate
-from medsample._surrogate.process import Data, Process, correlations, default_settings
-from medsample._surrogate.support import Support
-from medsample._surrogate.surrogate import JointSurrogate, SwapSymmetry
-from medsample._surrogate.tuning import Objective, Observed
+from medsample._surrogate.learn.acquire import Conditioning
+from medsample._surrogate.learn.freeze import _has_open_end, freeze
+from medsample._surrogate.learn.learner import Learner, start_learning
+from medsample._surrogate.learn.loop import run_rounds
+from medsample._surrogate.learn.plan import Plan
+from medsample._surrogate.learn.regions import FREE
+from medsample._surrogate.learn.start import search_box
+from medsample._surrogate.model.check import choose_fresh, measure
+from medsample._surrogate.model.draws import ImportanceSample, _draw
+from medsample._surrogate.model.inputs import InputTransform
+from medsample._surrogate.model.local import LocalSurrogate
+from medsample._surrogate.model.process import Data, Process, correlations, default_settings
+from medsample._surrogate.model.support import Support
+from medsample._surrogate.model.surrogate import JointSurrogate, SwapSymmetry
+from medsample._surrogate.model.tuning import Objective, Observed
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
 

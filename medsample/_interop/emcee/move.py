@@ -12,9 +12,9 @@ from medsample._core.float_errors import shielded, users_modes
 from medsample._core.types import Seed
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
-from medsample._isep.hosted import freeze_sampler
-from medsample._isep.kernel import accepts
-from medsample._isep.options import MORE_EFFORT, SampleOptions, check_options
+from medsample._routes.exact.hosted import freeze_sampler
+from medsample._routes.exact.kernel import accepts
+from medsample._routes.options import MORE_EFFORT, SampleOptions, check_options
 from medsample._target.parameters import describe_parameters
 
 emcee = import_extra("emcee", "emcee")

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from medsample._core.types import Array
-from medsample._isep.hosted import FrozenSampler, MappedProposal
-from medsample._isep.kernel import accepts, rotate
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.fit import fit_mixture
 from medsample._mixture.mixture import Mixture
+from medsample._routes.exact.hosted import FrozenSampler, MappedProposal
+from medsample._routes.exact.kernel import accepts, rotate
 
 _BLOCK = 256  # proposals drawn at once; more save no time
 _COSTLY_BLOCK = 16  # what is left of a chain's last block is wasted

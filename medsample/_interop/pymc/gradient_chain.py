@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from medsample._core.types import Array
-from medsample._hamiltonian.hosted import FrozenKernel
-from medsample._hamiltonian.moves import GradientWalkers, hamiltonian_move, jump
 from medsample._interop.pymc.chains import Draw
+from medsample._routes.hamiltonian.hosted import FrozenKernel
+from medsample._routes.hamiltonian.moves import GradientWalkers, hamiltonian_move, jump
 
 
 class GradientChain:

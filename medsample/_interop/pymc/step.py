@@ -25,17 +25,17 @@ from medsample._core.errors import warn
 from medsample._core.float_errors import shielded
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
-from medsample._hamiltonian.hosted import FrozenKernel, freeze_kernel
-from medsample._hamiltonian.sampler import MAX_PARAMETERS
 from medsample._interop.pymc.chains import ConditionalChain, Draw, Target, WholeChain
 from medsample._interop.pymc.gradient_chain import GradientChain
 from medsample._interop.pymc.graph import DataWatch, compile_native
 from medsample._interop.pymc.model import FlatModel, LogDensity
 from medsample._interop.pymc.prior import ModelPrior
 from medsample._interop.pymc.target import describe_model
-from medsample._isep.build import INTENDED_PARAMETERS, check_dimension
-from medsample._isep.hosted import FrozenSampler, freeze_sampler
-from medsample._isep.options import MORE_EFFORT, SampleOptions, check_options
+from medsample._routes.exact.build import INTENDED_PARAMETERS, check_dimension
+from medsample._routes.exact.hosted import FrozenSampler, freeze_sampler
+from medsample._routes.hamiltonian.hosted import FrozenKernel, freeze_kernel
+from medsample._routes.hamiltonian.sampler import MAX_PARAMETERS
+from medsample._routes.options import MORE_EFFORT, SampleOptions, check_options
 
 _Chain = WholeChain | ConditionalChain | GradientChain
 

@@ -1,0 +1,38 @@
+"""The methods of `med`, and what becomes of one that is cut short."""
+
+import pkgutil
+
+import numpy as np
+
+from medsample._core.errors import BudgetExhausted
+from medsample._design.classic.exchange_method import exchange
+from medsample._design.classic.region import Region
+from medsample._design.request import Request, Selection
+
+# Each method's home, loaded when it is used, and its default distance.
+METHODS = {
+    "anneal": ("_design.default:default_design", 2.0),
+    "greedy": ("_design.classic.greedy:greedy_design", 2.0),
+    "mesa": ("_design.classic.mesa:mesa_design", 0.0),
+    "exchange": ("_design.classic.exchange_method:exchange_design", 0.0),
+    "smed": ("_design.smed:sequential_design", 2.0),
+}
+
+
+def select_design(method: str, request: Request) -> Selection:
+    """Run the method, or choose among its evaluations if a limit stops it."""
+    try:
+        return pkgutil.resolve_name(f"medsample.{METHODS[method][0]}")(request)
+    except BudgetExhausted as error:
+        points, values = request.evaluated()
+        points, values = points[values > -np.inf], values[values > -np.inf]
+        if not len(points):
+            raise ValueError(
+                f"There is nothing to return, as {error} before any point of positive density was "
+                "found. Raise that limit."
+            ) from None
+        doubt = (
+            f"The design was cut short, as {error}, so it may not stand for the target. Raise that "
+            "limit; with `checkpoint=`, a rerun resumes."
+        )
+    return Selection(exchange(request, Region.around(request, points), points, values), (doubt,))

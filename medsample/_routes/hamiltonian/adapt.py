@@ -1,0 +1,229 @@
+"""Fit a component, a step and a length to each mode, in windows of growing size."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from medsample._core.types import Array, Indices
+from medsample._routes.hamiltonian.component import (
+    Component,
+    fit_component,
+    fit_scale,
+    leading_axes,
+)
+from medsample._routes.hamiltonian.moves import (
+    GradientWalkers,
+    HamiltonianKernel,
+    first_step,
+    hamiltonian_move,
+)
+from medsample._routes.hamiltonian.search import N_WALKERS, group, settle
+from medsample._routes.options import MORE_EFFORT
+from medsample._target.gradient import GradientDensity
+from medsample._target.wording import Wording
+
+MAX_MODES = 12  # each needs walkers of its own, and jumps to every other
+_MIN_WALKERS = 8  # in each mode
+_WINDOWS = (8, 12, 20, 40)  # moves; the last is repeated while the fit still changes
+_MAX_REPEATS = 4  # doubles the tuning; a fit that changes still longer is in a funnel
+_TUNING_MOVES = 12  # for the step alone, under the final components
+_AIM = 0.8  # of the acceptance, as in Stan
+_DIVERGENCE_COST = 10.0  # in acceptance: one divergence in a hundred moves raises the aim by 0.1
+_WALLED = 0.4  # the share of paths that may leave the support
+_SAFE = 0.95  # an acceptance above which shorter steps would not cure divergences
+_LENGTH = 1.9  # a little over the quarter turn that takes a normal to an independent point
+_EARLY_LEAPFROGS = 24  # a limit while the components are rough, and long paths would be wasted
+_USUAL_MASS = (
+    0.75,
+    0.5,
+)  # quantiles of a mode's walkers: at first, while many still rise, and then
+_STRAY_DEVIATIONS, _STRAY_MARGIN = 4, 5  # below that, in the log-density, a walker is a stray
+_CURVED_POWER = 0.75  # a direction that whitening leaves wide is also curved, and so slower still
+# A mode is dropped this far below the heaviest. The masses err in proportion to the dimension, and
+# by more in the first windows.
+_NO_MASS, _MASS_ERRORS = 20, (1.0, 0.5, 0.25)
+_LAST_GAIN = 0.7  # on the error in the acceptance; constant, as the last steps are averaged
+_STEADY_VOLUME = 0.03  # for each dimension: the change in log volume that noise alone causes
+
+
+@dataclass(frozen=True)
+class Adapted:
+    """A frozen kernel, with walkers that follow the target within each mode."""
+
+    kernel: HamiltonianKernel
+    recent: GradientWalkers  # their last moves, which no component was fitted to
+    finders: Array  # how many of the starts led to each mode
+    dropped_modes: bool  # there were more than `MAX_MODES`
+    stages: tuple[tuple[int, float, int], ...]  # evaluations, acceptance and modes, by window
+
+    def doubts(self, heavy: Indices, wording: Wording) -> list[str]:
+        """As in Good and Turing's estimate, `heavy` modes found once tell of modes not found."""
+        if not self.dropped_modes and np.count_nonzero(self.finders[heavy].round() <= 1) <= 1:
+            return []
+        return [
+            f"The search was still finding modes when it stopped, and it keeps at most {MAX_MODES}"
+            f", so others may be missing. Pass {MORE_EFFORT}, {wording.start} near each mode, or "
+            "order any exchangeable parameters."
+        ]
+
+
+@dataclass(frozen=True)
+class _Mode:
+    component: Component
+    walkers: GradientWalkers
+    step: float
+    length: float
+    log_mass: float  # up to a constant, as if the mode were normal
+    finders: float
+
+
+def adapt(
+    density: GradientDensity, starts: GradientWalkers, effort: float, rng: np.random.Generator
+) -> Adapted:
+    """Find the modes and tune the moves."""
+    evaluator, dim = density.evaluator, density.space.dim
+    evaluator.progress.stage("Finding the modes")
+    history, scales = settle(density, starts, rng)
+    steps, votes = np.full(len(starts), first_step(dim)), np.ones(len(starts))
+    windows = [max(round(moves * np.sqrt(effort)), _WINDOWS[0]) for moves in _WINDOWS]
+    evaluator.progress.stage("Tuning the moves")
+    stages, dropped, before = [], False, np.empty(0)
+    for done in range(len(windows) + _MAX_REPEATS + 1):
+        modes = _fit_modes(density, history, scales, steps, votes, done, rng)
+        dropped = dropped or (len(modes) > MAX_MODES and done > 0)
+        modes = modes[: MAX_MODES if done else None]
+        volumes = np.sort([mode.component.log_volume for mode in modes])
+        is_last = done == len(windows) + _MAX_REPEATS or (
+            done >= len(windows) and _is_steady(history, before, volumes)
+        )
+        moves = _TUNING_MOVES if is_last else windows[min(done, len(windows) - 1)]
+        kernel, walkers = _deal(modes, done < 2, rng)
+        kernel, history, acceptance = _tune(density, kernel, walkers, moves, is_last, rng)
+        stages.append((evaluator.n_evals, acceptance, len(modes)))
+        finders = np.array([mode.finders for mode in modes])
+        if is_last:
+            break
+        labels, before = walkers.labels, volumes
+        scales = np.array([mode.component.scale for mode in modes])[labels]
+        steps, votes = kernel.steps[labels], (finders / np.bincount(labels))[labels]
+    frozen = replace(kernel, log_weights=np.full(len(modes), -np.log(len(modes))))
+    return Adapted(frozen, history, finders, dropped, tuple(stages))
+
+
+def _fit_modes(
+    density: GradientDensity,
+    history: GradientWalkers,
+    scales: Array,
+    steps: Array,
+    votes: Array,
+    done: int,
+    rng: np.random.Generator,
+) -> list[_Mode]:
+    """The modes that may hold mass, heaviest first. Arrays have a row for each walker."""
+    dim = history.points.shape[2]
+    masses = history.values.mean(axis=0) + np.log(scales).sum(axis=1)
+    own_scales = fit_scale(history.points, history.gradients, scales)
+    labels = group(density, history.points.mean(axis=0), own_scales, masses)
+    modes = []
+    for label in range(labels.max() + 1):
+        members = np.flatnonzero(labels == label)
+        # Walkers that are still on their way, or stuck, would spoil the fit.
+        usual = np.quantile(masses[members], _USUAL_MASS[done > 0], method="higher")
+        deviation = max(np.median(history.values[:, members].std(axis=0)), np.sqrt(dim / 2))
+        margin = _STRAY_DEVIATIONS * deviation + _STRAY_MARGIN
+        has_moved = (history.values[:, members] != history.values[0, members]).any(axis=0)
+        is_sound = (masses[members] >= usual - margin) & has_moved
+        own = history[:, members[is_sound] if is_sound.any() else members]
+        rows = own.points.reshape(-1, dim), own.gradients.reshape(-1, dim)
+        component = fit_component(*rows, scales[members[masses[members].argmax()]], rng)
+        log_mass = float(own.values.mean()) + component.log_volume
+        width = _widest(component, own.points, rng)
+        length = _LENGTH * width * min(width, 2.0) ** _CURVED_POWER
+        step = float(np.median(steps[members]))
+        modes.append(_Mode(component, own[-1], step, length, log_mass, votes[members].sum()))
+    modes.sort(key=lambda mode: -mode.log_mass)
+    floor = modes[0].log_mass - _NO_MASS - dim * _MASS_ERRORS[min(done, 2)]
+    return [mode for mode in modes if mode.log_mass >= floor]
+
+
+def _widest(component: Component, points: Array, rng: np.random.Generator) -> float:
+    """The largest whitened standard deviation of a history, which sets the slowest motion."""
+    if points.shape[1] < 2:
+        return 1.0
+    white = component.whiten(points.reshape(-1, points.shape[2])).reshape(points.shape)
+    white -= white.mean(axis=(0, 1))
+    # Some walkers choose the direction and others measure it, or noise would pass for width.
+    first, second = (white[:, i::2].reshape(-1, points.shape[2]) for i in (0, 1))
+    widths = [
+        np.sqrt(np.square(b @ axes).mean())
+        for a, b in ((first, second), (second, first))
+        for axes in (leading_axes(a, 1, rng), np.eye(1, a.shape[1], a.var(axis=0).argmax()).T)
+    ]
+    return float(np.fmax(np.reshape(widths, (2, 2)).mean(axis=0).max(), 1.0))
+
+
+def _deal(
+    modes: list[_Mode], is_early: bool, rng: np.random.Generator
+) -> tuple[HamiltonianKernel, GradientWalkers]:
+    """The modes' kernel, and an equal number of walkers in each."""
+    count = max(N_WALKERS // len(modes), _MIN_WALKERS // 2 if is_early else _MIN_WALKERS)
+    parts = [
+        mode.walkers[np.resize(rng.permutation(len(mode.walkers)), count)].labelled(
+            np.full(count, label)
+        )
+        for label, mode in enumerate(modes)
+    ]
+    steps, lengths = np.array([(mode.step, mode.length) for mode in modes]).T
+    kernel = HamiltonianKernel(tuple(mode.component for mode in modes), steps, lengths)
+    return kernel, GradientWalkers.join(parts, np.concatenate)
+
+
+def _tune(
+    density: GradientDensity,
+    kernel: HamiltonianKernel,
+    walkers: GradientWalkers,
+    moves: int,
+    is_last: bool,
+    rng: np.random.Generator,
+) -> tuple[HamiltonianKernel, GradientWalkers, float]:
+    """Move while adapting the steps. Returns the history, less its first quarter."""
+    history, log_steps, acceptances = [], [], []
+    labels, steps, lengths = walkers.labels, kernel.steps, kernel.lengths
+    for done in range(moves):
+        longest = steps * _EARLY_LEAPFROGS if moves < _WINDOWS[-1] and not is_last else np.inf
+        trial = replace(kernel, steps=steps, lengths=np.minimum(lengths, longest))
+        move = hamiltonian_move(density, trial, walkers, rng)
+        walkers = move.walkers
+        acceptance, diverged, walled = (
+            _by_mode(labels, column) for column in (move.acceptance, move.diverged, move.walled)
+        )
+        # A wall stops a path whatever its step, so it calls for shorter paths and not for that.
+        acceptance = np.where(walled < 1, acceptance / (1 - walled), _AIM)
+        lengths = np.minimum(lengths * np.exp(_WALLED - walled), kernel.lengths)
+        error = acceptance - _AIM - np.minimum(_DIVERGENCE_COST * diverged, 0.5)
+        error = np.where(acceptance > _SAFE * (1 - diverged), np.maximum(error, 0.0), error)
+        error = np.where(diverged > 0.5, -1.0, error)
+        gain = _LAST_GAIN if is_last else 2 / np.sqrt(1 + done / 2)
+        steps = np.minimum(steps * np.exp(gain * error), lengths / 2)
+        history.append(walkers)
+        log_steps.append(np.log(steps))
+        acceptances.append(move.acceptance.mean())
+    tuned = replace(kernel, lengths=lengths, steps=np.exp(np.mean(log_steps[moves // 2 :], axis=0)))
+    return (
+        tuned,
+        GradientWalkers.join(history[moves // 4 :]),
+        float(np.mean(acceptances[moves // 2 :])),
+    )
+
+
+def _by_mode(labels: Indices, values: np.ndarray) -> Array:
+    return np.bincount(labels, values) / np.bincount(labels)
+
+
+def _is_steady(history: GradientWalkers, before: Array, volumes: Array) -> bool:
+    """Whether the last window changed neither the modes' volumes nor the walkers' level."""
+    dim, half = history.points.shape[2], len(history) // 2
+    if len(before) != len(volumes) or np.abs(before - volumes).max() > 1 + _STEADY_VOLUME * dim:
+        return False
+    rises = history.values[half:].mean(axis=0) - history.values[:half].mean(axis=0)
+    return bool(abs(rises.mean()) <= 3 * rises.std() / np.sqrt(len(rises)))

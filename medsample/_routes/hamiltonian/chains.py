@@ -1,0 +1,112 @@
+"""Run a frozen kernel, and judge its draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from medsample._core.errors import BudgetExhausted
+from medsample._core.types import Array, Indices, Mask
+from medsample._routes.hamiltonian.moves import (
+    GradientWalkers,
+    HamiltonianKernel,
+    hamiltonian_move,
+    jump,
+    propose_jump,
+)
+from medsample._routes.mixing import mixing_doubts
+from medsample._target.gradient import GradientDensity
+
+MIN_EXCHANGE = 0.3  # with less, 10,000 draws would leave a mode's weight off by over 0.012
+_TRIED_JUMPS = 64  # from each mode to each other one
+_SUSPECTS = 6  # parameters that get ArviZ's diagnostics, which are too slow for a thousand
+_TOLERATED_DIVERGENCES = 0.001  # of the moves: what they miss is below the Monte Carlo error
+_STRETCHES = 64  # two for each walker, so that a drift within one shows too
+
+
+@dataclass(frozen=True)
+class Draws:
+    """Each walker's draws in turn, so that any long stretch is a few chains end to end."""
+
+    points: Array  # (n, dim)
+    values: Array
+    labels: Indices
+    acceptance: Array
+    diverged: Mask
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: object) -> "Draws":
+        return Draws(*(column[rows] for column in vars(self).values()))
+
+
+def run_walkers(
+    density: GradientDensity,
+    kernel: HamiltonianKernel,
+    walkers: GradientWalkers,
+    n: int,
+    rng: np.random.Generator,
+    *,
+    jumps: bool,
+    thin: int = 1,
+    discard: int = 0,
+) -> Draws:
+    """`n` draws after `discard` moves, or as many as a limit allows."""
+    count, length = len(walkers), -(-n // len(walkers))
+    points = np.empty((count, length, walkers.points.shape[1]))
+    stats, reached = np.zeros((4, count, length)), 0
+    try:
+        for done in range(-discard, length * thin):
+            for _ in range(kernel.jumps if jumps else 0):
+                walkers = jump(density, kernel, walkers, rng)
+            move = hamiltonian_move(density, kernel, walkers, rng)
+            walkers = move.walkers
+            if done >= 0:
+                at, reached = done // thin, (done + 1) // thin
+                points[:, at], diverged = walkers.points, stats[3, :, at] + move.diverged
+                stats[:, :, at] = walkers.values, walkers.labels, move.acceptance, diverged
+    except BudgetExhausted:
+        pass
+    values, labels, acceptance, diverged = stats[:, :, :reached].reshape(4, -1)
+    rows = points[:, :reached].reshape(-1, points.shape[2])
+    return Draws(rows, values, labels.astype(np.intp), acceptance, diverged > 0)[:n]
+
+
+def exchange_rate(
+    density: GradientDensity, kernel: HamiltonianKernel, recent: GradientWalkers
+) -> float:
+    """The share of its memory of the modes that a walker loses at each draw."""
+    count = len(kernel.components)
+    if count == 1:
+        return 1.0
+    chances = np.zeros((count, count))
+    for old, new in np.argwhere(~np.eye(count, dtype=bool)):
+        walkers = recent[recent.labels == old][-_TRIED_JUMPS:]
+        chance = propose_jump(density, kernel, walkers, np.full(len(walkers), new))[1]
+        chances[old, new] = chance.mean() / (count - 1)
+    kept = np.sort(np.linalg.eigvals(chances + np.diag(1 - chances.sum(axis=1))).real)[-2]
+    return float(1 - max(kept, 0.0) ** kernel.jumps)
+
+
+def draw_doubts(draws: Draws, chains: int) -> list[str]:
+    """Why these draws may not follow the target."""
+    doubts, length = [], len(draws) // chains
+    if draws.diverged.mean() > _TOLERATED_DIVERGENCES:
+        doubts.append(
+            f"{draws.diverged.sum()} of {len(draws)} moves diverged, so the draws may miss a "
+            "narrow part of the posterior. Reparameterise it: write a hierarchical model in its "
+            "non-centred form, or in its centred form if the data are strong."
+        )
+    if length:
+        points = draws.points[: chains * length]
+        suspects = points[:, np.argsort(-_stickiness(points))[:_SUSPECTS]]
+        doubts += mixing_doubts(suspects.reshape(chains, length, -1))
+    return doubts
+
+
+def _stickiness(points: Array) -> Array:
+    """For each column, the share of its variance that remains in the means of long stretches."""
+    parts = np.array_split(points, min(len(points), _STRETCHES))
+    return np.nan_to_num(
+        np.var([p.mean(axis=0) for p in parts], axis=0) / points.var(axis=0), nan=1
+    )

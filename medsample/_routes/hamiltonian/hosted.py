@@ -1,0 +1,41 @@
+"""The frozen Hamiltonian kernel, for use inside another library's chains."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from medsample._core.errors import BudgetExhausted, warn
+from medsample._execution.evaluator import Evaluator
+from medsample._routes.hamiltonian.adapt import Adapted, adapt
+from medsample._routes.hamiltonian.chains import MIN_EXCHANGE, exchange_rate
+from medsample._routes.hamiltonian.search import choose_starts
+from medsample._routes.options import SampleOptions
+from medsample._target.gradient import GradientDensity
+from medsample._target.space import Space
+
+
+@dataclass(frozen=True)
+class FrozenKernel:
+    """What an exploration hands to another library's chain."""
+
+    adapted: Adapted
+    space: Space
+
+
+def freeze_kernel(evaluator: Evaluator, options: SampleOptions) -> FrozenKernel:
+    """Explore the evaluator's target, and pass on the doubts as warnings."""
+    rng, density = np.random.default_rng(evaluator.seed), GradientDensity.of(evaluator)
+    try:
+        starts = choose_starts(density, options.effort, rng)
+        adapted = adapt(density, starts.walkers, options.effort, rng)
+        rate = exchange_rate(density, adapted.kernel, adapted.recent)
+    except BudgetExhausted as error:
+        raise ValueError(f"The moves are not tuned, as {error}. Raise that limit.") from None
+    for doubt in adapted.doubts(np.arange(len(adapted.finders)), evaluator.parameters.wording):
+        warn(doubt)
+    if rate < MIN_EXCHANGE:
+        warn(
+            "The modes are too unlike to jump between, so the chains may give them wrong shares. "
+            "Use `ms.sample`, which weighs each by its own evidence."
+        )
+    return FrozenKernel(adapted, density.space)

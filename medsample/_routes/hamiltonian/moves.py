@@ -1,0 +1,200 @@
+"""Hamiltonian moves and jumps between modes, for many walkers at once.
+
+As in JAMS (Pompe, Holmes and Łatuszyński 2020), a walker has a point x and a label k. With q the
+mixture of the components, the moves keep w_k q_k(x) (target(x) / q(x))^power invariant. At power 1
+the points follow the target, and at power 0 the mixture.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+import numpy as np
+
+from medsample._core.types import Array, Indices, Mask
+from medsample._routes.hamiltonian.component import Component
+
+_DIVERGENT = 1000.0  # an error in the energy, as in Stan and PyMC
+_ABYSS = 1e4  # a fall in the log-density, for each parameter, from which no path returns
+_MAX_JUMPS = 4  # a jump costs one evaluation, and a Hamiltonian move several
+_MAX_LEAPFROGS = 64  # in one move, which bounds the cost of a target that cannot be whitened
+# Varied steps reach into necks, and varied lengths keep any direction from resonating.
+_STEP_RANGE, _LENGTH_RANGE = (0.6, 1.2), (0.6, 1.4)
+
+
+class Target(Protocol):
+    """The log-density and its gradient at rows of `z`."""
+
+    def __call__(self, z: Array, may_be_drawn: bool = True) -> tuple[Array, Array]: ...
+
+
+@dataclass(frozen=True)
+class GradientWalkers:
+    """Points on the internal space. A history has an axis for time before that for walkers."""
+
+    points: Array  # (..., dim)
+    values: Array
+    gradients: Array  # (..., dim)
+    labels: Indices
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, rows: object) -> "GradientWalkers":
+        return GradientWalkers(*(column[rows] for column in vars(self).values()))
+
+    @classmethod
+    def at(cls, density: Target, points: Array, labels: Indices) -> "GradientWalkers":
+        return cls(points, *density(points), labels)
+
+    @classmethod
+    def join(
+        cls, parts: list["GradientWalkers"], how: Callable[..., Any] = np.stack
+    ) -> "GradientWalkers":
+        return cls(*map(how, zip(*(vars(part).values() for part in parts), strict=True)))
+
+    def labelled(self, labels: Indices) -> "GradientWalkers":
+        return GradientWalkers(self.points, self.values, self.gradients, labels)
+
+    def moved(self, accepted: Mask, new: "GradientWalkers") -> "GradientWalkers":
+        pairs = zip(vars(new).values(), vars(self).values(), strict=True)
+        return GradientWalkers(*(np.where(accepted, a.T, b.T).T for a, b in pairs))
+
+
+@dataclass(frozen=True)
+class HamiltonianKernel:
+    """The modes' components, and how to move in each."""
+
+    components: tuple[Component, ...]
+    steps: Array  # of the leapfrog, in whitened units
+    lengths: Array  # of a trajectory, in the same units
+    log_weights: Array | None = None  # None while adapting: labels then only choose the whitening
+
+    @property
+    def n_leapfrogs(self) -> float:
+        """The mean number in a move. It must not depend on the labels, which are state."""
+        return min(float(np.max(self.lengths / self.steps) / np.mean(_STEP_RANGE)), _MAX_LEAPFROGS)
+
+    @property
+    def jumps(self) -> int:
+        """How many to try for each draw."""
+        return min(len(self.components) - 1, _MAX_JUMPS)
+
+    def paced_for(self, mode: int) -> "HamiltonianKernel":
+        """For walkers that stay in one mode, and so need not wait for a slower one."""
+        rows = np.full(len(self.steps), mode)
+        return replace(self, steps=self.steps[rows], lengths=self.lengths[rows])
+
+    def each(self, method: Callable[..., Array], labels: Indices, rows: Array) -> Array:
+        """A method of `Component`, applied to each row by its label."""
+        if len(self.components) == 1:
+            return method(self.components[0], rows)
+        result = np.empty(rows.shape)
+        for label in set(labels.tolist()):
+            result[labels == label] = method(self.components[label], rows[labels == label])
+        return result
+
+    def place(self, labels: Indices, white: Array) -> Array:
+        """The points with these whitened coordinates."""
+        return self.each(lambda part, rows: part.mean + part.colour(rows), labels, white)
+
+    def log_terms(self, points: Array) -> Array:
+        """log w_k q_k at each point, shape (n, modes)."""
+        assert self.log_weights is not None
+        return np.column_stack([c.log_pdf(points) for c in self.components]) + self.log_weights
+
+    def log_ratios(self, points: Array, values: Array) -> Array:
+        """log(target / mixture)."""
+        return values - np.logaddexp.reduce(self.log_terms(points), axis=1)
+
+    def log_joint(self, walkers: GradientWalkers, power: float = 1.0) -> Array:
+        if self.log_weights is None or (power == 1 and len(self.components) == 1):
+            return walkers.values
+        terms = self.log_terms(walkers.points)
+        own = terms[np.arange(len(walkers)), walkers.labels]
+        return own + power * (walkers.values - np.logaddexp.reduce(terms, axis=1))
+
+
+@dataclass(frozen=True)
+class Move:
+    """Where the walkers are now, and how each fared."""
+
+    walkers: GradientWalkers
+    acceptance: Array
+    diverged: Mask
+    walled: Mask  # the path left the support
+
+
+def first_step(dim: int) -> float:
+    """Half the leapfrog step that suits a unit normal, which falls as the fourth root of `dim`."""
+    return float(dim**-0.25 / 2)
+
+
+def hamiltonian_move(
+    density: Target,
+    kernel: HamiltonianKernel,
+    walkers: GradientWalkers,
+    rng: np.random.Generator,
+    power: float = 1.0,
+) -> Move:
+    """One Hamiltonian move of each walker. All take as many steps, so that batches stay full."""
+    labels, n = walkers.labels, len(walkers)
+    n_leapfrogs = int(max(kernel.n_leapfrogs * rng.uniform(*_LENGTH_RANGE) + rng.random(), 1))
+    step = (kernel.steps[labels] * rng.uniform(*_STEP_RANGE, n))[:, None]
+
+    def force(points: Array, gradients: Array) -> Array:
+        pull = kernel.each(Component.whiten_gradient, labels, gradients)
+        if power == 1:
+            return pull
+        return power * pull - (1 - power) * kernel.each(Component.whiten, labels, points)
+
+    momentum = rng.standard_normal(walkers.points.shape)
+    energy = np.square(momentum).sum(axis=1) / 2 - kernel.log_joint(walkers, power)
+    points, values, gradients = walkers.points, walkers.values, walkers.gradients
+    pull, diverged = force(points, gradients), np.zeros(n, dtype=bool)
+    # No sound path has this much kinetic energy. It stops a path and its reverse alike.
+    limit = 2 * (_DIVERGENT + 2 * points.shape[1]) if kernel.log_weights is not None else np.inf
+    lost = diverged
+    for leapfrog in range(n_leapfrogs):
+        momentum += step / 2 * pull
+        points = points + kernel.each(Component.colour, labels, step * momentum)
+        points[lost] = np.nan  # which costs no evaluation
+        values, gradients = density(points, may_be_drawn=leapfrog == n_leapfrogs - 1)
+        pull = force(points, gradients)
+        momentum += step / 2 * pull
+        # Leaving the support is a plain refusal, but an overflow comes after a blow-up.
+        fell = (values > -np.inf) & (values < walkers.values - _ABYSS * points.shape[1])
+        diverged = diverged | fell | ~(lost | (np.square(momentum).sum(axis=1) < limit))
+        lost = diverged | (values == -np.inf)
+        if lost.all():
+            break
+    new = GradientWalkers(points, values, gradients, labels)
+    gain = energy - np.square(momentum).sum(axis=1) / 2 + kernel.log_joint(new, power)
+    chance = np.where(lost, 0.0, _chance(gain))
+    diverged = diverged | (~lost & (gain < -_DIVERGENT))
+    return Move(walkers.moved(rng.random(n) < chance, new), chance, diverged, lost & ~diverged)
+
+
+def jump(
+    density: Target, kernel: HamiltonianKernel, walkers: GradientWalkers, rng: np.random.Generator
+) -> GradientWalkers:
+    """Offer each walker the point of another mode that has its own whitened coordinates."""
+    count = len(kernel.components)
+    labels = (walkers.labels + rng.integers(1, count, len(walkers))) % count
+    new, chance = propose_jump(density, kernel, walkers, labels)
+    return walkers.moved(rng.random(len(walkers)) < chance, new)
+
+
+def propose_jump(
+    density: Target, kernel: HamiltonianKernel, walkers: GradientWalkers, labels: Indices
+) -> tuple[GradientWalkers, Array]:
+    """The walkers' images in the modes `labels`, and the chance of accepting each."""
+    white = kernel.each(Component.whiten, walkers.labels, walkers.points)
+    new = GradientWalkers.at(density, kernel.place(labels, white), labels)
+    volumes = np.array([component.log_volume for component in kernel.components])
+    gain = kernel.log_joint(new) - kernel.log_joint(walkers)
+    return new, _chance(gain + volumes[labels] - volumes[walkers.labels])
+
+
+def _chance(log_ratio: Array) -> Array:
+    return np.nan_to_num(np.exp(np.minimum(log_ratio, 0.0)))

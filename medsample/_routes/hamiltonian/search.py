@@ -1,0 +1,166 @@
+"""Let walkers from many starts find the modes, and tell which have found the same one.
+
+They settle by Hamiltonian moves and not by climbs, as a hierarchical model's summit is an empty
+neck.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import exprel
+
+from medsample._core.types import Array, Indices, Mask
+from medsample._modes.support import find_support, no_support_error
+from medsample._routes.hamiltonian.component import Component, fit_scale
+from medsample._routes.hamiltonian.moves import (
+    GradientWalkers,
+    HamiltonianKernel,
+    first_step,
+    hamiltonian_move,
+)
+from medsample._target.gradient import GradientDensity, check_gradient
+from medsample._target.reference import GivenReference, PriorReference
+from medsample._target.space import Space
+
+N_WALKERS = 32  # enough to spread the cost of a vectorised call, and few enough to warm up
+_MIN_STARTS = 8  # however low the effort: as many as one mode's fit needs
+_JITTER = 2.0  # of a start in each internal coordinate, as in Stan
+_SHRINKS = 12  # each brings an impossible start three times nearer to a possible one
+_MOVES, _LEAPFROGS = 6, 5  # between two fits of a walker's scales, and in each move
+_ROUNDS = (6, 40)  # of such moves: at least, and at most
+_ON_SEGMENT = np.linspace(0, 1, 9)[:, None]  # close enough to fall in any deep valley
+_VALLEY = 3.0  # a dip in the log-density that walkers cross too seldom
+_NEAR = 0.01  # of the usual offset: off a summit, yet in its basin
+_SETTLING_AIM = 0.65  # the acceptance at which Hamiltonian moves go furthest for their cost
+_SETTLING_GAIN = 1.2  # on the error in that: a refusal about halves the step
+_MAX_STEP = 1.5  # the leapfrog is unstable on a unit normal from 2
+_STILL_RISING = 0.25  # the share of the walkers that is not waited for
+
+
+@dataclass(frozen=True)
+class Starts:
+    """Where the walkers begin."""
+
+    walkers: GradientWalkers
+    n_independent: int  # of them, drawn from the prior
+
+
+def check_at_start(density: GradientDensity) -> None:
+    """Test the user's gradient near the best of a few starts, if any is possible."""
+    evaluator, space = density.evaluator, density.space
+    evaluator.progress.stage("Checking the gradient")
+    points = _scatter(space, _MIN_STARTS, np.random.default_rng(evaluator.seed))[0]
+    values = evaluator(space.to_user(points))
+    if values.max() > -np.inf:
+        # Not at the user's own point, which may be a summit, where a wrong factor does not show.
+        best, other = (
+            points[values.argmax()],
+            points[-1 if values.argmax() < len(points) - 1 else 0],
+        )
+        check_gradient(evaluator, space, best + _NEAR * (other - best))
+
+
+def choose_starts(density: GradientDensity, effort: float, rng: np.random.Generator) -> Starts:
+    """Walkers at points of positive density."""
+    n = max(round(N_WALKERS * effort), _MIN_STARTS)
+    points, drawn = _scatter(density.space, n, rng)
+    # These are remembered, so that a run cut short has something to return.
+    possible = density.evaluator(density.space.to_user(points)) > -np.inf
+    n_independent = int(possible[drawn].sum())
+    if not possible.any():
+        space = density.space
+        x, _ = find_support(
+            density.evaluator, space, lambda k: space.to_user(_scatter(space, k, rng)[0])
+        )
+        points[0] = space.to_internal(x[:1])[0]
+    anchor = points[possible.argmax()]
+    for _ in range(_SHRINKS):
+        walkers = GradientWalkers.at(density, points, np.arange(n))
+        if (possible := walkers.values > -np.inf).all():
+            break
+        points = np.where(possible[:, None], points, anchor + (points - anchor) / 3)
+    if not possible.any():
+        raise no_support_error(n * _SHRINKS, density.space.parameters)
+    rows = np.where(possible, np.arange(n), possible.argmax())
+    return Starts(walkers[rows].labelled(np.arange(n)), n_independent)
+
+
+def _scatter(space: Space, n: int, rng: np.random.Generator) -> tuple[Array, slice]:
+    """The user's points, draws of the prior, and scattered points; with the rows of the draws."""
+    parameters = space.parameters
+    given = np.empty((0, space.dim))
+    if parameters.x0 is not None:
+        given = space.starts_at(parameters.x0[: n // 2])
+    anchors = given if len(given) else np.zeros((1, space.dim))
+    if parameters.reference is not None:
+        drawn = GivenReference(space, parameters.reference).draw(rng, n // 2)
+    elif parameters.prior is not None:
+        drawn = PriorReference(space).draw(rng, n // 2)
+    else:
+        drawn = rng.standard_normal((n // 2 if space.is_interval.all() else 0, space.dim))
+    around = np.resize(anchors, (n - len(given) - len(drawn), space.dim))
+    # Some stay near, so that each of the user's points has several walkers in its basin.
+    reach = _JITTER * np.where(np.arange(len(around)) < 2 * len(given), _NEAR, 1.0)[:, None]
+    around = around + reach * rng.uniform(-1, 1, around.shape)
+    return np.vstack([given, drawn, around]), slice(len(given), len(given) + len(drawn))
+
+
+def settle(
+    density: GradientDensity, walkers: GradientWalkers, rng: np.random.Generator
+) -> tuple[GradientWalkers, Array]:
+    """Move each walker by its own scales until most stop rising: their last moves, and scales."""
+    n, dim = walkers.points.shape
+    scales = 1 / np.sqrt(np.maximum(np.abs(walkers.gradients), 1.0))
+    steps, history = np.full(n, first_step(dim)), [walkers]
+    for done in range(1, _ROUNDS[1] + 1):
+        kernel = _OwnScales((), steps, steps, scales=scales)
+        for _ in range(_MOVES):
+            kernel = replace(kernel, steps=steps, lengths=_LEAPFROGS * steps)
+            move = hamiltonian_move(density, kernel, history[-1], rng)
+            history.append(move.walkers)
+            shrink = np.where(move.diverged, 0.5, 1.0)
+            change = np.exp(_SETTLING_GAIN * (move.acceptance - _SETTLING_AIM))
+            steps = np.minimum(steps * shrink * change, _MAX_STEP)
+        history = history[-3 * _MOVES :]
+        recent = GradientWalkers.join(history[-(_MOVES + 1 if done < _ROUNDS[0] else 2 * _MOVES) :])
+        scales = fit_scale(recent.points, recent.gradients, scales)
+        # At rest, the log-density wanders by the root of half the dimension.
+        rising = history[-1].values - history[0].values > 3 * np.sqrt(dim) + 3
+        if done >= _ROUNDS[0] and rising.mean() <= _STILL_RISING:
+            break
+    return recent, scales
+
+
+@dataclass(frozen=True, kw_only=True)
+class _OwnScales(HamiltonianKernel):
+    """A diagonal component for each walker, applied to all in one step."""
+
+    scales: Array
+
+    def each(self, method: object, labels: Indices, rows: Array) -> Array:
+        assert method in (Component.colour, Component.whiten_gradient)
+        return self.scales * rows
+
+
+def group(density: GradientDensity, centres: Array, scales: Array, ranks: Array) -> Indices:
+    """A label for each centre, shared by those with no valley between. The best rank leads."""
+    labels = np.full(len(centres), -1)
+    while len(rest := np.flatnonzero(labels < 0)):
+        leader = rest[ranks[rest].argmax()]
+        start, offsets = centres[leader], (centres[rest] - centres[leader])[:, None]
+        is_apart = _has_valley(density, start + _ON_SEGMENT * offsets)
+        # A straight line cuts the wall of a funnel. This path widens as the scales do.
+        growth = np.log(scales[rest] / scales[leader])[:, None]
+        shares = _ON_SEGMENT * exprel(_ON_SEGMENT * growth) / exprel(growth)
+        is_apart[is_apart] = _has_valley(density, (start + shares * offsets)[is_apart])
+        labels[rest[~is_apart]] = labels.max() + 1
+    return labels
+
+
+def _has_valley(density: GradientDensity, paths: Array) -> Mask:
+    """For each path, of shape (points, dim), whether it dips between two higher points."""
+    values = density(paths.reshape(-1, paths.shape[2]), may_be_drawn=False)[0]
+    values = values.reshape(paths.shape[:2])
+    left = np.maximum.accumulate(values, axis=1)
+    right = np.maximum.accumulate(values[:, ::-1], axis=1)[:, ::-1]
+    return (np.minimum(left, right) > values + _VALLEY).any(axis=1)

@@ -1,0 +1,184 @@
+"""The surrogate route of `sample`: learn a surrogate, freeze it, test it and draw from it."""
+
+import copy
+from dataclasses import dataclass
+
+import numpy as np
+
+from medsample._core.errors import BudgetExhausted, warn
+from medsample._core.quadratic import n_quadratic_terms
+from medsample._core.threads import one_thread
+from medsample._core.types import Array
+from medsample._evidence.run import History, Run, stopped_early
+from medsample._execution.evaluator import Evaluator
+from medsample._routes.surrogate.draws import Fresh, choose_draws
+from medsample._routes.surrogate.verdict import judge
+from medsample._surrogate.learn.freeze import Frozen, freeze
+from medsample._surrogate.learn.learner import Learner, start_learning
+from medsample._surrogate.learn.loop import run_rounds
+from medsample._surrogate.learn.plan import USUAL_EVALS, Plan
+from medsample._surrogate.model.check import choose_fresh, measure
+from medsample._surrogate.model.local import max_training
+from medsample._surrogate.model.modes import list_modes
+from medsample._target.density import log_posterior_at
+
+MAX_PARAMETERS = 50  # beyond it the trend has no cross products
+_AMPLE_EVALS = 1000  # a parameter: the limit when none is given
+_USEFUL = np.array([1.25, 2.0])  # times what a surrogate can hold, as the climb's points make way
+_LEARNING_SHARE = 0.75  # between those; so large a surrogate has errors that need a large test
+_CHECK_SHARE = 0.12  # of the budget; it measures a total variation to about a fifth of itself
+_MIN_CHECK = 8  # fresh points, below which the leave-one-out error says more
+_AMPLE_CHECK = 200  # fresh points, with which a hundredth of the mass is unlikely to go unseen
+_GOOD_ENOUGH = 0.03  # a total variation whose effect the noise of 10,000 draws hides
+_MIN_SAMPLE = 4000  # effective draws behind the surrogate's own integral
+_MAX_FRESH_PER_DRAW = 4  # weights more uneven than that would need the exact route
+_NO_BOUND = (
+    "So few evaluations give no bound on unseen modes: they tried swaps of the main mode, probes "
+    "and a few further climbs."
+)
+_FIRST_CLIMB = 6  # evaluations a parameter: the initial design and a few steps
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What the caller asked for."""
+
+    draws: int
+    chains: int
+    batch_size: int | None
+    guide: Array | None  # draws of an earlier run, in the function's coordinates
+
+
+def min_evals(dim: int) -> int:
+    """The budget that finds the mode of a normal posterior, and just determines its shape."""
+    return n_quadratic_terms(dim) * 4 // 3 + _FIRST_CLIMB * (dim + 1)
+
+
+def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
+    dim, rng = int(evaluator.parameters.free.sum()), np.random.default_rng(evaluator.seed)
+    budget, doubts = evaluator.max_evals or _AMPLE_EVALS * dim, []
+    if budget < min_evals(dim):
+        doubts.append(
+            f"max_evals={budget} is too few to learn a posterior of {dim} parameters. That takes "
+            f"at least {min_evals(dim)}, and usually about {USUAL_EVALS * dim}."
+        )
+        warn(doubts[0])
+    guide_sum = None if wanted.guide is None else float(wanted.guide.sum())
+    evaluator.recall_journal(f"{wanted.draws} {wanted.chains} {wanted.batch_size} {guide_sum}")
+    evaluator.progress.expect(min(budget, USUAL_EVALS * dim))
+
+    left = int(max(min(evaluator.remaining, budget - evaluator.n_evals), 0))
+    last = evaluator.n_evals + left
+    kept_back = _in_batches(max(int(_CHECK_SHARE * budget), _MIN_CHECK), wanted.batch_size)
+    # Past what a surrogate can hold, evaluations do more good as an importance sample.
+    useful = evaluator.n_evals + int(np.clip(_LEARNING_SHARE * left, *_USEFUL * max_training(dim)))
+    learning = min(last - min(kept_back, budget // 3, left), useful)
+    learner = start_learning(evaluator, Plan(learning, wanted.batch_size), rng, wanted.guide)
+    if len(learner.runs) < dim + 2:
+        return stopped_early(evaluator, wanted.chains, str(evaluator.exhausted()))
+
+    size = wanted.draws * wanted.chains
+    has_blobs = bool(evaluator.blobs_at(learner.runs.x[[learner.runs.values.argmax()]]))
+    frozen, fresh = None, None
+    try:
+        frozen, fresh = _learn_and_test(learner, last, wanted)
+        # The fresh draws show it where it was wrong, if enough are left to test it again.
+        can_retest = last - evaluator.n_evals >= min(kept_back, _AMPLE_CHECK)
+        if can_retest and _can_improve(learner, frozen, fresh):
+            learner.demand_more(to_the_end=frozen.is_open)
+            frozen, fresh = _learn_and_test(learner, last, wanted)
+        if fresh and (has_blobs or _is_poor(fresh)):
+            count = size * (_MAX_FRESH_PER_DRAW if _is_poor(fresh) else 1)
+            fresh = _test(evaluator, frozen, min(count, last - evaluator.n_evals), rng, fresh)
+    except BudgetExhausted as error:
+        doubts.append(f"The run stopped after {evaluator.n_evals} evaluations, as {error}.")
+        frozen = frozen or freeze(learner, max(size, _MIN_SAMPLE))
+
+    with one_thread():
+        drawn = choose_draws(frozen, fresh, has_blobs, size, rng)
+        peaks, weights = list_modes(frozen.surrogate, frozen.sample, rng)
+    evidence, total_variation = judge(evaluator, frozen, fresh, drawn, doubts)
+    shape, space = (wanted.chains, wanted.draws), copy.copy(learner.box.space)
+    space.parameters = evaluator.parameters  # the surrogate's own are stripped, so as to pickle
+    return Run(
+        evaluator,
+        space,
+        drawn.z.reshape(*shape, dim),
+        drawn.values.reshape(shape),
+        np.ones(shape),
+        evidence,
+        drawn.weighted,
+        _history(learner),
+        {
+            "total_variation": total_variation,
+            "draws_from": drawn.source,
+            "mode_points": peaks,
+            "mode_weights": weights,
+            "mode_images": len(frozen.surrogate.symmetry.group),
+            "basin_bound": 1.0,
+            "search_bound": _NO_BOUND,
+        },
+        drawn.x,
+    )
+
+
+def _learn_and_test(learner: Learner, last: int, wanted: Wanted) -> tuple[Frozen, Fresh | None]:
+    """Learn as planned, and test with evaluations that end at number `last`."""
+    evaluator, budget = learner.evaluator, learner.plan.budget - learner.evaluator.n_evals
+    evaluator.progress.stage("Learning the posterior", budget)
+    run_rounds(learner, evaluator, budget)
+    frozen = freeze(learner, max(wanted.draws * wanted.chains, _MIN_SAMPLE))
+    usual = int(evaluator.n_evals * _CHECK_SHARE / (1 - _CHECK_SHARE)) + 1
+    # After an early stop the test can be larger, but half of what is left is kept for a second.
+    count = min(
+        max(_AMPLE_CHECK, usual), max((last - evaluator.n_evals) // 2, last - learner.plan.budget)
+    )
+    count = min(_in_batches(count, wanted.batch_size), last - evaluator.n_evals)
+    return frozen, _test(evaluator, frozen, count, learner.rng) if count >= _MIN_CHECK else None
+
+
+def _is_poor(fresh: Fresh | None) -> bool:
+    return fresh is not None and fresh.check.total_variation > _GOOD_ENOUGH
+
+
+def _can_improve(learner: Learner, frozen: Frozen, fresh: Fresh | None) -> bool:
+    """Whether a doubtful surrogate stopped early, or a poor one is worse than it knew."""
+    if len(frozen.runs) < learner.plan.budget:
+        return frozen.is_open or _is_poor(fresh)
+    return fresh is not None and fresh.check.total_variation > max(frozen.error, _GOOD_ENOUGH)
+
+
+def _in_batches(count: int, batch_size: int | None) -> int:
+    return count if batch_size is None else -(-count // batch_size) * batch_size
+
+
+def _test(
+    evaluator: Evaluator,
+    frozen: Frozen,
+    size: int,
+    rng: np.random.Generator,
+    earlier: Fresh | None = None,
+) -> Fresh | None:
+    """`earlier`, with `size` more fresh draws evaluated."""
+    if size < 1:
+        return earlier
+    sample, symmetry = frozen.sample, frozen.surrogate.symmetry
+    evaluator.progress.stage("Testing the surrogate", size)
+    with one_thread():
+        rows, chances = choose_fresh(sample, size, rng)
+    distinct, repeats = np.unique(rows, return_inverse=True)
+    x = symmetry.unfold(sample.z[distinct], rng)[repeats]
+    values = log_posterior_at(evaluator, x) + symmetry.space.log_jacobian(sample.z[rows])
+    if earlier is not None:
+        rows, chances = np.r_[earlier.rows, rows], np.r_[earlier.chances, chances]
+        x, values = np.r_[earlier.x, x], np.r_[earlier.values, values]
+    return Fresh(rows, chances, x, values, measure(sample, rows, chances, values))
+
+
+def _history(learner: Learner) -> History:
+    """A row for each round. Fresh draws belong to none."""
+    n_evals, temperature, error = np.transpose(learner.course)
+    z = learner.box.space.to_internal(learner.evaluator.remembered()[0])
+    rounds = np.searchsorted(n_evals, np.arange(len(z)), side="right")
+    stages = {"n_evals": n_evals.astype(int), "temperature": temperature, "error": error}
+    return History(stages, z, np.where(rounds < len(n_evals), rounds, -1))

@@ -1,0 +1,55 @@
+"""The surrogate route's evidence, and whether to trust its draws."""
+
+import numpy as np
+
+from medsample._evidence.record import Evidence
+from medsample._execution.evaluator import Evaluator
+from medsample._routes.surrogate.draws import Drawn, Fresh
+from medsample._surrogate.learn.freeze import Frozen
+
+_MAX_SHIFT = 0.05  # in a marginal distribution function: an eighth of a deviation, for a normal
+# In many dimensions small errors add up to a total variation that no marginal shows. Past this
+# one the weights are too uneven for a few fresh draws to measure anything.
+_MAX_TOTAL_VARIATION = 0.3
+_MAX_SE = 0.06  # of log Z, so that an error of 0.1 is unlikely
+_NOISY = 0.2  # a deviation of the log-density that alone makes a total variation of 0.08
+
+
+def judge(
+    evaluator: Evaluator, frozen: Frozen, fresh: Fresh | None, drawn: Drawn, doubts: list[str]
+) -> tuple[Evidence, float]:
+    """The evidence with every doubt, and the total variation between draws and posterior."""
+    if fresh is None:
+        log_z, se, method = frozen.log_z, frozen.se, "surrogate"
+        total_variation = shift = min(frozen.error / 2, 1.0)
+        basis = "with no evaluations left to test it, cross-validation puts"
+    else:
+        check, method = fresh.check, "importance"
+        log_z, se = frozen.log_z + check.log_ratio, check.se
+        total_variation, shift = check.total_variation, check.shift
+        basis = f"{len(fresh.rows)} fresh evaluations put"
+    if drawn.shift is not None:  # an importance sample of the posterior itself
+        total_variation = shift = drawn.shift
+    remedy = (
+        f"Raise `max_evals`, to {3 * evaluator.n_evals:,} say; with a `checkpoint`, nothing is "
+        "evaluated twice."
+    )
+    if shift > _MAX_SHIFT or total_variation > _MAX_TOTAL_VARIATION or not se < _MAX_SE:
+        noise = np.sqrt(frozen.surrogate.parts[0].process.nugget)
+        rough = f" The function looks noisy or rough, by about {noise:.1g}." * bool(noise > _NOISY)
+        doubts = [
+            *doubts,
+            f"The surrogate is inaccurate after {evaluator.n_evals} evaluations: {basis} the total "
+            f"variation between the draws and the posterior at {total_variation:.2f}, and the "
+            f"error of log Z at {se:.2g}.{rough} {remedy}",
+        ]
+    elif np.hypot(shift, drawn.extra_shift) > _MAX_SHIFT:
+        doubts = [
+            *doubts,
+            "The function returns blobs, so the draws are evaluated points, and there are too few "
+            f"of those: a marginal distribution is off by {drawn.extra_shift:.2f}. Return no "
+            f"blobs, for draws from the surrogate. Or r{remedy[1:]}",
+        ]
+    reason = " ".join([*doubts, *frozen.doubts])
+    total_variation = min(total_variation + drawn.extra_shift, 1.0)
+    return Evidence(float(log_z), float(se), not reason, reason, method=method), total_variation

@@ -1,0 +1,234 @@
+"""Learn a posterior from few evaluations: refine its regions of mass, and look for others."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from medsample._core.types import Array, Indices
+from medsample._core.weights import normalise
+from medsample._execution.evaluator import Evaluator
+from medsample._med.exchange import select_med
+from medsample._med.thinning import whiten_draws
+from medsample._surrogate.learn.acquire import acquire
+from medsample._surrogate.learn.mode_candidates import VALLEY, find_mode_candidates
+from medsample._surrogate.learn.plan import Plan
+from medsample._surrogate.learn.probes import probes
+from medsample._surrogate.learn.region import Region, n_walkers
+from medsample._surrogate.learn.regions import FREE, SPENT, Regions
+from medsample._surrogate.learn.restarts import Start, next_start, try_swaps
+from medsample._surrogate.learn.start import SearchBox, initial_design
+from medsample._surrogate.learn.training import TrainingSet
+from medsample._surrogate.model.local import bulk_depth
+from medsample._surrogate.model.surrogate import SwapSymmetry
+from medsample._target.density import log_posterior_at
+from medsample._target.singular import LARGEST
+
+_FAIR_ERROR = 0.1  # in the log-density; above it the draws could be visibly wrong
+# The shares of a batch that look for other modes while the error is above that, and below.
+_EARLY_SEARCH, _LATE_SEARCH = 0.15, 0.45
+_FIRST_CLIMB = 0.3  # the least share for it, as it is the likeliest to find a mode
+_PROBING = 0.3  # of the search, while climbs take the rest
+_MIN_MASS = 0.1  # assumed of a high region until it settles
+# In evaluations a parameter:
+_MAX_SEARCH = 100  # about four climbs
+_STARVED = 50  # a budget below which no second climb can be made
+_MIN_PROBES = 12  # before the search may end for want of starts
+_CLIMB_COST = 15  # without which a new climb would not arrive
+_SWAP_COST, _EXCHANGE_COST = 6, 3  # the first time, and again at a much higher mode
+_MAX_SWAP_SHARE = 1 / 12  # of a small budget
+
+_MAX_DOUBLINGS = 24  # of open ends in all; a tail that is still high by then is improper
+_N_SCATTERED = 256  # candidates for the probes
+_MAX_VALLEY_TESTS = 3  # if this many candidates are not cleared, a warning is due anyway
+_GUIDE_BLUR = 0.1  # of the differences between a guide's draws, which may be few
+
+
+class Learner:
+    """The strategy for a log-density. It splits each batch among regions, climbs and probes."""
+
+    def __init__(
+        self, evaluator: Evaluator, box: SearchBox, plan: Plan, rng: np.random.Generator
+    ) -> None:
+        self.evaluator, self.box, self.plan, self.rng = evaluator, box, plan, rng
+        self.dim = box.space.dim
+        self.regions = Regions(SwapSymmetry.none(box.space), box.draw(rng, n_walkers(self.dim)))
+        self.runs = TrainingSet.read(evaluator, self.regions.symmetry)
+        self.course: list[tuple[int, float, float]] = []  # evaluations, temperature and error
+        self.waiting: list[Start] = []  # images of the main mode that are yet to be climbed from
+        self._swapped_at = -np.inf  # the height of the mode whose images those are
+        self._n_searched = self._n_probes = self._n_valley_tests = 0
+        self._is_starved = plan.budget < _STARVED * self.dim
+        self._passed_ends: set[int] = set()  # rows of `runs` that have been looked beyond
+
+    def demand_more(self, to_the_end: bool = False) -> None:
+        """Go on to a higher accuracy, or `to_the_end` of the budget, as it has overrated itself."""
+        accuracy = 0.0 if to_the_end else min(self.plan.accuracy, self.regions.main.error) / 4
+        self.plan = replace(self.plan, accuracy=accuracy)
+
+    def evaluate(self, points: Array) -> None:
+        log_posterior_at(self.evaluator, points)
+
+    def learn(self, hottest: float = np.inf) -> None:
+        regions = self.regions
+        self.runs = runs = TrainingSet.read(self.evaluator, regions.symmetry)
+        regions.update(runs, self.plan.coldest(runs.values, self.dim), hottest, self.rng)
+        main = regions.main
+        self.course.append((len(runs), main.temperature, main.error))
+
+    def propose(self, most: int) -> Array:
+        regions, dim, main = self.regions, self.dim, self.regions.main
+        is_late = len(self.runs) > self.plan.budget / 2
+        is_ready = main.is_settled or (is_late and main.temperature == 1)
+        if is_ready and main.top > self._swapped_at + bulk_depth(dim) / 2:
+            most -= self._swap(most // 2)
+        if main.is_settled and main.error < _FAIR_ERROR and len(beyond := self._beyond_ends()):
+            regions.claim(beyond, regions.main_key)
+            return beyond[:most]
+        if self._is_starved and main.is_settled and is_late:
+            most -= self._test_candidates(most // 2)
+        is_climbing = main.temperature > 1 and self.plan.coldest(self.runs.values, dim) == 1
+        size = min(self.plan.paced_size(len(self.runs), dim, len(self.course), is_climbing), most)
+        shares = self._shares(most)
+        if not shares:
+            return self.runs.x[:0]
+        # Shares come in lumps, so that a small one costs a fit only now and then.
+        lumps = size // max(1, min(dim + 2, size // 4))
+        edges = np.cumsum(list(shares.values())) / sum(shares.values()) * lumps
+        edges = np.minimum(np.floor(edges + self.rng.random()) * size // lumps, size)
+        batch, holding = [], regions.holding()
+        for key, count in zip(shares, np.diff(np.r_[0, edges]).astype(int).tolist(), strict=True):
+            if count:
+                batch.append(regions.symmetry.unfold(self._place(key, count), self.rng))
+                regions.claim(batch[-1], key)
+                self._n_probes += count * (key == FREE)
+                self._n_searched += count * (key not in holding)
+        return np.vstack(batch)
+
+    def mode_candidates(self, regions: list[Region]) -> tuple[Indices, Array]:
+        """Those among the evaluations on no mode that is held, or was found to be light."""
+        climbing = self.regions.fitted.keys() - self.regions.holding().keys()
+        is_open = np.isin(self.regions.owners, [FREE, *climbing])
+        for start in self.waiting:
+            is_open |= (self.runs.x == start.x).all(axis=1)
+        return find_mode_candidates(self.runs, is_open, regions, self._is_starved)
+
+    def _test_candidates(self, most: int) -> int:
+        """Clear the candidates whose valleys are not there. Returns the evaluations taken."""
+        if not (most := min(most, _MAX_VALLEY_TESTS - self._n_valley_tests)):
+            return 0
+        regions, space, before = self.regions, self.box.space, self.evaluator.n_evals
+        rows, floors = self.mode_candidates(list(regions.holding().values()))
+        rows, floors = rows[:most], floors[:most]
+        if len(rows):
+            x = space.to_user(floors)
+            values = log_posterior_at(self.evaluator, x) + space.log_jacobian(floors)
+            cleared = rows[values > self.runs.values[rows] - VALLEY]
+            regions.claim(np.vstack([x, self.runs.x[cleared]]), SPENT)
+            self._n_valley_tests += len(rows)
+        return self.evaluator.n_evals - before
+
+    def _beyond_ends(self) -> Array:
+        """Points twice as far out as the open ends, since a long tail outruns the walkers."""
+        regions, rows = self.regions, sorted({*self.runs.open_ends.tolist()} - self._passed_ends)
+        if not rows or len(self._passed_ends) > _MAX_DOUBLINGS:
+            return self.runs.x[:0]
+        self._passed_ends.update(rows)
+        z = 2 * self.runs.z[rows] - regions.main.cloud.mean(axis=0)
+        is_new = np.isclose(regions.symmetry.fold(z), z).all(axis=1)  # a fold's edge is no tail
+        x = regions.symmetry.unfold(z[is_new], self.rng)
+        return x[np.abs(x).max(axis=1) < LARGEST]
+
+    def _place(self, key: int, size: int) -> Array:
+        regions = self.regions
+        if key in regions.fitted:
+            return acquire(regions.fitted[key], size, self.rng)
+        if key in regions.unfitted:
+            return regions.unfitted[key][:size]
+        scatter = regions.symmetry.fold(self.box.draw(self.rng, max(_N_SCATTERED, 4 * size)))
+        known = [
+            regions.fitted[k].surrogate for k in dict.fromkeys([regions.first, *regions.holding()])
+        ]
+        return probes(self.runs, known, scatter, regions.spread, size, self.rng)
+
+    def _shares(self, left: int) -> dict[int, float]:
+        """How the next batch is split. Empty when more would buy nothing."""
+        holding = self.regions.holding()
+        masses = normalise(np.array([region.log_mass for region in holding.values()]))
+        errors = np.array(
+            [r.error + r.unexplored if r.is_settled else 1.0 for r in holding.values()]
+        )
+        masses = np.where(errors < 1, masses, np.maximum(masses, _MIN_MASS))
+        climbing = [key for key in self.regions.fitted if key not in holding]
+        if masses @ errors < self.plan.accuracy:
+            return self._search(climbing, 1.0, left)
+        shares = self._search(
+            climbing, _EARLY_SEARCH if masses @ errors > _FAIR_ERROR else _LATE_SEARCH, left
+        )
+        needs = np.sqrt(masses * errors + 1e-300)
+        rest = max(1 - sum(shares.values()), _EARLY_SEARCH)
+        return shares | dict(zip(holding, rest * needs / needs.sum(), strict=True))
+
+    def _search(self, climbing: list[int], share: float, left: int) -> dict[int, float]:
+        """The shares of the climbs, with a new one if there is room, and of the probes."""
+        dim = self.dim
+        may_search = self._n_searched < _MAX_SEARCH * dim and left * share > _CLIMB_COST * dim / 2
+        is_urgent = bool(self.waiting) and left > _CLIMB_COST * dim
+        has_room = self._swapped_at > -np.inf and len(climbing) < 1 + (share == 1)
+        if has_room and (is_urgent or may_search):
+            climbing = climbing + self._restart()
+        if climbing and self.regions.n_opened <= 2:
+            share = max(share, _FIRST_CLIMB)
+        shares = dict.fromkeys(climbing, (1 - _PROBING) * share / max(len(climbing), 1))
+        is_exhausted = share == 1 and not climbing and self._n_probes > _MIN_PROBES * dim
+        if may_search and not is_exhausted:
+            shares[FREE] = share * (_PROBING if climbing else 1 - _PROBING)
+        return shares
+
+    def _swap(self, most: int) -> int:
+        """Try swaps of the main mode. Returns the evaluations that this took."""
+        regions, before = self.regions, self.evaluator.n_evals
+        is_repeat, self._swapped_at = self._swapped_at > -np.inf, regions.main.top
+        cost = (_EXCHANGE_COST if is_repeat else _SWAP_COST) * self.dim
+        most = min(most, cost, int(_MAX_SWAP_SHARE * self.plan.budget))
+        symmetry, self.waiting = try_swaps(self.evaluator, regions.main, most, is_repeat)
+        regions.claim(self.evaluator.remembered()[0][len(self.runs) :], SPENT)
+        if symmetry is not None and len(regions.symmetry.group) == 1:
+            regions.fold(symmetry)
+            self.learn()
+        return self.evaluator.n_evals - before
+
+    def _restart(self) -> list[int]:
+        """Open a region at the most promising point that none accounts for."""
+        regions = self.regions
+
+        def folded(start: Start) -> Array:
+            return regions.symmetry.fold(self.box.space.to_internal(start.x[None]))
+
+        held = regions.fitted.values()
+        self.waiting = [s for s in self.waiting if not any(r.holds(folded(s))[0] for r in held)]
+        start = self.waiting.pop(0) if self.waiting else None
+        free = regions.owners == FREE
+        start = start or next_start(self.runs, free, regions.main, regions.spread, self.rng)
+        return [] if start is None else [regions.open(folded(start) + start.walkers, start.x[None])]
+
+
+def start_learning(
+    evaluator: Evaluator, plan: Plan, rng: np.random.Generator, guide: Array | None = None
+) -> Learner:
+    """A learner with its initial design evaluated.
+
+    A `guide` is draws that may resemble the posterior. It starts a region of its own, beside the
+    one that starts from the whole search, so it cannot hide the mass.
+    """
+    dim = int(evaluator.parameters.free.sum())
+    size = plan.initial_size(dim)
+    if guide is None or evaluator.remaining < 2 * size:
+        return Learner(evaluator, initial_design(evaluator, rng, size), plan, rng)
+    white = whiten_draws(guide, np.ones(len(guide)), rng)
+    first = guide[select_med(white, np.zeros(len(guide)), size // 2, rng, steps=0)]
+    log_posterior_at(evaluator, first)
+    learner = Learner(evaluator, initial_design(evaluator, rng, size, measure=False), plan, rng)
+    z = learner.box.space.to_internal(guide)
+    one, other, third = z[rng.integers(len(z), size=(3, n_walkers(dim)))]
+    learner.regions.open(one + _GUIDE_BLUR * (other - third), first)
+    return learner

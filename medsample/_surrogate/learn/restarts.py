@@ -1,0 +1,136 @@
+"""Look for the modes that no region holds: by swaps of a known one, and by restarts."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from medsample._core.types import Array
+from medsample._core.whitening import TINY_RIDGE, Whitening
+from medsample._execution.evaluator import Evaluator
+from medsample._modes.swaps import plausible_swaps
+from medsample._surrogate.learn.region import Region, n_walkers
+from medsample._surrogate.learn.training import TrainingSet
+from medsample._surrogate.model.local import bulk_depth
+from medsample._surrogate.model.surrogate import SwapSymmetry
+from medsample._target.density import log_posterior_at
+from medsample._target.space import Space
+
+_SAME_VALUE = 1e-4  # above rounding and a solver's tolerance, and too small to be met by chance
+_START_RADIUS = 0.3  # of a new region, as a share of the way to the nearest better point
+_SAME_MODE = 1.5  # a whitened distance within which an image would teach nothing
+_WIDENING = 1.5  # of an image of a mode, which is only near another mode
+_PATH = np.linspace(0, 1, 6)[:, None, None]  # few, as every open run needs a forecast at each
+_MAX_STARTS = 64  # the best runs that are considered, which bounds the cost of their paths
+
+
+@dataclass(frozen=True)
+class Start:
+    """An evaluated point to climb from, in the user's coordinates, with walkers around it."""
+
+    x: Array
+    walkers: Array
+    depth: float  # below the best evaluation
+
+
+def try_swaps(
+    evaluator: Evaluator, region: Region, most: int, exchanges_only: bool
+) -> tuple[SwapSymmetry | None, list[Start]]:
+    """Evaluate at most `most` swaps of the region's best point.
+
+    Returns the symmetry that the exact ones generate, and the most promising of the others.
+    """
+    space, whiten = region.surrogate.space, region.surrogate.transform
+    parameters = evaluator.parameters
+    swaps, reference = plausible_swaps(parameters), parameters.reference
+    prior = parameters.log_prior if reference is None else reference.log_pdf
+    x, deep = space.to_user(np.array([region.best, region.cloud[0]])), bulk_depth(space.dim)
+    swaps = swaps[(np.diff(swaps.order) != 1).any(axis=1)] if exchanges_only else swaps
+    images = swaps(x[:1])[0]
+    with np.errstate(all="ignore"):
+        moves = np.linalg.norm(
+            whiten(space.to_internal(images)) - whiten(region.best[None]), axis=1
+        )
+    losses = prior(x[:1]) - prior(images)
+    # Those that may be exact come first, and are all that a small budget can afford.
+    is_level = np.abs(losses) < _SAME_VALUE
+    is_fair = is_level if most < 4 * space.dim and not exchanges_only else losses < deep
+    rows = np.flatnonzero(~(moves < _SAME_MODE) & is_fair)
+    rows = rows[np.argsort(~is_level[rows], kind="stable")][: most - 3]
+    if most < 4 or not len(rows):
+        return None, []
+    swaps, images = swaps[rows], images[rows]
+    values = log_posterior_at(evaluator, np.vstack([x, images]))
+    depths = values[0] - values[2:]
+    exact = np.abs(depths) < _SAME_VALUE
+    # One match could be a plateau, so each is tried at a second point.
+    exact &= exact.cumsum() <= evaluator.remaining
+    exact[exact] = (
+        np.abs(log_posterior_at(evaluator, swaps[exact](x[1:])[0]) - values[1]) < _SAME_VALUE
+    )
+    symmetry = None
+    if exact.any():
+        nearness = replace(Whitening.fit(region.cloud, ridge=TINY_RIDGE), mean=region.best)
+        symmetry = SwapSymmetry(space, swaps[exact].group(), nearness)
+
+    # Beside the high images, that of the likest parameters is worth a climb, as the others may
+    # make up for their exchange.
+    order = [row for row in np.argsort(depths, kind="stable") if not exact[row]]
+    exchanges = [row for row in order if (swaps.signs[row] > 0).all() and depths[row] < np.inf]
+    exchanges.sort(key=lambda row: np.square(space.to_internal(images[[row]]) - region.best).sum())
+    starts = []
+    for row in order:
+        if depths[row] < deep or row in exchanges[:1]:
+            walkers = space.to_internal(swaps[np.array([row])](space.to_user(region.walkers))[:, 0])
+            start = Start(images[row], _WIDENING * (walkers - walkers.mean(0)), depths[row])
+            if depths[row] > deep and evaluator.remaining > 3 * space.dim + most:
+                start = _along_best_axis(evaluator, space, start, values[0])
+            starts.append(start)
+    return symmetry, sorted(starts, key=lambda start: start.depth)
+
+
+def _along_best_axis(evaluator: Evaluator, space: Space, start: Start, top: float) -> Start:
+    """The start moved to the best of the peaks of its parabolas along each axis."""
+    z, steps = space.to_internal(start.x[None]), np.diag(start.walkers.std(axis=0))
+    sides = space.to_user(np.vstack([z + steps, z - steps]))
+    plus, minus = log_posterior_at(evaluator, sides).reshape(2, -1) - (top - start.depth)
+    with np.errstate(all="ignore"):
+        lengths = (minus - plus) / (2 * (plus + minus))
+    usable = np.isfinite(lengths) & (plus + minus < 0)
+    x = np.vstack([start.x, space.to_user(z + (lengths[:, None] * steps)[usable])])
+    depths = top - log_posterior_at(evaluator, x)
+    return Start(x[depths.argmin()], start.walkers, depths.min())
+
+
+def paths_to_mass(region: Region, z: Array) -> tuple[Array, Array, Array]:
+    """Steps from each point to the nearest walker, and the surrogate's mean and error there."""
+    whiten, dim = region.surrogate.transform, z.shape[1]
+    ends = region.cloud[cdist(whiten(z), whiten(region.cloud)).argmin(axis=1)]
+    steps = z + _PATH * (ends - z)
+    forecast = region.surrogate.forecast(steps.reshape(-1, dim))
+    return steps, forecast.mean.reshape(len(_PATH), -1), forecast.sd.reshape(len(_PATH), -1)
+
+
+def slopes_up(region: Region, z: Array) -> np.ndarray:
+    """Which internal points the region's surrogate surely joins to its mass by a steady rise."""
+    _, mean, sd = paths_to_mass(region, z)
+    least = np.maximum(sd[1:], sd[:-1]) - region.temperature / 2
+    return np.asarray((np.diff(mean, axis=0) > least).all(axis=0))
+
+
+def next_start(
+    runs: TrainingSet, free: np.ndarray, main: Region, spread: Array, rng: np.random.Generator
+) -> Start | None:
+    """Of the better `free` runs, that farthest from any better one (nearest-better clustering)."""
+    rows = np.flatnonzero(free & (runs.values > -np.inf))
+    rows = rows[np.argsort(-runs.values[rows], kind="stable")][
+        : min((len(rows) + 2) // 3, _MAX_STARTS)
+    ]
+    if not len(rows) or not len(rows := rows[~slopes_up(main, runs.z[rows])]):
+        return None
+    distances, dim = cdist(runs.z[rows] / spread, runs.z / spread), len(spread)
+    gaps = np.where(runs.values > runs.values[rows, None], distances, 2 * np.sqrt(dim)).min(axis=1)
+    pick = (gaps * np.linspace(2, 1, len(rows))).argmax()  # the best count double
+    radius = _START_RADIUS * gaps[pick] / np.sqrt(dim)
+    walkers = radius * spread * rng.standard_normal((n_walkers(dim), dim))
+    return Start(runs.x[rows[pick]], walkers, runs.values.max() - runs.values[rows[pick]])

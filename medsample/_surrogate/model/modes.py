@@ -1,0 +1,41 @@
+"""The modes of a surrogate and their weights, for the report."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.spatial.distance import cdist
+
+from medsample._core.types import Array
+from medsample._core.weights import resample
+from medsample._surrogate.model.draws import ImportanceSample
+from medsample._surrogate.model.surrogate import JointSurrogate
+
+_N_NODES = 400  # draws, so that a mode with a hundredth of the mass has a few
+_MIN_WEIGHT = 0.01  # a lighter piece is more likely a stray draw in a bent tail
+_VALLEY = 1.0  # a dip in the log-density between neighbouring draws, which one mode does not make
+_BETWEEN = np.array([0.25, 0.5, 0.75])[:, None, None]  # neighbours are near, so three will do
+
+
+def list_modes(
+    surrogate: JointSurrogate, sample: ImportanceSample, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Each mode's highest draw and weight, heaviest first.
+
+    They are the pieces of a spanning tree of draws, once the edges that cross a valley are cut.
+    """
+    rows = np.unique(resample(sample.weights, _N_NODES, rng))
+    z, values = sample.z[rows], sample.log_density[rows]
+    if len(rows) < 2:
+        return z, np.ones(1)
+    spread = z.std(axis=0) + np.finfo(float).tiny
+    tree = minimum_spanning_tree(cdist(z / spread, z / spread)).tocoo()
+    one, other = tree.row, tree.col
+    between = (z[one] + _BETWEEN * (z[other] - z[one])).reshape(-1, z.shape[1])
+    lowest = surrogate(between).reshape(len(_BETWEEN), -1).min(axis=0)
+    tree.data *= lowest > np.minimum(values[one], values[other]) - _VALLEY
+    tree.eliminate_zeros()
+    labels = connected_components(tree, directed=False)[1]
+    nearest = cdist(sample.z / spread, z / spread).argmin(axis=1)
+    weights = np.bincount(labels[nearest], sample.weights)
+    listed = np.argsort(-weights)[: max(np.count_nonzero(weights >= _MIN_WEIGHT), 1)]
+    highest = [np.where(labels == label, values, -np.inf).argmax() for label in listed]
+    return z[highest], weights[listed] / weights[listed].sum()
