@@ -29,6 +29,8 @@ class JournalContents:
         Where it raised an exception listed in `catch`.
     blobs : dict of ndarray, each of shape (n, ...)
         Its named extra values. NaN, or empty text, where the value is not finite.
+    gradients : ndarray of shape (n, p), or None
+        From a run with a gradient. They mean nothing where the value is not finite.
     bounds : ndarray, shape (p, 2)
         The limits of the parameters, which may be infinite.
     names : tuple of str or None
@@ -41,6 +43,7 @@ class JournalContents:
     values: Array
     raised: NDArray[np.bool_]
     blobs: dict[str, np.ndarray]
+    gradients: Array | None
     bounds: Array
     names: tuple[str, ...] | None
     random_seed: int
@@ -91,6 +94,7 @@ def read_journal(path: str | os.PathLike[str]) -> JournalContents:
         stored.values,
         stored.raised,
         blank(stored.blobs, ~np.isfinite(stored.values)),
+        stored.gradients,
         read_bounds(target),
         None if target["names"] is None else tuple(target["names"]),
         int(target["random_seed"]),

@@ -95,7 +95,8 @@ class BlobStore:
 
     def add(self, part: Evaluations) -> None:
         if part.blobs:
-            self._parts.append(part[np.isfinite(part.values)])
+            bare = Evaluations(part.points, part.values, part.status, part.blobs)
+            self._parts.append(bare[np.isfinite(part.values)])
 
     def at(self, x: Array) -> Blobs:
         """The blobs at rows of `x`, blank where the function gave none."""

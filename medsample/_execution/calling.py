@@ -13,12 +13,7 @@ from medsample._core.types import Array
 from medsample._execution.blobs import read_blobs
 from medsample._execution.domain import PointError
 from medsample._execution.evaluations import Evaluations, join
-from medsample._execution.returns import (
-    drop_unnamed_batch_blobs,
-    drop_unnamed_blobs,
-    read_values,
-    split_blobs,
-)
+from medsample._execution.returns import read_values, unpack
 from medsample._execution.settings import Execution
 from medsample._execution.tally import Tally
 
@@ -36,6 +31,7 @@ class Outcome:
     error: BaseException | None = None
     caught: str = ""  # the first exception named in `catch`, in words
     suspects: Array | None = None  # the rows at which the function itself may have raised `error`
+    dropped: bool = False  # the function returned unnamed numbers after its value
 
 
 @dataclass(frozen=True)
@@ -74,7 +70,7 @@ class Caller:
     def _in_turn(self, tally: Tally, until: float) -> Outcome:
         function, args, kwargs, clock = self.function, self.args, self.kwargs, time.perf_counter
         values = tally.values
-        error, caught, suspects = None, "", None
+        error, caught, suspects, dropped = None, "", None, False
         try:
             for point in tally.x:
                 try:
@@ -86,9 +82,8 @@ class Caller:
                     suspects = point[None]
                     raise
                 if not isinstance(value, float):
-                    if not self.response:
-                        value = drop_unnamed_blobs(value, self.for_emcee)
-                    value = tally.read(value, point)
+                    unpacked = unpack(value, None, self.for_emcee, self.response)
+                    value, dropped = tally.read(unpacked, point), dropped or unpacked.dropped
                 if value == math.inf and not self.response:
                     raise _infinite_error(point)
                 values.append(value)
@@ -97,7 +92,7 @@ class Caller:
         except BaseException as exception:
             error = exception
         done, misfit = tally.so_far()
-        return Outcome(done, 0.0, misfit if error is None else error, caught, suspects)
+        return Outcome(done, 0.0, misfit if error is None else error, caught, suspects, dropped)
 
     def _together(self, x: Array) -> Outcome:
         started, suspects = time.perf_counter(), None
@@ -109,23 +104,21 @@ class Caller:
             except (Exception, SystemExit) as exception:
                 suspects = self._find_suspects(x, type(exception), time.perf_counter() - started)
                 raise
-            if not self.response:
-                returned = drop_unnamed_batch_blobs(returned, len(x), self.for_emcee)
-            result, extras = split_blobs(returned)
-            done = Evaluations.of(x, read_values(result, x))
-            if extras and np.isfinite(done.values).any():
-                done.blobs = read_blobs(extras, len(x))
+            result, extras, dropped = unpack(returned, len(x), self.for_emcee, self.response)
+            values = read_values(result, x)
+            has_extras = extras and np.isfinite(values).any()
+            done = Evaluations.of(x, values, read_blobs(extras, len(x)) if has_extras else None)
         except BaseException as exception:
             return Outcome(Evaluations.none(x.shape[1]), error=exception, suspects=suspects)
         if not self.response and (infinite := done.values == np.inf).any():
             first = infinite.argmax()
             return Outcome(done[:first], error=_infinite_error(x[first]))
-        return Outcome(done)
+        return Outcome(done, dropped=dropped)
 
     def _in_pieces(self, x: Array, exception: Exception) -> Outcome:
         """Retry a batch that raised, so that only the rows at fault count as failed."""
         if len(x) == 1:
-            failed = Evaluations(x, np.array([np.nan]), np.array([True]))
+            failed = Evaluations.of(x, np.array([np.nan]), raised=0)
             return Outcome(failed, caught=_in_words(exception))
         parts, caught = [], ""
         for piece in np.array_split(x, min(len(x), _RETRY_PIECES)):

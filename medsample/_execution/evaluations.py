@@ -1,7 +1,9 @@
 """Finished evaluations as arrays, and a way to find them by point."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,53 +13,89 @@ from medsample._core.types import Array, Indices
 Blobs = dict[str, np.ndarray]
 
 SENTINEL = -1e30  # users write this or less for "zero density"
+_GRADIENTS, _OUTPUTS = "__gradient__", "__outputs__"  # part of the journal's format
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio, which mixes well
+
+
+class Status(IntEnum):
+    """How an evaluation ended. Unless it is `OK`, its value is NaN."""
+
+    OK = 0
+    NAN = 1
+    RAISED = 2  # an exception named in `catch`
 
 
 @dataclass(slots=True)
 class Evaluations:
-    """What the function returned at n points. Blobs mean nothing where a value is not finite."""
+    """What the function returned at n points. Its extras count only where a value is finite."""
 
     points: Array  # (n, p)
-    values: Array  # (n,), and NaN where the function raised
-    raised: NDArray[np.bool_]  # (n,): an exception named in `catch`
+    values: Array  # (n,)
+    status: NDArray[np.uint8]  # (n,), of `Status`
     blobs: Blobs = field(default_factory=dict)  # each (n, ...)
+    gradients: Array | None = None  # (n, p)
+    outputs: Array | None = None  # (n, ...), of a simulator
 
     def __len__(self) -> int:
         return len(self.values)
 
     def __getitem__(self, rows: np.ndarray | slice) -> "Evaluations":
-        blobs = {name: blob[rows] for name, blob in self.blobs.items()}
-        return Evaluations(self.points[rows], self.values[rows], self.raised[rows], blobs)
+        columns = {name: column[rows] for name, column in self.columns.items()}
+        return Evaluations(self.points[rows], self.values[rows], self.status[rows], *_sort(columns))
+
+    @property
+    def raised(self) -> NDArray[np.bool_]:
+        return self.status == Status.RAISED.value
+
+    @property
+    def columns(self) -> Blobs:
+        """All that came beside the values, by the names that a journal gives it."""
+        return as_columns(self.blobs, self.gradients, self.outputs)
 
     @classmethod
-    def of(cls, points: Array, values: Array, blobs: Blobs | None = None) -> "Evaluations":
-        """Evaluations in which nothing raised."""
-        return cls(points, values, np.zeros(len(values), dtype=bool), blobs or {})
+    def of(
+        cls, points: Array, values: Array, columns: Blobs | None = None, raised: Any = None
+    ) -> "Evaluations":
+        """Evaluations whose status follows from their values, but at the rows `raised`."""
+        status = np.isnan(values).astype(np.uint8)
+        if raised is not None:
+            status[raised] = Status.RAISED
+        return cls(points, values, status, *_sort(columns or {}))
 
     @classmethod
     def none(cls, n_parameters: int) -> "Evaluations":
         return cls.of(np.empty((0, n_parameters)), np.empty(0))
 
 
+def as_columns(blobs: Mapping[str, Any], gradients: Any, outputs: Any) -> Blobs:
+    """The three in one dict, to be stacked and stored alike."""
+    own = {_GRADIENTS: gradients, _OUTPUTS: outputs}
+    return {**blobs, **{name: column for name, column in own.items() if column is not None}}
+
+
+def _sort(columns: Blobs) -> tuple[Blobs, Array | None, Array | None]:
+    blobs = dict(columns)
+    return blobs, blobs.pop(_GRADIENTS, None), blobs.pop(_OUTPUTS, None)
+
+
 def join(parts: Sequence[Evaluations]) -> Evaluations:
-    """One or more parts end to end. Those without blobs get zeros."""
+    """One or more parts end to end. Those that lack a column get zeros."""
     if len(parts) == 1:
         return parts[0]
-    blobs = {}
-    for name, example in next((part.blobs for part in parts if part.blobs), {}).items():
+    each, columns = [part.columns for part in parts], {}
+    for name, example in {k: v for own in each for k, v in own.items()}.items():
         zero = np.zeros(example.shape[1:], example.dtype)
-        blobs[name] = np.concatenate(
+        columns[name] = np.concatenate(
             [
-                part.blobs[name] if part.blobs else np.broadcast_to(zero, (len(part), *zero.shape))
-                for part in parts
+                own[name] if name in own else np.broadcast_to(zero, (len(part), *zero.shape))
+                for part, own in zip(parts, each, strict=True)
             ]
         )
     return Evaluations(
         np.concatenate([part.points for part in parts]),
         np.concatenate([part.values for part in parts]),
-        np.concatenate([part.raised for part in parts]),
-        blobs,
+        np.concatenate([part.status for part in parts]),
+        *_sort(columns),
     )
 
 

@@ -18,7 +18,7 @@ from medsample._execution.dispatch import make_runner
 from medsample._execution.domain import Domain
 from medsample._execution.evaluations import SENTINEL, Blobs, Evaluations, join, row_keys
 from medsample._execution.failures import Failures
-from medsample._execution.gradients import GRADIENT, WithGradient
+from medsample._execution.gradients import WithGradient
 from medsample._execution.journal import Journal
 from medsample._execution.outside import Outside
 from medsample._execution.probes import check_same_function
@@ -63,16 +63,14 @@ class Evaluator(Generic[_Parameters]):
         self._known: dict[bytes, float] = {}
         self._low = Evaluations.none(len(parameters))
         self._blobs = BlobStore(parameters)
-        self._keeps_blobs = True
-        self._gradients: Array | None = None  # of the batch in hand, if they are wanted
         self._context = ExitStack()
         if getattr(function, "takes_dict", False):  # advice about a point's shape would mislead
             execution = replace(execution, withheld=(*execution.withheld, "vectorized"))
-        self._failures = Failures(parameters, execution, response)
-        self._has_called = self._timed_out = False
+        self.failures = Failures(parameters, execution, response)
+        self._has_called = self.timed_out = False
         caller = Caller.of(function, execution, response)
         journalled = execution.checkpoint is not None
-        self._runner = make_runner(caller, self._failures, execution.pool, journalled)
+        self._runner = make_runner(caller, self.failures, execution.pool, journalled)
         self._journal = self._open_journal()
 
     def __enter__(self) -> Self:
@@ -83,7 +81,7 @@ class Evaluator(Generic[_Parameters]):
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         self._context.close()
         self._close()
-        for message in self._failures.messages():
+        for message in self.failures.messages():
             if error is None or isinstance(error, BudgetExhausted):
                 warn(message)
             else:  # they may explain the error, which a warning turned error would hide
@@ -92,19 +90,19 @@ class Evaluator(Generic[_Parameters]):
     @property
     def remaining(self) -> float:
         """Evaluations left in the budget; infinite when there is none, and 0 once time ran out."""
-        if self._timed_out:
+        if self.timed_out:
             return 0
         return np.inf if self.max_evals is None else self.max_evals - self.n_evals
 
     def check_time(self) -> None:
         """Raise `BudgetExhausted` once `max_seconds` have passed, and leave nothing `remaining`."""
         if self._out_of_time():
-            self._timed_out = True
+            self.timed_out = True
             raise self.exhausted()
 
     def exhausted(self) -> BudgetExhausted:
         """The exception for a run that can go no further. Its words name the limit at fault."""
-        if not self._timed_out:
+        if not self.timed_out:
             return BudgetExhausted(f"max_evals={self.max_evals} was reached")
         reached = f"max_seconds={self._execution.max_seconds:g} was reached"
         if self._journal is None:
@@ -137,19 +135,16 @@ class Evaluator(Generic[_Parameters]):
         return self._read(values, raw)
 
     def with_gradient(self, x: Array, keep_blobs: bool = True) -> tuple[Array, Array]:
-        """Values and gradients, shape (n, p), of a function that gives the blob `GRADIENT`.
+        """Values and gradients, shape (n, p), of a function that gives both.
 
         Each row counts as one evaluation, and none is remembered. A gradient means nothing where
         its value is -inf. Without `keep_blobs`, `blobs_at` will not know these rows.
         """
         values, gradients = np.full(len(x), -np.inf), np.zeros(x.shape)
         inside = self.parameters.contains(x)
-        self._gradients, self._keeps_blobs = gradients[inside], keep_blobs
-        try:
-            values[inside] = self._pay_for(np.ascontiguousarray(x[inside]), None)
-            gradients[inside] = self._gradients
-        finally:
-            self._gradients, self._keeps_blobs = None, True
+        found = gradients[inside]
+        values[inside] = self._pay_for(np.ascontiguousarray(x[inside]), None, found, keep_blobs)
+        gradients[inside] = found
         return self._read(values), gradients
 
     def remembered(self) -> tuple[Array, Array]:
@@ -241,38 +236,46 @@ class Evaluator(Generic[_Parameters]):
             if self._journal is not None:
                 self._journal.close()
 
-    def _pay_for(self, x: Array, keys: list[bytes] | None) -> Array:
-        """Values at distinct new points inside the bounds, remembered under `keys` if given."""
+    def _pay_for(
+        self,
+        x: Array,
+        keys: list[bytes] | None,
+        gradients: Array | None = None,
+        keep_blobs: bool = True,
+    ) -> Array:
+        """Values at distinct new points inside the bounds, remembered under `keys` if given.
+
+        It fills in `gradients`, if given.
+        """
         if not len(x):
             return np.empty(0)
         if len(x) > self.remaining:
             raise self.exhausted()
         self.n_rounds += 1
-        batch = Evaluations.of(x, np.empty(len(x)))
+        batch = Evaluations(x, np.empty(len(x)), np.empty(len(x), np.uint8), {}, gradients)
         finished = np.zeros(len(x), dtype=bool)
         try:
-            self._fill(batch, finished)
+            self._fill(batch, finished, keep_blobs)
         finally:
             if not (complete := finished.all()):
                 batch = batch[finished]
                 keys = row_keys(batch.points)  # even draws, as they may be all that a run has
             values = self._account_for(batch, keys)
         if not complete:
-            self._timed_out = True
+            self.timed_out = True
             raise self.exhausted()
         return values
 
-    def _fill(self, batch: Evaluations, finished: np.ndarray) -> None:
+    def _fill(self, batch: Evaluations, finished: np.ndarray, keep_blobs: bool) -> None:
         """Take what the journal has and evaluate the rest, marking rows as they finish."""
         x, missing = batch.points, None
 
         def accept(rows: np.ndarray | slice, part: Evaluations) -> None:
-            batch.values[rows], batch.raised[rows], finished[rows] = part.values, part.raised, True
-            blobs = dict(part.blobs)
-            if (gradients := blobs.pop(GRADIENT, None)) is not None and self._gradients is not None:
-                self._gradients[rows] = gradients
-            if blobs and self._keeps_blobs:
-                self._blobs.add(replace(part, blobs=blobs))
+            batch.values[rows], batch.status[rows], finished[rows] = part.values, part.status, True
+            if part.gradients is not None and batch.gradients is not None:
+                batch.gradients[rows] = part.gradients
+            if keep_blobs:
+                self._blobs.add(part)
             self.progress.advance(len(part))
 
         def deliver(start: int, outcome: Outcome) -> None:
@@ -280,12 +283,11 @@ class Evaluator(Generic[_Parameters]):
             self._blobs.check(part)
             if self._journal is not None:
                 self._journal.add(part, outcome.seconds)
-            if outcome.caught:
-                self._failures.note_exception(part, outcome.caught)
             self._has_called = True
             rows = slice(start, start + len(part))
             accept(rows if missing is None else missing[rows], part)
             self.progress.note_cost(len(part), outcome.seconds, self._runner.n_workers)
+            self.failures.note(outcome)
 
         if self._journal is not None:
             found, replayed = self._journal.replay(x, skip_raised=self._retries)
@@ -298,7 +300,7 @@ class Evaluator(Generic[_Parameters]):
 
     def _account_for(self, batch: Evaluations, keys: list[bytes] | None) -> Array:
         self.n_evals += len(batch)
-        self._failures.count(batch)
+        self.failures.count(batch)
         values = batch.values
         if not self._response and (low := (values <= SENTINEL) & (values > -np.inf)).any():
             seen = join([self._low, Evaluations.of(batch.points[low], values[low])])

@@ -1,12 +1,14 @@
 """Tell the user of evaluations that gave no value, in their own terms."""
 
-import numpy as np
-
+from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._execution.calling import Outcome
 from medsample._execution.domain import Domain, PointError, show, show_all
-from medsample._execution.evaluations import Evaluations
+from medsample._execution.evaluations import Evaluations, Status, join
 from medsample._execution.settings import Execution
+
+_MAX_SURVEY = 6000  # points; a third of them still show a region with 0.5% of the mass
+_THINNING = 3  # odd, so that it keeps no one walker of a batch
 
 
 class Failures:
@@ -16,15 +18,27 @@ class Failures:
         self.domain, self._execution, self._response = domain, execution, response
         self._meaning = "failed runs" if response else "zero density"
         self._n_nan = self._n_raised = 0
+        self._has_dropped = False
+        # Every `_stride`th evaluation, failed or not, to show where the failures lie.
+        self._survey: list[Evaluations] = []
+        self._n_seen, self._stride = 0, 1
         self._nan_point: Array | None = None
         self._raised_point: Array | None = None
         self._exception = ""  # unknown when every such point came from the journal
 
+    @property
+    def n_failed(self) -> int:
+        return self._n_nan + self._n_raised
+
+    def survey(self) -> Evaluations:
+        """An even sample of all the evaluations, without their extras."""
+        return join(self._survey)
+
     def count(self, part: Evaluations) -> None:
-        failed = np.isnan(part.values)
-        if not failed.any():
+        self._add_to_survey(part)
+        if not part.status.any():
             return
-        nan = failed & ~part.raised
+        nan = part.status == Status.NAN
         self._n_nan += int(nan.sum())
         self._n_raised += int(part.raised.sum())
         if self._nan_point is None and nan.any():
@@ -32,11 +46,20 @@ class Failures:
         if self._raised_point is None and part.raised.any():
             self._raised_point = part.points[part.raised.argmax()].copy()
 
-    def note_exception(self, part: Evaluations, exception: str) -> None:
-        """Keep the words of the first caught exception, with its own point."""
-        if not self._exception and part.raised.any():
-            self._exception = f" ({exception})"
+    def note(self, outcome: Outcome) -> None:
+        """Keep the words of the first caught exception, and warn at once of dropped numbers."""
+        part = outcome.done
+        if outcome.caught and not self._exception and part.raised.any():
+            self._exception = f" ({outcome.caught})"
             self._raised_point = part.points[part.raised.argmax()].copy()
+        if outcome.dropped and not self._has_dropped:
+            self._has_dropped = True
+            warn(
+                "The function returned several numbers, and only the first is taken as the "
+                "log-density. If they are its terms, as in `return log_likelihood, log_prior`, "
+                "return their sum. If the others are blobs, name them: "
+                "`return value, {'name': extra}`."
+            )
 
     def messages(self) -> list[str]:
         ending = (
@@ -69,6 +92,15 @@ class Failures:
                 where = f"on a batch of {len(x)} points:\n{show_all(self.domain, x)}"
             error.add_note(f"The function raised this {where}\n{self._advice(error)}")
         raise error
+
+    def _add_to_survey(self, part: Evaluations) -> None:
+        rows = slice(-self._n_seen % self._stride, None, self._stride)
+        self._n_seen += len(part)
+        if rows.start < len(part):
+            columns = part.points, part.values, part.status
+            self._survey.append(Evaluations(*(column[rows].copy() for column in columns)))
+        while self._n_seen > _MAX_SURVEY * self._stride:
+            self._survey, self._stride = [self.survey()[::_THINNING]], self._stride * _THINNING
 
     def _advice(self, error: BaseException) -> str:
         advice, vectorized = "", self._execution.vectorized

@@ -1,4 +1,4 @@
-"""A gradient travels beside its value as a blob, so pools and journals need know nothing of it."""
+"""A user's function and its gradient, called as one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,14 +7,7 @@ from typing import Any
 import numpy as np
 
 from medsample._core.types import Array
-from medsample._execution.returns import (
-    as_floats,
-    drop_unnamed_batch_blobs,
-    drop_unnamed_blobs,
-    split_blobs,
-)
-
-GRADIENT = "__gradient__"  # the blob's name
+from medsample._execution.returns import Detailed, as_floats, unpack
 
 
 class JournalLacksGradientsError(ValueError):
@@ -30,12 +23,7 @@ class WithGradient:
 
     def __call__(self, x: Array, /, *args: Any, **kwargs: Any) -> Any:
         returned = self.function(x.copy(), *args, **kwargs)
-        if x.ndim == 2:
-            returned = drop_unnamed_batch_blobs(returned, len(x), False)
-        else:
-            returned = drop_unnamed_blobs(returned, False)
-        result, blobs = split_blobs(returned)
-        values = as_floats(result)
+        values = as_floats(unpack(returned, len(x) if x.ndim == 2 else None, False).result)
         if values is None or values.size != x[..., 0].size or not np.isfinite(values).any():
             return returned  # the caller words any error in it
         slopes = as_floats(self.gradient(x, *args, **kwargs))
@@ -45,4 +33,4 @@ class WithGradient:
                 f"`gradient` returned {found} for an input of shape {x.shape}. It must return an "
                 "array of its input's shape, with one derivative for each parameter."
             )
-        return result, {**blobs, GRADIENT: slopes.reshape(x.shape)}
+        return Detailed(returned, slopes.reshape(x.shape))

@@ -285,11 +285,11 @@ def _as_rows(part: Evaluations, first_id: int) -> list[tuple[int, str, bytes, in
 def _encode(part: Evaluations) -> tuple[str, np.ndarray]:
     fields = [
         (name, blob.dtype.newbyteorder("<").str, blob.shape[1:])
-        for name, blob in part.blobs.items()
+        for name, blob in part.columns.items()
     ]
     records = np.empty(len(part), _record_type(fields, part.points.shape[1]))
     records["point"], records["value"], records["raised"] = part.points, part.values, part.raised
-    for name, blob in part.blobs.items():
+    for name, blob in part.columns.items():
         records[f"blob {name}"] = blob
     return json.dumps(fields), records
 
@@ -299,4 +299,4 @@ def _decode(data: bytes, blob_fields: str, n_parameters: int) -> Evaluations:
     records = np.frombuffer(data, _record_type(fields, n_parameters))
     blobs = {name: records[f"blob {name}"].copy() for name, _, _ in fields}
     points, values = records["point"].astype(float), records["value"].astype(float)
-    return Evaluations(points, values, records["raised"].copy(), blobs)
+    return Evaluations.of(points, values, blobs, records["raised"])

@@ -7,7 +7,7 @@ from medsample._execution.blobs import signature
 from medsample._execution.calling import Outcome
 from medsample._execution.domain import Domain, show
 from medsample._execution.evaluations import SENTINEL, Evaluations, join
-from medsample._execution.gradients import GRADIENT, JournalLacksGradientsError
+from medsample._execution.gradients import JournalLacksGradientsError
 from medsample._execution.journal_file import START_AFRESH
 from medsample._execution.runner import Runner
 
@@ -35,9 +35,10 @@ def check_same_function(stored: Evaluations, runner: Runner, path: str, domain: 
     while doubtful:
         fresh = _evaluate(runner, probes.points[doubtful])
         old, new = signature(probes.blobs), signature(fresh.blobs)
-        if len(finite) and np.isfinite(fresh.values).any() and old != new:
-            if old.keys() ^ new.keys() == {GRADIENT}:
-                raise _gradient_error(path, GRADIENT in old)
+        has_values = len(finite) and np.isfinite(fresh.values).any()
+        if has_values and (probes.gradients is None) != (fresh.gradients is None):
+            raise _gradient_error(path, fresh.gradients is None)
+        if has_values and old != new:
             raise _changed_error(
                 path, f"its blobs were {old or 'absent'} and are {new or 'absent'}"
             )

@@ -2,18 +2,48 @@
 
 import reprlib
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from medsample._core.types import Array
 from medsample._execution.domain import PointError
+from medsample._execution.evaluations import as_columns
 
 _NO_BLOBS: Mapping[str, Any] = {}
 
 
-def split_blobs(returned: Any) -> tuple[Any, Mapping[str, Any]]:
-    """The result and the named extras beside it, if any."""
+@dataclass(slots=True)
+class Detailed:
+    """What an adapter's function returns when it has more to give than a value and blobs."""
+
+    returned: Any  # as a user's function might return it
+    gradients: Any = None  # of the shape of the function's argument
+    outputs: Any = None
+
+
+class Unpacked(NamedTuple):
+    result: Any  # not yet checked to be the right count of numbers
+    columns: Mapping[str, Any]  # as in `Evaluations.columns`
+    dropped: bool  # unnamed numbers followed the result
+
+
+def unpack(returned: Any, n_rows: int | None, for_emcee: bool, response: bool = False) -> Unpacked:
+    """Part the result from all else. `n_rows` is None for a function of one point."""
+    if isinstance(returned, Detailed):
+        result, blobs, dropped = unpack(returned.returned, n_rows, for_emcee, response)
+        return Unpacked(result, as_columns(blobs, returned.gradients, returned.outputs), dropped)
+    unnamed: list[Any] = []
+    if not response and n_rows is None:
+        returned = _drop_unnamed(returned, for_emcee, unnamed)
+    elif not response and n_rows is not None:
+        returned = _drop_unnamed_of_batch(returned, n_rows, for_emcee, unnamed)
+    dropped = not for_emcee and any(as_floats(extra) is not None for extra in unnamed)
+    return Unpacked(*_split_blobs(returned), dropped)
+
+
+def _split_blobs(returned: Any) -> tuple[Any, Mapping[str, Any]]:
     if isinstance(returned, tuple | list) and len(returned) == 2:
         result, extras = returned
         if isinstance(extras, Mapping):
@@ -21,40 +51,40 @@ def split_blobs(returned: Any) -> tuple[Any, Mapping[str, Any]]:
     return returned, _NO_BLOBS
 
 
-def drop_unnamed_blobs(returned: Any, for_emcee: bool) -> Any:
+def _drop_unnamed(returned: Any, for_emcee: bool, unnamed: list[Any]) -> Any:
     """The value alone, if a function of one point returned it with blobs in emcee's way.
 
     A list or array of numbers may as well be log terms that lack their sum, so it counts only for
     a function that is known to be emcee's. Named blobs are dropped only then, too.
     """
     if isinstance(returned, np.ndarray | np.void) and returned.dtype.names:
-        return returned[returned.dtype.names[0]]
+        returned = tuple(returned[name] for name in returned.dtype.names)
     if not _has_rows(returned) or not len(returned):
         return returned
-    if for_emcee:
+    is_named = _split_blobs(returned)[0] is not returned
+    is_row = isinstance(returned, tuple) or as_floats(returned) is None
+    if for_emcee or (is_row and not is_named):
+        unnamed.extend(returned[1:])
         return returned[0]
-    if split_blobs(returned)[0] is not returned:
-        return returned
-    return returned[0] if isinstance(returned, tuple) or as_floats(returned) is None else returned
+    return returned
 
 
-def drop_unnamed_batch_blobs(returned: Any, n_rows: int, for_emcee: bool) -> Any:
+def _drop_unnamed_of_batch(returned: Any, n_rows: int, for_emcee: bool, unnamed: list[Any]) -> Any:
     """The same for a vectorised function, which gives a row a point, or `values, *blobs`."""
     if isinstance(returned, np.ndarray) and returned.dtype.kind != "O":
         if returned.dtype.names:
-            return returned[returned.dtype.names[0]]
+            return _drop_unnamed(returned, for_emcee, unnamed)
         return returned[:, 0] if for_emcee and returned.ndim == 2 else returned
     if not _has_rows(returned):
         return returned
-    if (result := split_blobs(returned)[0]) is not returned:
+    if (result := _split_blobs(returned)[0]) is not returned:
         return result if for_emcee else returned
     if isinstance(returned, tuple) and returned and not isinstance(returned[0], tuple):
         first = as_floats(returned[0])
         if first is not None and first.size == n_rows:
-            return returned[0]
-    return [
-        row[0] if isinstance(row, tuple) else drop_unnamed_blobs(row, for_emcee) for row in returned
-    ]
+            return _drop_unnamed(returned, for_emcee, unnamed)
+    # Named blobs go too: those of a batch come as one dict, not as one for each row.
+    return [_drop_unnamed(row, for_emcee or isinstance(row, tuple), unnamed) for row in returned]
 
 
 def read_value(returned: Any, point: Array) -> float:

@@ -1,7 +1,6 @@
 """Collect the results of a function that takes one point at a time."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -9,7 +8,7 @@ from medsample._core.types import Array
 from medsample._execution.blobs import misfit_error, read_blobs, signature
 from medsample._execution.domain import PointError
 from medsample._execution.evaluations import Blobs, Evaluations
-from medsample._execution.returns import read_value, split_blobs
+from medsample._execution.returns import Unpacked, read_value
 
 
 class Tally:
@@ -21,9 +20,9 @@ class Tally:
         self.raised: list[int] = []
         self._blobs: dict[int, Blobs] = {}
 
-    def read(self, returned: Any, point: Array) -> float:
-        """The next row's value in `returned`, whose blobs are kept."""
-        result, extras = split_blobs(returned)
+    def read(self, unpacked: Unpacked, point: Array) -> float:
+        """The next row's value in `unpacked`, whose other columns are kept."""
+        result, extras, _ = unpacked
         value = result if isinstance(result, float) else read_value(result, point)
         if extras and math.isfinite(value):
             self._blobs[len(self.values)] = read_blobs(extras, None)
@@ -32,20 +31,18 @@ class Tally:
     def so_far(self) -> tuple[Evaluations, PointError | None]:
         """The finished rows. They end, with an error, at any whose blobs do not fit the rest."""
         values = np.array(self.values[:])
-        done = Evaluations.of(self.x[: len(values)], values)
-        for row in self.raised[:]:
-            done.raised[row : row + 1] = True
-        if not self._blobs or not (rows := np.flatnonzero(np.isfinite(values)).tolist()):
-            return done, None
-        first, error = self._blobs.get(rows[0], {}), None
+        rows = np.flatnonzero(np.isfinite(values)).tolist() if self._blobs else []
+        first, error = self._blobs.get(rows[0], {}) if rows else {}, None
         expected = signature(first)
         for count, row in enumerate(rows[1:], 1):
             if (found := signature(self._blobs.get(row, {}))) != expected:
                 error = misfit_error(found, expected, self.x[row])
-                done, rows = done[:row], rows[:count]
+                values, rows = values[:row], rows[:count]
                 break
+        columns = {}
         for name in first:
             given = np.concatenate([self._blobs[row][name] for row in rows])
-            done.blobs[name] = np.zeros((len(done), *given.shape[1:]), given.dtype)
-            done.blobs[name][rows] = given
-        return done, error
+            columns[name] = np.zeros((len(values), *given.shape[1:]), given.dtype)
+            columns[name][rows] = given
+        raised = [row for row in self.raised[:] if row < len(values)] or None
+        return Evaluations.of(self.x[: len(values)], values, columns, raised), error

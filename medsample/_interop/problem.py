@@ -68,7 +68,7 @@ class Problem:
     evidence_doubt: str = ""  # why the evidence means nothing, though the draws are right
     holds_prior: bool = False  # the function is known to, as a model's log posterior does
     has_black_box: bool = False  # our vectorised function calls the user's code once a row
-    # Makes a `function` that also gives the blob `GRADIENT`, or None if there is no gradient.
+    # Makes a `function` that returns `Detailed` with gradients, or None if there is no gradient.
     differentiate: Callable[[], Callable[..., Any] | None] | None = None
 
     def open(self) -> Evaluator:

@@ -13,7 +13,7 @@ from numpyro.infer import init_to_uniform
 from numpyro.infer.util import potential_energy
 
 from medsample._core.types import Array
-from medsample._execution.gradients import GRADIENT
+from medsample._execution.returns import Detailed
 from medsample._interop.jax_batches import SIZES, Padded
 from medsample._interop.numpyro.target import NumPyroModel
 
@@ -77,7 +77,7 @@ class FlatModel:
 
     def with_gradient(self, x: Array) -> tuple[Array, dict[str, Array]]:
         values, gradients = (part.astype(float) for part in self._rows("_with_gradient", x))
-        return np.where(np.isfinite(values), values, -np.inf), {GRADIENT: gradients}
+        return Detailed(np.where(np.isfinite(values), values, -np.inf), gradients)
 
     def log_prior(self, x: Array) -> Array:
         values = self._rows("_log_prior", x).astype(float)

@@ -15,7 +15,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from medsample._core.types import Array
-from medsample._execution.gradients import GRADIENT
+from medsample._execution.returns import Detailed
 from medsample._interop.draws import column_labels
 from medsample._interop.pymc.graph import BatchFunction, numpy_backend
 
@@ -189,7 +189,7 @@ class LogDensity:
             failed &= (np.abs(rows[:, self._logarithms]) > _EXTREME).any(axis=1)
         values[failed] = -np.inf
         at = slice(None) if np.ndim(x) == 2 else 0
-        return (values[at], {GRADIENT: gradients[0][at]}) if gradients else values[at]
+        return Detailed(values[at], gradients[0][at]) if gradients else values[at]
 
 
 def initial_point(model: Any, overrides: Mapping[Any, Any] | None = None) -> dict[str, np.ndarray]:
