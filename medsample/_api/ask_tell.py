@@ -245,7 +245,7 @@ class AskTell:
         with contextlib.ExitStack() as stack:
             if to_write:
                 stack.callback(WriterLock(self._path, patient=True).close)
-            yield stack.enter_context(contextlib.closing(JournalFile(self._path)))
+            yield stack.enter_context(contextlib.closing(JournalFile(self._path, to_write)))
 
 
 def _parameters(file: JournalFile) -> Parameters:

@@ -282,7 +282,7 @@ class Evaluator(Generic[_Parameters]):
             part = outcome.done
             self._blobs.check(part)
             if self._journal is not None:
-                self._journal.add(part, outcome.seconds)
+                self._journal.add(part)
             self._has_called = True
             rows = slice(start, start + len(part))
             accept(rows if missing is None else missing[rows], part)

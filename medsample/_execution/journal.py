@@ -13,13 +13,14 @@ from medsample._core.errors import warn
 from medsample._core.types import Array, Indices
 from medsample._execution.domain import Domain
 from medsample._execution.evaluations import Evaluations, PointIndex, join
-from medsample._execution.journal_file import START_AFRESH, JournalFile, create, is_blank
+from medsample._execution.journal_errors import START_AFRESH
+from medsample._execution.journal_file import JournalFile
 from medsample._execution.writer_lock import WriterLock
 from medsample._version import __version__
 
-_COMMIT_SECONDS = 0.04  # between commits while results keep coming
-_OVERDUE_SECONDS = 0.06  # after which the watcher commits, as a long evaluation is under way
-_DURABLE_SECONDS = 0.5  # of work in one commit, which makes waiting for the disk cheap beside it
+_COMMIT_SECONDS = 0.04  # between the watcher's commits
+# The run itself waits for the disk for a fiftieth of its time, or else twice a second.
+_WORK_A_WAIT, _LONGEST_PAUSE_SECONDS = 50, 0.5
 _DRIFT = 1e-11  # relative: rounding after a chain of sums, and too close for two distinct points
 
 Peek = Callable[[], Evaluations | None]
@@ -34,9 +35,8 @@ class Journal:
         self.path = path
         with contextlib.ExitStack() as stack:
             stack.callback(WriterLock(path, patient).close)
-            if is_blank(path):
-                create(path, _describe(parameters, seed, response))
-            self._file = stack.enter_context(contextlib.closing(JournalFile(path)))
+            self._file = JournalFile(path, True, _describe(parameters, seed, response))
+            stack.callback(self._file.close)
             _check_same_bounds(self._file.settings["target"], parameters, path)
             self.seed: int = int(self._file.settings["target"]["random_seed"])
             stored = self._file.read_evaluations()
@@ -50,14 +50,15 @@ class Journal:
         self._replayed = np.zeros(len(stored), dtype=bool)
         self._cursor = 0  # how many evaluations were replayed
         self._has_missed = self._has_recalled = False
-        self._unsaved: list[tuple[Evaluations, float]] = []
-        self._committed_at = -np.inf
+        self._unsaved: list[Evaluations] = []
+        self._drafted = 0, 0  # the id and length of the last draft
+        self._committed_at, self._pause = -np.inf, 0.0
         self._committing = threading.Lock()
         self._closing = threading.Event()
         self._watcher: threading.Thread | None = None
 
     def watch(self, peek: Peek) -> None:
-        """Start a thread that commits what is waiting whenever an evaluation takes long."""
+        """Start a thread that commits what is waiting, while the run goes on."""
         self._watcher = threading.Thread(target=self._watch, args=(peek,), daemon=True)
         self._watcher.start()
 
@@ -89,13 +90,14 @@ class Journal:
             found = found[~self.stored.raised[at[found]]]
         return found, self.stored[at[found]]
 
-    def add(self, part: Evaluations, seconds: float) -> None:
-        """Store evaluations that took `seconds` of work."""
+    def add(self, part: Evaluations) -> None:
+        """Store evaluations. The watcher mostly does it, so that the run need not wait."""
         if len(part):
-            self._unsaved.append((part, seconds))
+            self._unsaved.append(part)
         # The watcher alone would not do: compiled code can hold the interpreter for hours.
-        if time.monotonic() - self._committed_at >= _COMMIT_SECONDS:
+        if (now := time.monotonic()) - self._committed_at >= self._pause:
             self._commit()
+            self._pause = min(_WORK_A_WAIT * (time.monotonic() - now), _LONGEST_PAUSE_SECONDS)
 
     def close(self) -> None:
         """Commit what is left, and let others write."""
@@ -116,33 +118,21 @@ class Journal:
             return np.arange(rows.start, rows.stop)
         return self._index.find(x)
 
-    def _commit(self) -> None:
+    def _commit(self, peek: Peek = lambda: None) -> None:
         with self._committing:
-            unsaved = self._unsaved[:]
-            if not unsaved:
+            unsaved, draft = self._unsaved[:], peek()
+            if not unsaved and (not draft or self._drafted == (self._next_id, len(draft))):
                 return
-            durable = sum(seconds for _, seconds in unsaved) >= _DURABLE_SECONDS
-            whole = join([part for part, _ in unsaved])
-            count = len(unsaved)
-            self._next_id = self._file.write_evaluations(whole, self._next_id, durable)
+            whole, count = join(unsaved or [self.stored[:0]]), len(unsaved)
+            self._next_id = self._file.write_evaluations(whole, self._next_id, draft)
             del self._unsaved[:count]
-            self._committed_at = time.monotonic()
+            self._drafted, self._committed_at = (self._next_id, len(draft or ())), time.monotonic()
 
     def _watch(self, peek: Peek) -> None:
-        drafted, pause = (0, 0), _OVERDUE_SECONDS
-        while not self._closing.wait(pause):
-            pause = self._committed_at + _OVERDUE_SECONDS - time.monotonic()
-            if pause > 0:
-                continue
-            pause = _COMMIT_SECONDS
+        while not self._closing.wait(_COMMIT_SECONDS):
             # The next `add` or `close` meets the same error, where the user can see it.
             with contextlib.suppress(Exception):
-                self._commit()
-                with self._committing:
-                    # The next commit has the same id, and so replaces this draft.
-                    if (part := peek()) and drafted != (self._next_id, len(part)):
-                        self._file.write_evaluations(part, self._next_id, durable=False)
-                        drafted = self._next_id, len(part)
+                self._commit(peek)
 
     def _warn_of_drift(self, point: Array) -> None:
         """Say so if the run left the journal's path only by rounding."""

@@ -8,7 +8,7 @@ from medsample._execution.calling import Outcome
 from medsample._execution.domain import Domain, show
 from medsample._execution.evaluations import SENTINEL, Evaluations, join
 from medsample._execution.gradients import JournalLacksGradientsError
-from medsample._execution.journal_file import START_AFRESH
+from medsample._execution.journal_errors import START_AFRESH
 from medsample._execution.runner import Runner
 
 _REPEATS_TO_CALL_EXACT = 3  # two noisy values can agree by chance if the function counts

@@ -5,7 +5,7 @@ import os
 import sqlite3
 import tempfile
 
-from medsample._execution.journal_file import check_locks, explained
+from medsample._execution.journal_errors import check_locks, explained
 
 _PATIENT_SECONDS = 600  # many jobs may tell at once, and an ask may be replaying
 _BRIEF_SECONDS = 0.5  # a run that was just killed may not be quite gone

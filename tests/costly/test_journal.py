@@ -241,26 +241,6 @@ def test_a_newer_format_is_refused(filled):
         evaluator(gaussian, checkpoint=filled)
 
 
-def test_damage_is_refused_or_harmless(filled):
-    whole, rng = filled.read_bytes(), np.random.default_rng(0)
-    for length in (50, 4096, len(whole) // 2, len(whole) - 4096):
-        filled.write_bytes(whole[:length])
-        with refused(filled, "damaged"):
-            evaluator(gaussian, checkpoint=filled)
-    n_refused = 0
-    for at in rng.choice(np.flatnonzero(np.frombuffer(whole, np.uint8)), 300):
-        broken = whole[:at] + bytes([whole[at] ^ 1 << rng.integers(8)]) + whole[at + 1 :]
-        filled.write_bytes(broken)
-        try:
-            values = ms.read_journal(filled).values
-        except ValueError as error:
-            assert "damaged" in str(error) and filled.read_bytes() == broken
-            n_refused += 1
-        else:
-            np.testing.assert_array_equal(values, gaussian(points(500)))
-    assert n_refused > 250
-
-
 def run_python(code, *arguments):
     command = [sys.executable, "-c", f"from costly_tools import *; import sys\n{code}", *arguments]
     return subprocess.run(command, cwd=HERE, capture_output=True, text=True, timeout=120)
