@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from medsample._api.results import weighted_sample as weighted_sample
     from medsample._api.sample import sample as sample
     from medsample._api.thin import thin as thin
+    from medsample._core.doubts import Doubt as Doubt
     from medsample._core.errors import MedsampleWarning as MedsampleWarning
     from medsample._evidence.record import Evidence as Evidence
     from medsample._interop.emcee.move import ISEPMove as ISEPMove
@@ -40,6 +41,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "AskTell": "_api.ask_tell",
     "Design": "_api.design",
+    "Doubt": "_core.doubts",
     "Evidence": "_evidence.record",
     "Exploration": "_api.explore",
     "ISEP": "_interop.pymc.step",

@@ -9,6 +9,7 @@ import numpy as np
 from medsample._api.bridge_input import read_after_warm_up, unbounded_like
 from medsample._api.targets import find_adapter, resolve_problem
 from medsample._core.checks import check_choice, check_count
+from medsample._core.doubts import Doubt
 from medsample._core.errors import warn
 from medsample._core.types import Seed
 from medsample._evidence.bridge import MAX_ITERATIONS
@@ -157,7 +158,7 @@ def bridge_sampling(
         names=names,
         periodic=periodic,
     )
-    points, doubt = problem.layout.read_points(given, problem.parameters, var_names)
+    points, known = problem.layout.read_points(given, problem.parameters, var_names)
     check_draws(points.reshape(-1, points.shape[2]), problem.parameters)
     observed = problem.layout.observed_data()
     with problem.open() as evaluator:
@@ -171,7 +172,7 @@ def bridge_sampling(
         integral = estimate_by_bridge(
             evaluator, space, chains, settings, problem.log_prior_mass, rng
         )
-        doubts = [doubt, *doubts_about(evaluator, space, chains.reshape(len(rows), -1))]
+        doubts = [*known, *doubts_about(evaluator, space, chains.reshape(len(rows), -1))]
     evidence = _as_marginal_likelihood(integral, problem, given, observed, doubts)
     if not evidence.reliable:
         warn(f"The evidence is unreliable. {evidence.reason}")
@@ -183,25 +184,28 @@ def _as_marginal_likelihood(
     problem: Problem,
     draws: Draws,
     observed: Variables | None,
-    doubts: list[str],
+    doubts: list[Doubt],
 ) -> Evidence:
     """Divide by the prior's mass, and note what `compare` must know about the model."""
-    doubts = [problem.evidence_doubt, *doubts, integral.reason]
+    doubts = [*problem.doubts, *doubts, *integral.doubts]
     data: Variables = observed_data(draws.groups)
     if observed is not None:
         sampled, data = data, observed
         shared = sorted(set(sampled) & set(data))
         if changed := [k for k in shared if fingerprint([sampled[k]]) != fingerprint([data[k]])]:
             doubts.append(
-                f"The draws do not belong to the target: they were sampled with other data for "
-                f"{changed}. Restore the model's data, or sample again."
+                Doubt(
+                    "foreign_draws",
+                    "draws",
+                    f"The draws do not belong to the target: they were sampled with other data for "
+                    f"{changed}. Restore the model's data, or sample again.",
+                )
             )
     return Evidence(
         method=integral.method,
         log_z=integral.log_z - problem.log_prior_mass,
         se=float(np.hypot(integral.se, problem.log_prior_mass_se)),
-        reliable=not any(doubts),
-        reason=" ".join(filter(None, doubts)),
+        doubts=tuple(doubts),
         repetitions=tuple(value - problem.log_prior_mass for value in integral.repetitions),
         _data=fingerprint(data.values()),
         _open_prior=is_open_prior(problem),

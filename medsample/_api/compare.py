@@ -1,13 +1,13 @@
 """`compare` and `plot_compare`: rank models by their evidence."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from medsample._api.results import evidence as stored_evidence
+from medsample._core.doubts import Doubt
 from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._evidence.compare import comparison_table
@@ -133,7 +133,7 @@ def _read_evidence(name: Any, result: Any) -> Evidence:
             "and an error of zero or more."
         )
     if result.reliable and np.isnan([result.log_z, result.se]).any():
-        return replace(result, reliable=False, reason="Its log Z or its error is NaN.")
+        return result.with_doubts([Doubt("nan", "evidence", "Its log Z or its error is NaN.")])
     return result
 
 

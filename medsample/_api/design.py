@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from medsample._core.doubts import Doubt, from_words, in_words
 from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices
 from medsample._design.request import check_size
@@ -48,7 +49,7 @@ class Design:
     method : str
         How the points were chosen.
     reliable : bool
-        False if the run gave a warning about the design; `reason` then repeats it.
+        Whether there are no `doubts`, each a `Doubt`. `reason` joins their messages.
 
     Examples
     --------
@@ -72,14 +73,22 @@ class Design:
     blobs: dict[str, np.ndarray] = field(default_factory=dict)
     indices: Indices | None = None
     surrogate: Any = None
-    reason: str = ""
+    doubts: tuple[Doubt, ...] = ()
     _backdrop: Array | None = None  # what to plot in place of the evaluated points
     _to_arviz: Callable[[], Any]
     _extend: Callable[..., "Design"] | None
 
     @property
     def reliable(self) -> bool:
-        return not self.reason
+        return not self.doubts
+
+    @property
+    def reason(self) -> str:
+        return in_words(self.doubts)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Earlier releases pickled only the doubts' text.
+        vars(self).update({"doubts": from_words(state.pop("reason", "")), **state})
 
     def __len__(self) -> int:
         return len(self.points)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from medsample._api.design import Design
+from medsample._core.doubts import Doubt
 from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._design.methods import METHODS, select_design
@@ -18,6 +19,7 @@ from medsample._med.criterion import criterion
 from medsample._med.options import MEDOptions
 from medsample._med.thinning import distinct_rows
 from medsample._target.doubts import doubts_at_edges
+from medsample._target.failed_regions import failure_doubts
 
 _MAX_PARAMETERS = 100
 
@@ -70,15 +72,26 @@ class DesignJob:
         doubts = list(selection.doubts)
         if self.method == "anneal":  # the papers' methods may put points on a bound by design
             doubts += doubts_at_edges(evaluator.parameters, points)
+        if len(points):
+            doubts += failure_doubts(evaluator, points, np.full(len(points), 1 / len(points)))
         if len(points) < request.n:
             doubts.append(
-                f"The design has only {len(points)} of {request.n} points, as no more evaluated "
-                "points have positive density. Allow more evaluations or candidates, or lower `n`."
+                Doubt(
+                    "few_points",
+                    "draws",
+                    f"The design has only {len(points)} of {request.n} points, as no more "
+                    "evaluated points have positive density. Allow more evaluations or "
+                    "candidates, or lower `n`.",
+                )
             )
         elif (n_empty := int((log_density == -np.inf).sum())) > 0:
             doubts.append(
-                f"The design has {n_empty} points of zero density, as too few others were "
-                "evaluated. Raise `max_evals`, or lower `n`."
+                Doubt(
+                    "empty_points",
+                    "draws",
+                    f"The design has {n_empty} points of zero density, as too few others were "
+                    "evaluated. Raise `max_evals`, or lower `n`.",
+                )
             )
         evaluated, evaluated_log_density = request.evaluated()
         shown = flatten_variables(layout.free_variables(evaluated), 1)
@@ -109,7 +122,7 @@ class DesignJob:
             evaluated_log_density=(evaluated_log_density + shift(evaluated))[once],
             blobs=blobs,
             surrogate=selection.surrogate,
-            reason=" ".join(doubts),
+            doubts=tuple(doubts),
             _to_arviz=partial(_to_arviz, layout, points, groups),
             _extend=self._after(evaluator, points).run,
         )

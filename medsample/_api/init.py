@@ -1,6 +1,5 @@
 """Read `init=`: an earlier result or design, of which only the points are used."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,10 +8,9 @@ from medsample._api.design import Design
 from medsample._core.types import Array
 from medsample._interop.draws import read_draws
 from medsample._interop.problem import Problem
-from medsample._med.thinning import distinct_rows, select_rows
+from medsample._med.thinning import distinct_rows
 
 _MAX_GUIDE = 2000  # draws: plenty for a shape
-_N_STARTS = 12  # for the exact route: enough to meet each mode with a tenth of the mass
 
 
 def read_guide(init: Any, problem: Problem) -> Array | None:
@@ -33,14 +31,3 @@ def read_guide(init: Any, problem: Problem) -> Array | None:
     is_inner = (points > parameters.low) & (points < parameters.high) | ~parameters.free
     points = points[is_inner.all(axis=1)]
     return points[distinct_rows(points)[0]] if len(points) else None
-
-
-def with_starts(problem: Problem, guide: Array) -> Problem:
-    """The problem with a few well-spread points of the guide after its own `x0`."""
-    size, none = min(_N_STARTS, len(guide)), np.empty(0, dtype=np.intp)
-    starts = guide[
-        select_rows(guide, np.ones(len(guide)), None, size, none, np.random.default_rng(0))
-    ]
-    if problem.parameters.x0 is not None:
-        starts = np.vstack([problem.parameters.x0, starts])
-    return replace(problem, parameters=replace(problem.parameters, x0=starts))

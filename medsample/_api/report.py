@@ -12,6 +12,7 @@ from medsample._api.results import evidence
 _WIDTH = 88  # columns of text, so that it fits a terminal or a log
 _MAX_MODES = 8  # listed one by one
 _MAX_PARAMETERS = 6  # shown for each mode: those that differ most between the modes
+_SCOPES = {"draws": "The draws", "evidence": "log Z alone", "modes": "Unseen modes"}
 
 
 class Report(str):
@@ -79,7 +80,7 @@ def _rows(result: Any) -> Iterator[tuple[str, str]]:
     known = f"{value}.{meaning * found._open_prior}"
     yield "log Z", known if np.isfinite(found.log_z) else "Not estimated."
     yield "Search", str(attrs.get("search_bound", "The run recorded no bound on unseen modes."))
-    yield "Doubts", found.reason or "None."
+    yield "Doubts", "\n".join(f"{_SCOPES[d.scope]}: {d.message}" for d in found.doubts) or "None."
 
 
 def _route(attrs: Mapping[str, Any]) -> str:

@@ -1,11 +1,13 @@
 """Read what `sample` stored beside its draws."""
 
+import json
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from medsample._core.doubts import Doubt
 from medsample._core.types import Array
 from medsample._core.weights import effective_size
 from medsample._evidence.compare import fingerprint, observed_data
@@ -101,6 +103,7 @@ def evidence(result: Any) -> Evidence:
         float(attrs["log_z_se"]),
         bool(attrs["reliable"]),
         str(attrs["reason"]),
+        doubts=tuple(Doubt(**doubt) for doubt in json.loads(attrs.get("doubts", "[]"))),
         method=str(attrs["log_z_method"]),
         _data=fingerprint(observed_data(result).values()),
         _open_prior=bool(attrs["open_prior"]),

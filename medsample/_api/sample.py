@@ -2,33 +2,20 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
-
-from medsample._api.gradient import check_gradient_argument, open_with_gradient
-from medsample._api.init import read_guide, with_starts
+from medsample._api.init import read_guide
 from medsample._api.targets import resolve_problem
 from medsample._core.checks import check_choice, check_count, check_memory
-from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.types import Seed
-from medsample._evidence.run import stopped_early
 from medsample._execution.settings import Execution
-from medsample._interop.result import to_arviz
-from medsample._routes.exact.build import INTENDED_PARAMETERS, check_dimension
-from medsample._routes.exact.sampler import sample_exactly
-from medsample._routes.hamiltonian.sampler import sample_by_gradient
-from medsample._routes.hamiltonian.search import check_at_start
+from medsample._interop.problem import Problem
+from medsample._interop.sampling import sample_problem
+from medsample._routes.choose import ROUTES
 from medsample._routes.options import SampleOptions, check_options
-from medsample._routes.surrogate.sampler import MAX_PARAMETERS, Wanted, sample_by_surrogate
-from medsample._surrogate.learn.plan import USUAL_EVALS
-from medsample._target.doubts import doubts_about, reserve_for_doubts
-from medsample._target.gradient import GradientDensity
+from medsample._routes.route import Wanted
 
 _COPIES_IN_MEMORY = 12  # of each draw: internal, transformed, reweighted, and ArviZ's own
-# What the exact route usually spends before it draws: in all, and for each parameter.
-_EXPLORATION, _EXPLORATION_EACH = 3000, 1500
 
 
 def sample(
@@ -156,7 +143,7 @@ def sample(
     """
     draws, chains = check_count("draws", draws), check_count("chains", chains)
     options = check_options(options)
-    check_choice("method", method, ("auto", "exact", "hamiltonian", "surrogate"))
+    check_choice("method", method, ("auto", *ROUTES))
     execution = Execution(
         vectorized=vectorized,
         args=args,
@@ -181,78 +168,30 @@ def sample(
         names=names,
         periodic=periodic,
     )
-    size, dim = len(problem.parameters), int(problem.parameters.free.sum())
-    check_gradient_argument(gradient, problem)
+    size = len(problem.parameters)
+    _check_gradient(gradient, problem)
     check_memory(
         8 * _COPIES_IN_MEMORY * draws * chains * (size + 3),
         f"{chains:,} `chains` of {draws:,} `draws` in {size} parameters",
     )
-    exact_evals = draws * chains + _EXPLORATION + _EXPLORATION_EACH * dim
-    # Beyond its limit the surrogate has more terms than points, so nothing is gained by it.
-    least = exact_evals if dim <= MAX_PARAMETERS else 0
-    route = _choose_route(method, execution.checked().max_evals, least, options)
-    guide = read_guide(init, problem)
-    if guide is not None and (route != "surrogate" or len(guide) < 2 * dim + 2):
-        problem, guide = with_starts(problem, guide), None
-    if method == "exact":
-        check_dimension(dim)
-    opened = None
-    if route != "surrogate" and not _is_thesis(options):
-        # `method="exact"` has a use only for the user's own gradient.
-        wanted = gradient or False if method == "exact" else gradient
-        opened = open_with_gradient(problem, wanted, insist=method == "hamiltonian")
-    if opened is None:
-        check_dimension(dim)
-    elif method == "auto" and dim > INTENDED_PARAMETERS:
-        route = "hamiltonian"
-    with opened or problem.open() as evaluator:
-        reserve_for_doubts(evaluator)
-        try:
-            if evaluator.has_gradient:
-                check_at_start(GradientDensity.of(evaluator))
-            if route == "exact":
-                evaluator.progress.expect(exact_evals, USUAL_EVALS * dim)
-                run = sample_exactly(evaluator, draws, chains, options)
-            elif route == "hamiltonian":
-                run = sample_by_gradient(evaluator, draws, chains, options)
-            else:
-                run = sample_by_surrogate(
-                    evaluator, Wanted(draws, chains, options.batch_size, guide)
-                )
-        except BudgetExhausted as error:
-            run = stopped_early(evaluator, chains, str(error))
-        doubts = [run.evidence.reason, problem.evidence_doubt]
-        if run.weighted is not None:
-            doubts += doubts_about(evaluator, run.space, run.weighted.points, run.weighted.weights)
-        reason = " ".join(filter(None, doubts))
-        evidence = replace(
-            run.evidence,
-            log_z=run.evidence.log_z - problem.log_prior_mass,
-            se=float(np.hypot(run.evidence.se, problem.log_prior_mass_se)),
-            reliable=not reason,
-            reason=reason,
+    wanted = Wanted(draws, chains, options, read_guide(init, problem))
+    return sample_problem(problem, wanted, method, gradient)
+
+
+def _check_gradient(gradient: Any, problem: Problem) -> None:
+    """Refuse a `gradient` that cannot go with this target."""
+    if gradient is None or gradient is False:
+        return
+    if not callable(gradient):
+        raise TypeError(
+            "`gradient` must be a function, None for a model's own gradient, or False for none, "
+            f"but got {gradient!r}."
         )
-        run = replace(run, evidence=evidence, attrs={"route": route, **run.attrs})
-        result = to_arviz(run, problem)
-    if reason:
-        warn(reason)
-    return result
-
-
-def _is_thesis(options: SampleOptions) -> bool:
-    return options.recipe == "thesis" or options.temperatures is not None
-
-
-def _choose_route(
-    method: str, max_evals: int | None, exact_evals: int, options: SampleOptions
-) -> str:
-    """The thesis's recipe and a ladder of temperatures ask for the exact route."""
-    is_exact = _is_thesis(options)
-    if method in ("surrogate", "hamiltonian") and is_exact:
+    if problem.parameters.coding is not None or hasattr(problem.function, "takes_dict"):
         raise ValueError(
-            f"`options.recipe` and `options.temperatures` do not apply to method={method!r}. Leave "
-            "them out, or use method='exact'."
+            "`gradient` needs a function of a vector of continuous parameters, so it cannot go "
+            "with `as_dict`, `prior_transform`, or a `prior` that is discrete, multivariate, "
+            "constant or singular. Put such a prior in the function, or leave `gradient` out."
         )
-    if method != "auto":
-        return method
-    return "exact" if is_exact or max_evals is None or max_evals >= exact_evals else "surrogate"
+    if problem.holds_prior:
+        raise ValueError("`gradient` cannot be a function for a model, which has its own. Omit it.")

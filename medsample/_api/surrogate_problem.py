@@ -74,6 +74,7 @@ def surrogate_problem(surrogate: Surrogate, execution: Execution, **description:
         layout or PlainLayout(parameters.names),
         origin.log_prior_mass,
         math.hypot(origin.log_prior_mass_se, surrogate._log_z_se),
-        surrogate.reason or origin.evidence_doubt,
+        origin.evidence_doubt,
+        inherited=surrogate.doubts,
         holds_prior=origin.holds_prior,
     )

@@ -8,6 +8,7 @@ import numpy as np
 
 from medsample._api.design import Design
 from medsample._core.checks import check_choice, seed_to_int
+from medsample._core.doubts import Doubt
 from medsample._core.errors import warn
 from medsample._core.types import Array, Indices, Seed
 from medsample._design.request import check_size, fixed_seed
@@ -164,7 +165,7 @@ class _Thinning:
             evaluated_log_density=np.empty(0),
             blobs={name: blob[0].copy() for name, blob in chosen.blobs.items()},
             indices=indices,
-            reason=_doubt(self.weights, n),
+            doubts=_doubts(self.weights, n),
             _backdrop=distinct.resample(_MAX_BACKDROP, rng),
             _to_arviz=chosen.to_arviz,
             # A lambda, so that a pickled design does not carry the whole run with it.
@@ -172,14 +173,14 @@ class _Thinning:
         )
 
 
-def _doubt(weights: Array, n: int) -> str:
+def _doubts(weights: Array, n: int) -> tuple[Doubt, ...]:
     """Warn if equal weights on distinct draws cannot come near the given ones."""
     shares = weights / weights.sum()
     if (lost := np.maximum(shares - 1 / n, 0).sum()) < _MAX_LOST:
-        return ""
+        return ()
     reason = (
         f"The weights rest on too few draws for {n} equally weighted points: {lost:.0%} of the "
         "mass cannot be represented. Lower `n`, or get draws with more even weights."
     )
     warn(reason)
-    return reason
+    return (Doubt("uneven_weights", "draws", reason),)

@@ -24,6 +24,14 @@ class BudgetExhausted(Exception):
     """`max_evals` or `max_seconds` forbids the batch. Algorithms return what they have."""
 
 
+class NothingFound(ValueError):
+    """A limit, `stopped_by`, ended the run before it met any point of positive density."""
+
+    def __init__(self, message: str, stopped_by: str | None = None) -> None:
+        super().__init__(message)
+        self.stopped_by = stopped_by
+
+
 def warn(message: str) -> None:
     """Issue a `MedsampleWarning` that points at the user's own line."""
     frame, level = inspect.currentframe(), 1

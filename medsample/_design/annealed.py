@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from medsample._core.doubts import Doubt
 from medsample._core.quadratic import n_quadratic_terms
 from medsample._core.types import Array
 from medsample._design.calibrate import Reference, reference_size
@@ -120,9 +121,11 @@ def annealed_design(request: Request, learner: Learner) -> Selection:
         points = reference.closest_evaluated(request.n, trial.points)
         if not cause and reference.energy_ratio(points) > _DOUBTFUL_RATIO + request.n / 1000:
             cause = "too few of the evaluated points lie where its mass turned out to be"
-    doubt = (
+    doubt = Doubt(
+        "poor_design",
+        "draws",
         f"The design may not stand for the target: after {request.evaluator.n_evals} evaluations "
         f"{cause}. Raise `max_evals` (from {sampler_budget(request.dim):,} the full sampler takes "
-        f"over), or {request.parameters.wording.limit}."
+        f"over), or {request.parameters.wording.limit}.",
     )
     return Selection(points, (doubt,) * bool(cause) + frozen.doubts)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from medsample._core.doubts import Doubt
 from medsample._core.types import Array
 from medsample._design.annealed import anneal, annealed_design, sampler_budget
 from medsample._design.calibrate import Reference, reference_size
@@ -54,8 +55,12 @@ def default_design(request: Request) -> Selection:
         sample = walkers
         if len(distinct_rows(built.particles)[0]) < _MIN_DRAWS_PER_POINT * request.n:
             doubts += (
-                f"The design may not stand for the target: it rests on about {effective:.0f} "
-                "effective draws. Raise `max_evals`, or lower `n`.",
+                Doubt(
+                    "poor_design",
+                    "draws",
+                    f"The design may not stand for the target: it rests on about {effective:.0f} "
+                    "effective draws. Raise `max_evals`, or lower `n`.",
+                ),
             )
     levels = sample.log_density - density.space.log_jacobian(sample.z)
     reference = Reference(request, density.space.to_user(sample.z), sample.weights, levels)

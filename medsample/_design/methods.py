@@ -4,6 +4,7 @@ import pkgutil
 
 import numpy as np
 
+from medsample._core.doubts import CUT_SHORT, Doubt
 from medsample._core.errors import BudgetExhausted
 from medsample._design.classic.exchange_method import exchange
 from medsample._design.classic.region import Region
@@ -31,8 +32,10 @@ def select_design(method: str, request: Request) -> Selection:
                 f"There is nothing to return, as {error} before any point of positive density was "
                 "found. Raise that limit."
             ) from None
-        doubt = (
+        doubt = Doubt(
+            CUT_SHORT,
+            "draws",
             f"The design was cut short, as {error}, so it may not stand for the target. Raise that "
-            "limit; with `checkpoint=`, a rerun resumes."
+            f"limit; {request.parameters.wording.resume}.",
         )
     return Selection(exchange(request, Region.around(request, points), points, values), (doubt,))

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from medsample._core.checks import check_count
+from medsample._core.doubts import Doubt
 from medsample._core.types import Array, Seed
 from medsample._execution.evaluator import Evaluator
 from medsample._med.options import MEDOptions
@@ -100,5 +101,5 @@ class Selection:
     """Evaluated points, shape (n, p). There may be fewer if the run was cut short."""
 
     points: Array
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
     surrogate: Any = None

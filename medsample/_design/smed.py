@@ -4,6 +4,7 @@ from functools import partial
 
 import numpy as np
 
+from medsample._core.doubts import CUT_SHORT, Doubt
 from medsample._core.errors import BudgetExhausted
 from medsample._core.types import Array
 from medsample._design.annealed import reference_of
@@ -79,30 +80,38 @@ def sequential_design(request: Request) -> Selection:
     if options.rule != "adaptive":
         learner = PaperLearner(evaluator, box, plan, rng)
         learner.k = options.k
-    stopped: tuple[str, ...] = ()
+    stopped: tuple[Doubt, ...] = ()
     evaluator.progress.stage("Placing points", request.remaining)
     try:
         run_rounds(learner, evaluator, request.remaining)
     except BudgetExhausted as error:
         stopped = (
-            f"The design stopped after {evaluator.n_evals} of {budget} evaluations, as {error}. "
-            "With a `checkpoint`, the same call goes on.",
+            Doubt(
+                CUT_SHORT,
+                "draws",
+                f"The design stopped after {evaluator.n_evals} of {budget} evaluations, as "
+                f"{error}. With a `checkpoint`, the same call goes on.",
+            ),
         )
     evaluator.progress.stage("Fitting the surrogate")
     frozen = freeze(learner, reference_size(request.n, dim))
     doubts = frozen.doubts
     if not frozen.error <= _MAX_ERROR:
         doubts = (
-            f"The surrogate is inaccurate after {len(frozen.runs)} evaluations: where the mass is, "
-            f"its leave-one-out error in the log-density is {frozen.loo_error:.2g} and its own "
-            f"estimate {frozen.own_error:.2g}. Raise `max_evals`. A noisy function has the same "
-            "effect.",
+            Doubt(
+                "inaccurate_surrogate",
+                "draws",
+                f"The surrogate is inaccurate after {len(frozen.runs)} evaluations: where the "
+                f"mass is, its leave-one-out error in the log-density is {frozen.loo_error:.2g} "
+                f"and its own estimate {frozen.own_error:.2g}. Raise `max_evals`. A noisy "
+                "function has the same effect.",
+            ),
             *doubts,
         )
     typical = rng.choice(frozen.sample.z, _N_STARTS, p=frozen.sample.weights)
     starts = frozen.surrogate.symmetry.unfold(typical, rng)
     surrogate = Surrogate(
-        frozen.surrogate, starts, len(frozen.runs), frozen.loo_error, frozen.se, " ".join(doubts)
+        frozen.surrogate, starts, len(frozen.runs), frozen.loo_error, frozen.se, doubts
     )
     points = reference_of(request, frozen).closest_evaluated(request.n)
     return Selection(points, doubts + stopped, surrogate)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri, stdtr
 
+from medsample._core.doubts import Doubt
 from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array
 from medsample._evidence.diagnostics import MAX_PARETO_K, bulk_ess, mean_ess, pareto_k, r_hat
@@ -60,10 +61,10 @@ def bridge_evidence(
     return make_evidence(bridge.log_z, se, doubts, "bridge")
 
 
-def make_evidence(log_z: float, se: float, doubts: Sequence[str], method: str) -> Evidence:
+def make_evidence(log_z: float, se: float, doubts: Sequence[Doubt], method: str) -> Evidence:
     """An `Evidence` that is reliable if there are no doubts."""
     se = float(se) if np.isfinite(log_z) else np.inf
-    return Evidence(float(log_z), se, not doubts, " ".join(doubts), method=method)
+    return Evidence(float(log_z), se, doubts=tuple(doubts), method=method)
 
 
 def solve_bridge(at_posterior: Array, at_proposal: Array, max_iterations: int) -> Bridge:
@@ -100,7 +101,7 @@ def find_doubts(
     *,
     largest_r_hat: float,
     features: Sequence[tuple[Array, Array]] | None = None,
-) -> list[str]:
+) -> list[Doubt]:
     """Why the average of these bridges, on separate draws, should not be trusted.
 
     `features` gives each bridge further functions of the points by which to test whether the
@@ -108,35 +109,67 @@ def find_doubts(
     """
     doubts = []
     if not all(bridge.converged for bridge in bridges):
-        doubts.append("The bridge iteration did not converge. Raise `max_iterations`.")
+        doubts.append(
+            Doubt(
+                "not_converged",
+                "evidence",
+                "The bridge iteration did not converge. Raise `max_iterations`.",
+            )
+        )
     if largest_r_hat > MAX_R_HAT:
         doubts.append(
-            f"The chains disagree (R-hat {largest_r_hat:.2f}). Run them longer and drop the "
-            "warm-up; if they sit in different modes, draw with `ms.sample`."
+            Doubt(
+                "r_hat",
+                "draws",
+                f"The chains disagree (R-hat {largest_r_hat:.2f}). Run them longer and drop the "
+                "warm-up; if they sit in different modes, draw with `ms.sample`.",
+            )
         )
     elif (ess := sum(bridge.ess for bridge in bridges)) < _MIN_EFFECTIVE:
-        doubts.append(f"The draws are worth only {ess:.0f} independent ones. Run longer chains.")
+        doubts.append(
+            Doubt(
+                "low_ess",
+                "draws",
+                f"The draws are worth only {ess:.0f} independent ones. Run longer chains.",
+            )
+        )
     shared = len(bridges) * min(bridge.shared_draws for bridge in bridges)
     if shared < _MIN_SHARED:
         doubts.append(
-            f"The draws and the proposal overlap poorly: about {shared:.0f} draws lie where both "
-            "have mass. Use more draws or a closer proposal, and check that the draws are from "
-            "this target."
+            Doubt(
+                "poor_overlap",
+                "evidence",
+                f"The draws and the proposal overlap poorly: about {shared:.0f} draws lie where "
+                "both have mass. Use more draws or a closer proposal, and check that the draws "
+                "are from this target.",
+            )
         )
     if (k := max(_tail_shape(bridge) for bridge in bridges)) > MAX_PARETO_K:
         doubts.append(
-            f"The bridge's terms are heavy-tailed (Pareto k {k:.2f}), so a few draws decide the "
-            "estimate and its error. Use more draws or a closer proposal."
+            Doubt(
+                "heavy_weights",
+                "evidence",
+                f"The bridge's terms are heavy-tailed (Pareto k {k:.2f}), so a few draws decide "
+                "the estimate and its error. Use more draws or a closer proposal.",
+            )
         )
     if misfit := _misfit(bridges, features, can_test=shared >= _MIN_SHARED):
         doubts.append(
-            f"The draws do not belong to the target: {misfit}. Check that the model, data and "
-            "prior are those that were sampled, and that the sampler converged."
+            Doubt(
+                "foreign_draws",
+                "draws",
+                f"The draws do not belong to the target: {misfit}. Check that the model, data and "
+                "prior are those that were sampled, and that the sampler converged.",
+            )
         )
     if any(_finds_unvisited_mass(bridge) for bridge in bridges):
         doubts.append(
-            "The proposal found mass where there are no draws, so they miss a mode or a tail. "
-            "Draw with `ms.sample`, which searches for modes."
+            Doubt(
+                "unvisited_mass",
+                "modes",
+                "The proposal found mass where there are no draws, so they miss a mode or a tail. "
+                "Draw with `ms.sample`, which searches for modes.",
+            )
         )
     return doubts
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.special import expit
 
 from medsample._core.checks import check_memory
+from medsample._core.doubts import CUT_SHORT, Doubt
 from medsample._core.errors import BudgetExhausted
 from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array, Indices
@@ -23,7 +24,6 @@ from medsample._target.parameters import Distribution
 from medsample._target.space import Space
 
 METHODS = ("mixture", "normal", "warp3", "prior")
-_STOPPED = "The run stopped early, as {}. Allow it more."
 _ROUNDS = 16  # each serves both sides, so a run that is stopped still has a bridge
 _BLOCK = 256  # points drawn at a time; changing it would stop journals from resuming
 _MIN_THINNED = 10_000  # draws; a run no longer than this is evaluated whole
@@ -126,7 +126,12 @@ def estimate_by_bridge(
     try:
         halves = _split(chains, space, settings, prior, affordable, rng)
     except BudgetExhausted as stop:
-        return make_evidence(np.nan, np.inf, [_STOPPED.format(stop)], "bridge")
+        return make_evidence(
+            np.nan,
+            np.inf,
+            [Doubt(CUT_SHORT, "evidence", f"The run stopped early, as {stop}. Allow it more.")],
+            "bridge",
+        )
     n_posterior = sum(half.values[..., 0].size for half in halves)
     room = (affordable - n_posterior) // (2 * settings.repetitions)
     each = int(min(-(-(settings.proposal_draws or n_posterior) // 2), room))
@@ -149,7 +154,9 @@ def estimate_by_bridge(
         if settings.proposal_draws is None and extra > 0 and _wants_more(halves, settings):
             run("Adding proposal draws", extra, with_draws=False)
     except BudgetExhausted as stop:
-        doubts.append(_STOPPED.format(stop))
+        doubts.append(
+            Doubt(CUT_SHORT, "evidence", f"The run stopped early, as {stop}. Allow it more.")
+        )
         if sum(map(len, halves[0].proposed)) < 2 * settings.repetitions or (
             halves[0].posterior_side()[1][..., 0].size < 2
         ):

@@ -1,6 +1,10 @@
 """The result of every evidence estimate."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from medsample._core.doubts import Doubt, from_words, in_words
 
 
 @dataclass(frozen=True)
@@ -14,9 +18,11 @@ class Evidence:
     se : float
         The Monte Carlo standard error of `log_z`.
     reliable : bool
-        False if any diagnostic distrusts the estimate or its error.
+        Whether there are no `doubts`.
     reason : str
-        Why it is not reliable and what to change; empty when it is.
+        Their messages, joined: why it is not reliable and what to change.
+    doubts : tuple of Doubt
+        Each has a `scope`, which tells doubts about log Z alone from those about the draws.
     method : str
         The estimator, such as "importance" or "bridge".
     repetitions : tuple of float
@@ -33,12 +39,26 @@ class Evidence:
     se: float
     reliable: bool = True
     reason: str = ""
+    doubts: tuple[Doubt, ...] = field(default=(), kw_only=True, repr=False)
     method: str = field(default="", kw_only=True)
     repetitions: tuple[float, ...] = field(default=(), kw_only=True, repr=False)
     # Digests of the observed data, so that `compare` can tell when models saw different ones.
     _data: tuple[str, ...] = field(default=(), kw_only=True, repr=False, compare=False)
     # A bare function may hold a prior that does not integrate to 1; `compare` says so.
     _open_prior: bool = field(default=False, kw_only=True, repr=False, compare=False)
+
+    def __post_init__(self) -> None:
+        stated = () if self.reliable else from_words(self.reason or "No reason was given.")
+        doubts = tuple(self.doubts) or stated
+        vars(self).update(doubts=doubts, reliable=not doubts, reason=in_words(doubts))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)  # earlier releases pickled no `doubts`
+        self.__post_init__()
+
+    def with_doubts(self, doubts: Iterable[Doubt]) -> "Evidence":
+        """The same estimate with these doubts in place of its own."""
+        return replace(self, reliable=True, doubts=tuple(doubts))
 
     def __str__(self) -> str:
         digits = 3 if self.se >= 0.001 else 5

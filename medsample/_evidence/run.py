@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Literal
 
 import numpy as np
 
+from medsample._core.doubts import CUT_SHORT, Doubt
 from medsample._core.types import Array, Indices, Mask
 from medsample._evidence.record import Evidence
 from medsample._execution.evaluator import Evaluator
-from medsample._target.space import Space, default_space
+from medsample._modes.found import FoundModes
+from medsample._target.space import Space
 
 _MAX_PLACEHOLDERS = 100  # in each chain; they are no draws, so more would only mislead
-MIN_LISTED_MODE = 1e-3  # of the mass: ten of a default run's draws
 
 
 @dataclass(frozen=True)
@@ -43,19 +45,20 @@ class Run:
     evidence: Evidence
     weighted: Weighted | None = None
     history: History | None = None
+    modes: FoundModes | None = None
     attrs: Mapping[str, float | str | Array] = field(default_factory=dict)  # stored with the result
     # (chain * draw, p): the draws as the function got them, if `points` give them only to rounding
     user_points: Array | None = None
     diverging: Mask | None = None  # (chain, draw), for Hamiltonian moves
+    stopped_by: Literal["max_evals", "max_seconds"] | None = None
 
 
-def listed_modes(weights: Array) -> Indices:
-    """The modes that a result lists, heaviest first."""
-    return np.argsort(-weights)[: np.count_nonzero(weights >= MIN_LISTED_MODE)]
-
-
-def short_chains_doubt(reached: int, draws: int, cause: object) -> str:
-    return f"The chains have {reached} of {draws} draws, as {cause}. Raise that limit."
+def short_chains_doubt(reached: int, draws: int, cause: object) -> Doubt:
+    return Doubt(
+        CUT_SHORT,
+        "draws",
+        f"The chains have {reached} of {draws} draws, as {cause}. Raise that limit.",
+    )
 
 
 def placeholder_draws(points: Array, values: Array, chains: int) -> tuple[Array, Array, Array]:
@@ -63,22 +66,3 @@ def placeholder_draws(points: Array, values: Array, chains: int) -> tuple[Array,
     draws = max(1, min(len(points) // chains, _MAX_PLACEHOLDERS))
     rows = np.linspace(0, len(points) - 1, chains * draws).astype(int).reshape(draws, chains).T
     return points[rows], values[rows], np.full(rows.shape, np.nan)
-
-
-def stopped_early(evaluator: Evaluator, chains: int, cause: str) -> Run:
-    """The best points so far, for a run that a limit stopped before it had any proposal."""
-    space, (x, values) = default_space(evaluator.parameters), evaluator.remembered()
-    values = values + evaluator.parameters.log_prior(x)
-    best = np.argsort(-values, kind="stable")[: min(chains, np.isfinite(values).sum())]
-    if not len(best):
-        raise ValueError(
-            f"There is nothing to return: {cause} before any point of positive density was "
-            "found. Raise that limit, or pass an `x0`."
-        )
-    points = space.to_internal(x[best])
-    reason = (
-        f"The run had barely begun when {cause}. These are not draws, only the best points so "
-        "far. Raise that limit; with a `checkpoint`, nothing is evaluated twice."
-    )
-    draws = placeholder_draws(points, values[best] + space.log_jacobian(points), chains)
-    return Run(evaluator, space, *draws, Evidence(np.nan, np.inf, False, reason))

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import replace
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Literal, Self, TypeVar
 
 import numpy as np
 
@@ -93,6 +93,11 @@ class Evaluator(Generic[_Parameters]):
         if self.timed_out:
             return 0
         return np.inf if self.max_evals is None else self.max_evals - self.n_evals
+
+    @property
+    def limit(self) -> Literal["max_evals", "max_seconds"]:
+        """The limit that is at fault if the run can go no further."""
+        return "max_seconds" if self.timed_out else "max_evals"
 
     def check_time(self) -> None:
         """Raise `BudgetExhausted` once `max_seconds` have passed, and leave nothing `remaining`."""

@@ -61,23 +61,28 @@ class Failures:
                 "`return value, {'name': extra}`."
             )
 
-    def messages(self) -> list[str]:
-        ending = (
-            f"They were taken as {self._meaning}. If that is not meant, fix the function or "
-            f"{self.domain.wording.limit}."
-        )
-        messages = []
+    def take_reports(self) -> list[str]:
+        """What failed and where, in words. Once taken, it is not reported again."""
+        reports = []
         if self._nan_point is not None:
-            messages.append(
+            reports.append(
                 f"The function returned NaN at {self._n_nan} points, such as "
-                f"{show(self.domain, self._nan_point)}. {ending}"
+                f"{show(self.domain, self._nan_point)}."
             )
         if self._raised_point is not None:
-            messages.append(
+            reports.append(
                 f"The function raised an exception listed in `catch` at {self._n_raised} points, "
-                f"such as {show(self.domain, self._raised_point)}{self._exception}. {ending}"
+                f"such as {show(self.domain, self._raised_point)}{self._exception}."
             )
-        return messages
+        self._nan_point = self._raised_point = None
+        return reports
+
+    def messages(self) -> list[str]:
+        return [
+            f"{report} They were taken as {self._meaning}. If that is not meant, fix the function "
+            f"or {self.domain.wording.limit}."
+            for report in self.take_reports()
+        ]
 
     def raise_any(self, outcome: Outcome) -> None:
         """Raise the error that ended a chunk, if one did, saying where and what to do."""
@@ -97,8 +102,7 @@ class Failures:
         rows = slice(-self._n_seen % self._stride, None, self._stride)
         self._n_seen += len(part)
         if rows.start < len(part):
-            columns = part.points, part.values, part.status
-            self._survey.append(Evaluations(*(column[rows].copy() for column in columns)))
+            self._survey.append(Evaluations.of(part.points[rows].copy(), part.values[rows].copy()))
         while self._n_seen > _MAX_SURVEY * self._stride:
             self._survey, self._stride = [self.survey()[::_THINNING]], self._stride * _THINNING
 

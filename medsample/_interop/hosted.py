@@ -14,6 +14,9 @@ from medsample._interop.problem import Problem
 from medsample._routes.options import SampleOptions
 from medsample._target.parameters import Parameters
 
+# Such a framework keeps the journal and asks for the blobs, not its user.
+_NO_KEYWORDS = {"resume": "a resumed run evaluates nothing twice", "no_blobs": ""}
+
 
 @dataclass(frozen=True)
 class Hosted:
@@ -28,7 +31,7 @@ class Hosted:
 
 def hosted_problem(target: Hosted, execution: Execution) -> Problem:
     def reworded(parameters: Parameters) -> Parameters:
-        changes: Any = target.remedies
+        changes: Any = {**_NO_KEYWORDS, **target.remedies}
         return replace(parameters, wording=replace(parameters.wording, **changes))
 
     execution, mass = replace(execution, withheld=target.withheld), target.prior_mass
@@ -59,4 +62,4 @@ def draws_table(result: Any, names: list[str]) -> np.ndarray:
 
 def ran_out_of_time(result: Any) -> bool:
     """Whether `max_seconds` stopped the run, so that repeating it would take it further."""
-    return "max_seconds=" in result.attrs["reason"]
+    return result.attrs["stopped_by"] == "max_seconds"

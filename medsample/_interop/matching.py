@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from medsample._core.doubts import Doubt
 from medsample._core.types import Array
 from medsample._interop.draws import Draws, column_labels, flatten_variables
 from medsample._target.parameters import Parameters
@@ -19,7 +20,7 @@ class Matched(NamedTuple):
     """The points that a target's function takes, and why they may not stand for the draws."""
 
     points: Array  # (chain, draw, p)
-    doubt: str = ""
+    doubts: tuple[Doubt, ...] = ()
 
 
 def function_points(draws: Draws, parameters: Parameters, var_names: Sequence[str] | None) -> Array:
@@ -91,15 +92,19 @@ def model_points(
         draws = Draws({name: v[None] for name, v in held.items()})  # vectors with no chain axis
     values = _free_values(draws, shapes)
     rows = unconstrain(values)
-    on_bound, doubt = ~np.isfinite(rows).all(axis=1), ""
+    on_bound, doubts = ~np.isfinite(rows).all(axis=1), []
     if on_bound.any():
         rows[on_bound] = _inside(rows, values, on_bound, unconstrain, list(shapes))
     if on_bound.mean() > _MAX_ON_BOUND:
-        doubt = (
-            f"{on_bound.mean():.0%} of the draws have rounded onto a bound, so their density is "
-            "not known. Keep more digits, or draw with `ms.sample`."
+        doubts.append(
+            Doubt(
+                "rounded_draws",
+                "evidence",
+                f"{on_bound.mean():.0%} of the draws have rounded onto a bound, so their density "
+                "is not known. Keep more digits, or draw with `ms.sample`.",
+            )
         )
-    return Matched(rows.reshape(*draws.shape, -1), doubt)
+    return Matched(rows.reshape(*draws.shape, -1), tuple(doubts))
 
 
 def _free_values(draws: Draws, shapes: Mapping[str, tuple[int, ...]]) -> list[np.ndarray]:

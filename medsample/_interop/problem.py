@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from medsample._core.doubts import Doubt
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
@@ -70,6 +71,13 @@ class Problem:
     has_black_box: bool = False  # our vectorised function calls the user's code once a row
     # Makes a `function` that returns `Detailed` with gradients, or None if there is no gradient.
     differentiate: Callable[[], Callable[..., Any] | None] | None = None
+    inherited: tuple[Doubt, ...] = ()  # from the run that made the target, as for a surrogate
+
+    @property
+    def doubts(self) -> tuple[Doubt, ...]:
+        """Those that no run can settle."""
+        own = (Doubt("prior_mass", "evidence", self.evidence_doubt),) if self.evidence_doubt else ()
+        return self.inherited + own
 
     def open(self) -> Evaluator:
         """The evaluator, to be used in a `with` block."""

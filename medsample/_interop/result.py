@@ -1,6 +1,8 @@
-"""Write a finished run into ArviZ's container. docs/sampling.md describes the layout."""
+"""Write a finished run into ArviZ's container. docs/results.md describes the layout."""
 
+import json
 from contextlib import suppress
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,6 @@ from medsample._version import __version__
 FORMAT_VERSION = 1
 _MAX_WEIGHTED = 120_000  # draws kept: about 50 MB in 50 dimensions
 _WEIGHT = "importance_weight"
-_MODE_POINTS = "mode_points"  # among a run's attrs, on its space; the result has them in a group
 
 
 def to_arviz(run: Run, problem: Problem) -> Any:
@@ -55,6 +56,7 @@ def to_arviz(run: Run, problem: Problem) -> Any:
             warn(f"The result lacks its {name!r} group, because of {error!r}. The draws are whole.")
 
     evidence, seed = run.evidence, evaluator.seed
+    modes = {} if run.modes is None else run.modes.attrs(evaluator.parameters)
     attrs = {
         "log_z": evidence.log_z,
         "log_z_se": evidence.se,
@@ -62,6 +64,9 @@ def to_arviz(run: Run, problem: Problem) -> Any:
         # netCDF stores neither booleans nor integers beyond 64 bits.
         "reliable": int(evidence.reliable),
         "reason": evidence.reason,
+        "doubts": json.dumps([asdict(doubt) for doubt in evidence.doubts]),
+        "stopped_by": run.stopped_by or "",
+        "n_failed": evaluator.failures.n_failed,
         "open_prior": int(is_open_prior(problem)),
         "n_evals": evaluator.n_evals,
         "n_rounds": evaluator.n_rounds,
@@ -69,7 +74,7 @@ def to_arviz(run: Run, problem: Problem) -> Any:
         "medsample_version": __version__,
         "medsample_format": FORMAT_VERSION,
         # Lists, since `az.concat` compares attrs and fails on arrays of unequal length.
-        **{k: np.asarray(v).tolist() for k, v in run.attrs.items() if k != _MODE_POINTS},
+        **{k: np.asarray(v).tolist() for k, v in {**run.attrs, **modes}.items()},
     }
     getattr(result, "attrs", {}).update(attrs)
     result["posterior"].attrs.update(attrs)
@@ -131,7 +136,7 @@ def _exploration_group(run: Run, problem: Problem, posterior: Any) -> Any:
     if (history := run.history) is None:
         return None
     with np.errstate(all="ignore"):
-        modes = np.reshape(run.attrs.get(_MODE_POINTS, []), (-1, run.space.dim))
+        modes = np.reshape([] if run.modes is None else run.modes.points, (-1, run.space.dim))
         points = run.space.to_user(np.vstack([modes, history.points]))
         variables = problem.layout.free_variables(points)
     modes, points = np.split(flatten_variables(variables, 1), [len(modes)])

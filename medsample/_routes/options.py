@@ -8,7 +8,6 @@ from typing import Any, Literal
 
 from medsample._core.checks import check_choice, check_count
 
-MORE_EFFORT = "`options=ms.SampleOptions(effort=4)`"
 _MIN_EFFORT, _MAX_EFFORT = 0.01, 100  # one independent climb, and tens of millions of evaluations
 
 

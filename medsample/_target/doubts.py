@@ -5,12 +5,14 @@ from contextlib import suppress
 
 import numpy as np
 
+from medsample._core.doubts import CUT_SHORT, Doubt
 from medsample._core.errors import BudgetExhausted
 from medsample._core.types import Array
 from medsample._core.weights import effective_size
 from medsample._execution.evaluator import Evaluator
 from medsample._target.coded_evaluator import CodedEvaluator
 from medsample._target.coding import Tail
+from medsample._target.failed_regions import failure_doubts
 from medsample._target.parameters import Parameters
 from medsample._target.prior_transform import TransformCoding
 from medsample._target.singular import SMALLEST
@@ -34,12 +36,12 @@ def reserve_for_doubts(evaluator: Evaluator) -> None:
 
 def doubts_about(
     evaluator: Evaluator, space: Space, points: Array, weights: Array | None = None
-) -> list[str]:
+) -> list[Doubt]:
     """Why posterior draws, shape (n, dim) on `space`, may be short of mass at an edge."""
     parameters, x = space.parameters, space.to_user(points)
     weights = np.full(len(x), 1 / len(x)) if weights is None else weights / weights.sum()
     x, weights = x[weights > 0], weights[weights > 0]
-    doubts = doubts_at_edges(parameters, x, weights)
+    doubts = doubts_at_edges(parameters, x, weights) + failure_doubts(evaluator, x, weights)
     if isinstance(evaluator, CodedEvaluator) and (coding := parameters.coding) and coding.tails:
         values = coding.decode(x)
         for tail in coding.tails:
@@ -47,7 +49,7 @@ def doubts_about(
     return doubts
 
 
-def doubts_at_edges(parameters: Parameters, x: Array, weights: Array | None = None) -> list[str]:
+def doubts_at_edges(parameters: Parameters, x: Array, weights: Array | None = None) -> list[Doubt]:
     """The doubts that cost no evaluation, about points (n, p) that stand for the posterior."""
     weights = np.full(len(x), 1 / len(x)) if weights is None else weights
     with np.errstate(all="ignore"):
@@ -58,7 +60,7 @@ def doubts_at_edges(parameters: Parameters, x: Array, weights: Array | None = No
 
 def _at_the_cubes_edge(
     parameters: Parameters, coding: TransformCoding, x: Array, weights: Array
-) -> list[str]:
+) -> list[Doubt]:
     pressing = 1 - x < _CUBE_EDGE
     for column in np.flatnonzero(weights @ (x < _CUBE_EDGE) > 0):
         # Floats go much nearer to 0, unless the transform computes 1 - u or 2 u - 1.
@@ -71,21 +73,30 @@ def _at_the_cubes_edge(
     if shares[column := shares.argmax()] <= _TOLERATED_MASS / 2:
         return []
     return [
-        f"The posterior presses on the edge of the unit cube, where the tail of the prior is cut "
-        f"off: {shares[column]:.1%} of it is at the end of input {column} of `prior_transform`, "
-        f"as at {parameters.show(x[pressing[:, column].argmax()])}. What lies beyond is "
-        "missed. Widen that prior, or give it as `prior`, which has no such edge."
+        Doubt(
+            "cube_edge",
+            "draws",
+            "The posterior presses on the edge of the unit cube, where the tail of the prior is "
+            f"cut off: {shares[column]:.1%} of it is at the end of input {column} of "
+            f"`prior_transform`, as at {parameters.show(x[pressing[:, column].argmax()])}. What "
+            "lies beyond is missed. Widen that prior, or give it as `prior`, which has no such "
+            "edge.",
+        )
     ]
 
 
-def _lost_to_rounding(parameters: Parameters, x: Array, weights: Array) -> list[str]:
+def _lost_to_rounding(parameters: Parameters, x: Array, weights: Array) -> list[Doubt]:
     doubts = []
     for label, depths in _rounded_tails(parameters, x):
         if _mass_beyond(depths, weights) > _TOLERATED_MASS:
             doubts.append(
-                f"Part of the posterior of {label} lies beyond what floats can "
-                f"tell from its bound or from infinity, past {parameters.show(x[depths.argmax()])}"
-                f". That part is missed. To mend it, {parameters.wording.singular}."
+                Doubt(
+                    "float_edge",
+                    "draws",
+                    f"Part of the posterior of {label} lies beyond what floats can tell from its "
+                    f"bound or from infinity, past {parameters.show(x[depths.argmax()])}. That "
+                    f"part is missed. To mend it, {parameters.wording.singular}.",
+                )
             )
     return doubts[:1]
 
@@ -140,7 +151,7 @@ def _mass_beyond(depths: Array, weights: Array) -> float:
     return float(outer * ratio / (1 - ratio))
 
 
-def _varies_in_tail(inner: Evaluator, tail: Tail, values: Array, weights: Array) -> list[str]:
+def _varies_in_tail(inner: Evaluator, tail: Tail, values: Array, weights: Array) -> list[Doubt]:
     """A tail's mass is counted at one value, which is right only if the likelihood is level."""
     beyond = tail.holds(values)
     if (share := weights @ beyond) <= _TOLERATED_MASS:
@@ -156,7 +167,17 @@ def _varies_in_tail(inner: Evaluator, tail: Tail, values: Array, weights: Array)
         if share * abs(at_edge - inside) <= _TOLERATED_MASS * tail.log_growth:
             return []
         return [
-            f"{where}. But it still varies, so the draws and log Z are off. Write the model in "
-            "the logarithm or logit of that parameter, or give it a less extreme prior."
+            Doubt(
+                "float_edge",
+                "draws",
+                f"{where}. But it still varies, so the draws and log Z are off. Write the model in "
+                "the logarithm or logit of that parameter, or give it a less extreme prior.",
+            )
         ]
-    return [f"{where}. The run reached its limit before that could be checked. Raise the limit."]
+    return [
+        Doubt(
+            CUT_SHORT,
+            "draws",
+            f"{where}. The run reached its limit before that could be checked. Raise the limit.",
+        )
+    ]

@@ -53,6 +53,11 @@ class Parameters:
         return self.names or tuple(f"x[{i}]" for i in range(len(self)))
 
     @property
+    def free_labels(self) -> tuple[str, ...]:
+        """The labels of the internal space's coordinates."""
+        return tuple(label for label, free in zip(self.labels, self.free, strict=True) if free)
+
+    @property
     def integers(self) -> Mask:
         """Which parameters are rounded, so that the density is a staircase along them."""
         return np.zeros(len(self), dtype=bool) if self.coding is None else self.coding.integers

@@ -26,6 +26,9 @@ class Wording:
     variables: Callable[[Array], Mapping[str, Any]] | None = None
     # How to keep mass that lies too near a bound for floats.
     singular: str = "give that parameter a less extreme prior, or work with its logarithm or logit"
+    effort: str = "`options=ms.SampleOptions(effort=4)`"  # what to pass for a more thorough run
+    resume: str = "with a `checkpoint`, nothing is evaluated twice"
+    no_blobs: str = "return no blobs, for draws from the surrogate"  # empty if they cannot
 
     def show(self, point: Array, names: tuple[str, ...] | None) -> str:
         """A point of shape (p,), with enough digits to call the function there again."""

@@ -16,8 +16,8 @@ from benchmarks.problems.scattered import random_box
 from medsample._core.errors import BudgetExhausted
 from medsample._modes import rare_basins
 from medsample._modes import search as search_module
-from medsample._modes.bound import basin_bound
 from medsample._modes.climbs import climb_to_modes, finish_climbs
+from medsample._modes.found import basin_bound
 from medsample._modes.initial_sample import draw_initial_sample
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks

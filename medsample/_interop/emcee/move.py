@@ -14,8 +14,9 @@ from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
 from medsample._routes.exact.hosted import freeze_sampler
 from medsample._routes.exact.kernel import accepts
-from medsample._routes.options import MORE_EFFORT, SampleOptions, check_options
+from medsample._routes.options import SampleOptions, check_options
 from medsample._target.parameters import describe_parameters
+from medsample._target.wording import Wording
 
 emcee = import_extra("emcee", "emcee")
 
@@ -174,5 +175,6 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
             warn(
                 f"A walker has refused every jump for {_STUCK_AFTER_STEPS} steps, at "
                 f"{coords[self._refused.argmax()].tolist()}, so the proposal misses mass there. "
-                f"Give the move the sampler's own function, that point as `x0`, or {MORE_EFFORT}."
+                "Give the move the sampler's own function, that point as `x0`, or "
+                f"{Wording.effort}."
             )

@@ -75,7 +75,7 @@ class FlatModel:
             return None
         return self.with_gradient
 
-    def with_gradient(self, x: Array) -> tuple[Array, dict[str, Array]]:
+    def with_gradient(self, x: Array) -> Detailed:
         values, gradients = (part.astype(float) for part in self._rows("_with_gradient", x))
         return Detailed(np.where(np.isfinite(values), values, -np.inf), gradients)
 

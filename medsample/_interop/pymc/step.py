@@ -12,6 +12,7 @@ from rich.table import Column
 
 from medsample._core.checks import import_extra, seed_to_int
 from medsample._core.types import Array, Seed
+from medsample._target.wording import Wording
 
 import_extra("pymc", "pymc")
 
@@ -31,11 +32,11 @@ from medsample._interop.pymc.graph import DataWatch, compile_native
 from medsample._interop.pymc.model import FlatModel, LogDensity
 from medsample._interop.pymc.prior import ModelPrior
 from medsample._interop.pymc.target import describe_model
-from medsample._routes.exact.build import INTENDED_PARAMETERS, check_dimension
+from medsample._routes.choose import choose
 from medsample._routes.exact.hosted import FrozenSampler, freeze_sampler
 from medsample._routes.hamiltonian.hosted import FrozenKernel, freeze_kernel
-from medsample._routes.hamiltonian.sampler import MAX_PARAMETERS
-from medsample._routes.options import MORE_EFFORT, SampleOptions, check_options
+from medsample._routes.options import SampleOptions, check_options
+from medsample._routes.route import Facts, Wanted
 
 _Chain = WholeChain | ConditionalChain | GradientChain
 
@@ -175,17 +176,17 @@ class ISEP(BlockedStep):
         return {**self.__dict__, "_chain": None}
 
     def _prepare(self, flat: FlatModel) -> None:
-        may_use_gradient = INTENDED_PARAMETERS < flat.size <= MAX_PARAMETERS
-        may_use_gradient = may_use_gradient and not (flat.others or flat.circular.any())
-        if not may_use_gradient:
-            check_dimension(flat.size)
+        is_smooth = not (flat.others or flat.circular.any())
+        facts = Facts(flat.size, "model" if is_smooth else "none")
+        wanted = Wanted(options=self._options)
+        route = choose(facts, wanted)
         graph = flat.log_density()
         self._flat, self._rows = flat, LogDensity(flat, graph)
         self._data = DataWatch([graph], ignore=flat.others.values())
         self._prior = ModelPrior(flat)
         self._kernel: FrozenKernel | None = None
         self._native: Any = None
-        if may_use_gradient and (function := self._rows.differentiate()):
+        if route.uses_gradient(facts) and (function := self._rows.differentiate()):
             with Evaluator(function, describe_model(flat, self._prior), self._execution) as rows:
                 self._kernel = freeze_kernel(rows, self._options)
             smooth = rewrite_pregrad(graph)
@@ -235,7 +236,7 @@ class ISEP(BlockedStep):
         was_refused = draw.jumps and (draw.is_held or not draw.accepted)
         self._refused = self._refused + 1 if was_refused else 0
         if self._refused == _STUCK_AFTER_DRAWS and not self.tune:
-            remedy = f"pass {MORE_EFFORT}"
+            remedy = f"pass {Wording.effort}"
             if self._flat.others:
                 remedy = f"give it every variable that changes with the mode, or {remedy}"
             warn(

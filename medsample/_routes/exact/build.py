@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from medsample._core.doubts import Doubt
 from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._core.weights import resample
@@ -32,7 +33,6 @@ from medsample._target.budget import Budget
 from medsample._target.density import Density
 
 INTENDED_PARAMETERS = 50  # beyond it, only a near-normal target accepts independent proposals
-MAX_WITHOUT_GRADIENT = 200  # memory for measuring a peak grows as the cube
 _EXPLORATION_SHARE = 0.75  # of `max_evals`; the rest is kept for the chains
 _MIN_EXPLORATION = 4000  # the initial sample, a few dozen climbs and one round
 _INITIAL_DRAWS = 1024  # a power of two for Sobol's balance, and a twentieth of a small run
@@ -55,7 +55,7 @@ class Adaptation:
     particle_values: Array
     efficiency: float  # Kish's ESS for each draw, at the last measurement
     acceptance: float
-    doubts: tuple[str, ...] = ()
+    doubts: tuple[Doubt, ...] = ()
     rounds: tuple[Round, ...] = ()
     stages: tuple[Stage, ...] = ()
     search: ModeSearch | None = None
@@ -130,18 +130,7 @@ def repair_proposal(
     )
 
 
-def check_dimension(dim: int) -> None:
-    """Refuse a target that is too large to explore."""
-    if dim > MAX_WITHOUT_GRADIENT:
-        raise ValueError(
-            f"The target has {dim} parameters, and the limit is {MAX_WITHOUT_GRADIENT} without a "
-            "gradient. Give `ms.sample` a `gradient`, or a model that has one, or give `ms.ISEP` "
-            "only the variables that need it."
-        )
-
-
 def _warn_if_large(dim: int) -> None:
-    check_dimension(dim)
     if dim > INTENDED_PARAMETERS:
         warn(
             f"The sampler is meant for up to {INTENDED_PARAMETERS} parameters, and this target "

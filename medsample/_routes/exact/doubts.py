@@ -1,11 +1,11 @@
 """The exploration's reasons to doubt that it found all the mass."""
 
+from medsample._core.doubts import CUT_SHORT, Doubt
 from medsample._modes.initial_sample import InitialSample
 from medsample._modes.search import ModeSearch
 from medsample._modes.support import HOPELESS
 from medsample._routes.exact.seeding import tempered_shortfall
 from medsample._routes.exact.temper import Tempered
-from medsample._routes.options import MORE_EFFORT
 from medsample._target.parameters import Parameters
 
 _LOST = 5.0  # a summit this far above the tempered fit, in the log-density, had no walkers
@@ -17,7 +17,7 @@ def search_doubts(
     sample: InitialSample,
     search: ModeSearch | None,
     tempered: Tempered | None,
-) -> tuple[str, ...]:
+) -> tuple[Doubt, ...]:
     """The reasons to think that the exploration missed mass, each with its remedy."""
     start, limit = parameters.wording.start, parameters.wording.limit
     doubts = []
@@ -25,20 +25,34 @@ def search_doubts(
     if sample.only_floor or highest < HOPELESS:
         floor = highest if sample.floor is None else sample.floor
         doubts.append(
-            f"The log-density never rose above about {floor:.3g}, which looks like a stand-in for "
-            "zero, so the search may never have reached the mass. Return -inf for zero density, "
-            f"and {start} where it is positive. If the target is truly flat, return 0."
+            Doubt(
+                "floor",
+                "draws",
+                f"The log-density never rose above about {floor:.3g}, which looks like a stand-in "
+                "for zero, so the search may never have reached the mass. Return -inf for zero "
+                f"density, and {start} where it is positive. If the target is truly flat, return "
+                "0.",
+            )
         )
     if search is None:
         return tuple(doubts)
     if cause := search.cut_short or (tempered.cut_short if tempered else ""):
         doubts.append(
-            f"Exploration was cut short, as {cause}, so modes may be missing. Raise that limit."
+            Doubt(
+                CUT_SHORT,
+                "modes",
+                f"Exploration was cut short, as {cause}, so modes may be missing. Raise that "
+                "limit.",
+            )
         )
     elif search.suggests_more or (tempered is not None and _both_lose_modes(search, tempered)):
         doubts.append(
-            "The search was still finding rare modes when it stopped, so others may be missing. "
-            f"Pass {MORE_EFFORT}, {limit}, or {start} near each mode."
+            Doubt(
+                "rare_modes",
+                "modes",
+                "The search was still finding rare modes when it stopped, so others may be "
+                f"missing. Pass {parameters.wording.effort}, {limit}, or {start} near each mode.",
+            )
         )
     return tuple(doubts)
 

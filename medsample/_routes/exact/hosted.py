@@ -11,9 +11,11 @@ from medsample._execution.evaluator import Evaluator
 from medsample._mixture.proposal import Proposal
 from medsample._modes.locate import build_density
 from medsample._routes.exact.acceptance import UNUSABLE
-from medsample._routes.exact.build import build_proposal, check_dimension
+from medsample._routes.exact.build import build_proposal
 from medsample._routes.exact.kernel import Kernel
-from medsample._routes.options import MORE_EFFORT, SampleOptions
+from medsample._routes.exact.route import ExactRoute
+from medsample._routes.options import SampleOptions
+from medsample._routes.route import Facts, Wanted
 from medsample._target.space import Space
 
 _FAR = 2.0**40  # so that rounding of the origin does not blur the scale
@@ -78,7 +80,8 @@ class FrozenSampler:
 
 def freeze_sampler(evaluator: Evaluator, options: SampleOptions) -> FrozenSampler:
     """Explore the evaluator's target, and pass on the doubts as warnings."""
-    check_dimension(int(evaluator.parameters.free.sum()))
+    if refusal := ExactRoute().refusal(Facts(int(evaluator.parameters.free.sum())), Wanted()):
+        raise ValueError(refusal)
     rng = np.random.default_rng(evaluator.seed)
     try:
         density = build_density(evaluator, rng)
@@ -89,11 +92,12 @@ def freeze_sampler(evaluator: Evaluator, options: SampleOptions) -> FrozenSample
             "Raise that limit."
         ) from None
     for doubt in adapted.doubts:
-        warn(doubt)
+        warn(doubt.message)
     if adapted.acceptance < UNUSABLE and not adapted.doubts:
         warn(
             f"The proposal fits poorly: expect {adapted.acceptance:.1%} of its jumps to be "
-            f"accepted. Check R-hat and the effective sample size, or pass {MORE_EFFORT}."
+            f"accepted. Check R-hat and the effective sample size, or pass "
+            f"{evaluator.parameters.wording.effort}."
         )
     return FrozenSampler(
         MappedProposal(adapted.proposal, density.space),

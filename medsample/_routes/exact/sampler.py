@@ -1,7 +1,5 @@
 """The exact sampler, from its first evaluation to its verdict."""
 
-from typing import Any
-
 import numpy as np
 
 from medsample._core.clock import use_clock
@@ -11,20 +9,19 @@ from medsample._evidence.run import (
     History,
     Run,
     Weighted,
-    listed_modes,
     placeholder_draws,
     short_chains_doubt,
 )
 from medsample._execution.evaluator import Evaluator
 from medsample._med.selection import med_rows
-from medsample._modes.bound import state_bound
+from medsample._modes.found import FoundModes, listed_modes
 from medsample._modes.locate import build_density
 from medsample._routes.exact import acceptance
 from medsample._routes.exact.build import Adaptation, build_proposal, repair_proposal
 from medsample._routes.exact.chain import Chains, run_chains
 from medsample._routes.exact.importance import Importance, combine
 from medsample._routes.exact.verdict import judge
-from medsample._routes.options import MORE_EFFORT, SampleOptions
+from medsample._routes.options import SampleOptions
 from medsample._target.density import Density
 
 _WARMUP = 10  # draws; the chains start from points that already follow the target
@@ -61,7 +58,7 @@ def _weigh(
         # Sharing the target out among the rounds takes time, which a stopped run has not got.
         rounds = adapted.rounds[-1:] if chains.stopped else adapted.rounds
         importance = combine(rounds, chains, adapted.proposal)
-        return importance, judge(importance, chains, [], density.space.parameters.wording)
+        return importance, judge(importance, chains, [], density.space.parameters)
 
 
 def _needs_repair(density: Density, adapted: Adaptation, chains: Chains, verdict: Evidence) -> bool:
@@ -118,11 +115,10 @@ def _conclude(
     doubts, (n_chains, reached) = list(adapted.doubts), chains.values.shape
     if reached < draws:
         doubts.append(short_chains_doubt(reached, draws, chains.stopped or evaluator.exhausted()))
-    evidence = judge(importance, chains, doubts, parameters.wording) if doubts else verdict
+    evidence = judge(importance, chains, doubts, parameters) if doubts else verdict
     found = chains.points, chains.values, chains.acceptance
     if not reached:
         found = placeholder_draws(adapted.particles, adapted.particle_values, n_chains)
-    n_independent = 0 if adapted.search is None else adapted.search.n_independent
     return Run(
         evaluator,
         density.space,
@@ -130,32 +126,28 @@ def _conclude(
         evidence,
         None if importance is None else Weighted(importance.points, importance.weights),
         _history(adapted, np.random.default_rng(evaluator.seed)),
-        state_bound(parameters, n_independent, MORE_EFFORT) | _mode_attrs(adapted, chains),
+        _found_modes(adapted, chains),
     )
 
 
-def _mode_attrs(adapted: Adaptation, chains: Chains) -> dict[str, Any]:
-    """The share of the draws nearest to each mode."""
-    if (search := adapted.search) is None:
-        return {}
-    modes, attrs = search.modes, dict[str, Any]()
-    points = chains.points.reshape(-1, modes.dim)
-    if len(modes) and len(points):
-        points = points[:: 1 + len(points) // _WEIGHED_DRAWS]
-        centres, elements = modes.peaks.points, np.zeros(len(points), dtype=np.intp)
-        attrs["mode_images"] = modes.n_images
-        if (symmetry := modes.symmetry) is not None:
-            nearest = symmetry.nearest(points)
-            points = symmetry.apply(points, nearest)[0]
-            if len(symmetry) <= _MAX_LISTED_IMAGES:
-                every = np.repeat(np.arange(len(symmetry)), len(modes))
-                centres = symmetry.apply(np.tile(centres, (len(symmetry), 1)), every)[0]
-                elements, attrs["mode_images"] = symmetry.undo(nearest), 1
-        labels = elements * len(modes) + modes.normals.likeliest(points, 1).clip(0)[:, 0]
-        weights = np.bincount(labels) / len(points)
-        listed = listed_modes(weights)
-        attrs["mode_weights"], attrs["mode_points"] = weights[listed], centres[listed]
-    return attrs
+def _found_modes(adapted: Adaptation, chains: Chains) -> FoundModes:
+    """Each mode has the share of the draws that are nearest to it."""
+    search, points = adapted.search, chains.points.reshape(-1, adapted.particles.shape[1])
+    if search is None or not len(modes := search.modes) or not len(points):
+        return FoundModes(points[:0], np.empty(0), 1, search.n_independent if search else 0)
+    points, n_images = points[:: 1 + len(points) // _WEIGHED_DRAWS], modes.n_images
+    centres, elements = modes.peaks.points, np.zeros(len(points), dtype=np.intp)
+    if (symmetry := modes.symmetry) is not None:
+        nearest = symmetry.nearest(points)
+        points = symmetry.apply(points, nearest)[0]
+        if len(symmetry) <= _MAX_LISTED_IMAGES:
+            every = np.repeat(np.arange(len(symmetry)), len(modes))
+            centres = symmetry.apply(np.tile(centres, (len(symmetry), 1)), every)[0]
+            elements, n_images = symmetry.undo(nearest), 1
+    labels = elements * len(modes) + modes.normals.likeliest(points, 1).clip(0)[:, 0]
+    weights = np.bincount(labels) / len(points)
+    listed = listed_modes(weights)
+    return FoundModes(centres[listed], weights[listed], n_images, search.n_independent)
 
 
 def _history(adapted: Adaptation, rng: np.random.Generator) -> History:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from medsample._core.doubts import Doubt
 from medsample._core.types import Array, Indices
 from medsample._routes.hamiltonian.component import (
     Component,
@@ -18,7 +19,6 @@ from medsample._routes.hamiltonian.moves import (
     hamiltonian_move,
 )
 from medsample._routes.hamiltonian.search import N_WALKERS, group, settle
-from medsample._routes.options import MORE_EFFORT
 from medsample._target.gradient import GradientDensity
 from medsample._target.wording import Wording
 
@@ -56,14 +56,18 @@ class Adapted:
     dropped_modes: bool  # there were more than `MAX_MODES`
     stages: tuple[tuple[int, float, int], ...]  # evaluations, acceptance and modes, by window
 
-    def doubts(self, heavy: Indices, wording: Wording) -> list[str]:
+    def doubts(self, heavy: Indices, wording: Wording) -> list[Doubt]:
         """As in Good and Turing's estimate, `heavy` modes found once tell of modes not found."""
         if not self.dropped_modes and np.count_nonzero(self.finders[heavy].round() <= 1) <= 1:
             return []
         return [
-            f"The search was still finding modes when it stopped, and it keeps at most {MAX_MODES}"
-            f", so others may be missing. Pass {MORE_EFFORT}, {wording.start} near each mode, or "
-            "order any exchangeable parameters."
+            Doubt(
+                "rare_modes",
+                "modes",
+                "The search was still finding modes when it stopped, and it keeps at most "
+                f"{MAX_MODES}, so others may be missing. Pass {wording.effort}, {wording.start} "
+                "near each mode, or order any exchangeable parameters.",
+            )
         ]
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from medsample._core.doubts import Doubt
 from medsample._core.errors import BudgetExhausted
 from medsample._core.types import Array, Indices, Mask
 from medsample._routes.hamiltonian.moves import (
@@ -15,6 +16,7 @@ from medsample._routes.hamiltonian.moves import (
 )
 from medsample._routes.mixing import mixing_doubts
 from medsample._target.gradient import GradientDensity
+from medsample._target.parameters import Parameters
 
 MIN_EXCHANGE = 0.3  # with less, 10,000 draws would leave a mode's weight off by over 0.012
 _TRIED_JUMPS = 64  # from each mode to each other one
@@ -88,19 +90,24 @@ def exchange_rate(
     return float(1 - max(kept, 0.0) ** kernel.jumps)
 
 
-def draw_doubts(draws: Draws, chains: int) -> list[str]:
+def draw_doubts(draws: Draws, chains: int, parameters: Parameters) -> list[Doubt]:
     """Why these draws may not follow the target."""
     doubts, length = [], len(draws) // chains
     if draws.diverged.mean() > _TOLERATED_DIVERGENCES:
         doubts.append(
-            f"{draws.diverged.sum()} of {len(draws)} moves diverged, so the draws may miss a "
-            "narrow part of the posterior. Reparameterise it: write a hierarchical model in its "
-            "non-centred form, or in its centred form if the data are strong."
+            Doubt(
+                "divergences",
+                "draws",
+                f"{draws.diverged.sum()} of {len(draws)} moves diverged, so the draws may miss a "
+                "narrow part of the posterior. Reparameterise it: write a hierarchical model in "
+                "its non-centred form, or in its centred form if the data are strong.",
+            )
         )
     if length:
         points = draws.points[: chains * length]
-        suspects = points[:, np.argsort(-_stickiness(points))[:_SUSPECTS]]
-        doubts += mixing_doubts(suspects.reshape(chains, length, -1))
+        columns = np.argsort(-_stickiness(points))[:_SUSPECTS]
+        suspects, labels = points[:, columns].reshape(chains, length, -1), parameters.free_labels
+        doubts += mixing_doubts(suspects, [labels[i] for i in columns], parameters.wording)
     return doubts
 
 

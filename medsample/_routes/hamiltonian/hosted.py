@@ -32,7 +32,7 @@ def freeze_kernel(evaluator: Evaluator, options: SampleOptions) -> FrozenKernel:
     except BudgetExhausted as error:
         raise ValueError(f"The moves are not tuned, as {error}. Raise that limit.") from None
     for doubt in adapted.doubts(np.arange(len(adapted.finders)), evaluator.parameters.wording):
-        warn(doubt)
+        warn(doubt.message)
     if rate < MIN_EXCHANGE:
         warn(
             "The modes are too unlike to jump between, so the chains may give them wrong shares. "

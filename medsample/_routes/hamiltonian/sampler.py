@@ -1,24 +1,22 @@
 """The Hamiltonian route, from its first evaluation to its verdict."""
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from medsample._core.clock import use_clock
+from medsample._core.doubts import CUT_SHORT, Doubt
 from medsample._core.types import Array
 from medsample._evidence.bridge import make_evidence
 from medsample._evidence.run import (
-    MIN_LISTED_MODE,
     History,
     Run,
     Weighted,
-    listed_modes,
     short_chains_doubt,
 )
 from medsample._execution.evaluator import Evaluator
-from medsample._modes.bound import state_bound
+from medsample._modes.found import MIN_LISTED_MODE, FoundModes, listed_modes
 from medsample._routes.hamiltonian.adapt import Adapted, adapt
 from medsample._routes.hamiltonian.chains import (
     MIN_EXCHANGE,
@@ -29,16 +27,13 @@ from medsample._routes.hamiltonian.chains import (
 )
 from medsample._routes.hamiltonian.evidence import Goal, Mass, estimate_mass
 from medsample._routes.hamiltonian.search import N_WALKERS, Starts, choose_starts
-from medsample._routes.options import MORE_EFFORT, SampleOptions
+from medsample._routes.options import SampleOptions
 from medsample._target.gradient import GradientDensity
 
-MAX_PARAMETERS = 2000  # the default draws then take about 2 GB
-USUAL_EVALS = 100_000  # of a default run on a well-behaved model
 _SPENT = 1000  # with fewer evaluations left, the limit is what stopped the tempering
 _MIXING_MOVES = 15  # at `MIN_EXCHANGE`, they erase the walkers' even start among the modes
 _AIM, _WEIGHING_AIM = 0.07, 0.04  # standard errors: of log Z, and of each mode's log mass
 _TEMPERING = 100_000  # evaluations at most for the evidence alone: about what the draws cost
-_MAX_SE = 0.3  # of log Z: more would blur a Bayes factor of 2
 _MAX_WEIGHT_SE = 0.025  # of a mode's weight: twice this makes a result wrong
 _WEIGHING_DRAWS = 2000  # in each mode: its side of the bridge then errs less than the aim
 _PLOTTED_PROPOSALS = 200  # few, as each may have a thousand coordinates
@@ -48,7 +43,7 @@ _PLOTTED_PROPOSALS = 200  # few, as each may have a thousand coordinates
 class _Sampled:
     draws: Draws
     mass: Mass
-    doubts: list[str]  # about the draws
+    doubts: list[Doubt]  # about the draws
 
 
 def sample_by_gradient(
@@ -89,7 +84,7 @@ def _draw_together(
         draws = replace(draws, labels=(weighted.log_terms(draws.points) + noise).argmax(axis=1))
     density.evaluator.progress.stage("Estimating the evidence")
     mass = estimate_mass(density, weighted, draws, Goal(_AIM, _TEMPERING * options.effort), rng)
-    return _Sampled(draws, mass, draw_doubts(draws, chains))
+    return _Sampled(draws, mass, draw_doubts(draws, chains, density.space.parameters))
 
 
 def _draw_apart(
@@ -145,14 +140,20 @@ def _draw_apart(
     rows = (np.cumsum(sizes) - sizes)[labels] + turns
     draws = Draws(*map(np.concatenate, columns))[rows[:reached]]
     # Taking turns among the modes would hide poor mixing within one.
-    found = (draw_doubts(parts[mode], chains) for mode in np.argsort(-weights)[: matters.sum()])
+    parameters = density.space.parameters
+    found = (draw_doubts(parts[mode], chains, parameters) for mode in listed_modes(weights))
     doubts = next(filter(None, found), [])
     spread = np.linalg.norm((np.eye(len(weights)) - weights[:, None]) * shares, axis=1).max()
     if matters.sum() > 1 and not (is_sound and spread <= _MAX_WEIGHT_SE):
         doubts.append(
-            "The modes are too unlike to jump between, and their separate evidences are too rough "
-            f"to weigh them, so their shares of the draws may be wrong. Pass {MORE_EFFORT}, or "
-            "reparameterise so that each mode is nearer to a normal."
+            Doubt(
+                "mode_shares",
+                "draws",
+                "The modes are too unlike to jump between, and their separate evidences are too "
+                "rough to weigh them, so their shares of the draws may be wrong. Pass "
+                f"{parameters.wording.effort}, or reparameterise so that each mode is nearer to a "
+                "normal.",
+            )
         )
     return _Sampled(draws, mass, doubts)
 
@@ -170,21 +171,18 @@ def _conclude(
     draws = sampled.draws[: chains * reached]
     weights = np.bincount(draws.labels, minlength=len(kernel.components)) / len(draws)
     listed = listed_modes(weights)
-    doubts = list(sampled.doubts)
+    doubts, wording = list(sampled.doubts), evaluator.parameters.wording
     if reached < shape[1]:
         doubts.append(short_chains_doubt(reached, shape[1], evaluator.exhausted()))
-    doubts += adapted.doubts(listed, evaluator.parameters.wording)
-    if not doubts and not (mass.is_sound and mass.se <= _MAX_SE):
-        cause = f"the posterior is too far from normal. Pass {MORE_EFFORT}, or reparameterise it"
+    doubts += adapted.doubts(listed, wording)
+    if not doubts and not mass.is_sound:
+        code = "far_from_normal"
+        cause = f"the posterior is too far from normal. Pass {wording.effort}, or reparameterise it"
         if evaluator.remaining < _SPENT:
-            cause = f"{evaluator.exhausted()}. Raise that limit"
-        doubts.append(f"Only the evidence is in doubt, and not the draws: {cause}.")
-    attrs: dict[str, Any] = {
-        "route": "hamiltonian",
-        "mode_weights": weights[listed],
-        "mode_points": np.array([kernel.components[mode].mean for mode in listed]),
-        **state_bound(evaluator.parameters, starts.n_independent, MORE_EFFORT),
-    }
+            code, cause = CUT_SHORT, f"{evaluator.exhausted()}. Raise that limit"
+        message = f"Only the evidence is in doubt, and not the draws: {cause}."
+        doubts.append(Doubt(code, "evidence", message))
+    centres = np.array([kernel.components[mode].mean for mode in listed])
     return Run(
         evaluator,
         density.space,
@@ -194,7 +192,7 @@ def _conclude(
         make_evidence(mass.log_z, mass.se, doubts, mass.method),
         Weighted(draws.points, np.full(len(draws), 1 / len(draws))),
         _history(adapted, weights, rng),
-        attrs,
+        FoundModes(centres, weights[listed], 1, starts.n_independent),
         diverging=draws.diverged.reshape(chains, reached),
     )
 

@@ -1,16 +1,17 @@
 """The surrogate route of `sample`: learn a surrogate, freeze it, test it and draw from it."""
 
 import copy
-from dataclasses import dataclass
 
 import numpy as np
 
+from medsample._core.doubts import CUT_SHORT, Doubt
 from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.quadratic import n_quadratic_terms
 from medsample._core.threads import one_thread
-from medsample._core.types import Array
-from medsample._evidence.run import History, Run, stopped_early
+from medsample._evidence.run import History, Run
 from medsample._execution.evaluator import Evaluator
+from medsample._modes.found import FoundModes
+from medsample._routes.route import Wanted
 from medsample._routes.surrogate.draws import Fresh, choose_draws
 from medsample._routes.surrogate.verdict import judge
 from medsample._surrogate.learn.freeze import Frozen, freeze
@@ -22,7 +23,6 @@ from medsample._surrogate.model.local import max_training
 from medsample._surrogate.model.modes import list_modes
 from medsample._target.density import log_posterior_at
 
-MAX_PARAMETERS = 50  # beyond it the trend has no cross products
 _AMPLE_EVALS = 1000  # a parameter: the limit when none is given
 _USEFUL = np.array([1.25, 2.0])  # times what a surrogate can hold, as the climb's points make way
 _LEARNING_SHARE = 0.75  # between those; so large a surrogate has errors that need a large test
@@ -32,21 +32,7 @@ _AMPLE_CHECK = 200  # fresh points, with which a hundredth of the mass is unlike
 _GOOD_ENOUGH = 0.03  # a total variation whose effect the noise of 10,000 draws hides
 _MIN_SAMPLE = 4000  # effective draws behind the surrogate's own integral
 _MAX_FRESH_PER_DRAW = 4  # weights more uneven than that would need the exact route
-_NO_BOUND = (
-    "So few evaluations give no bound on unseen modes: they tried swaps of the main mode, probes "
-    "and a few further climbs."
-)
 _FIRST_CLIMB = 6  # evaluations a parameter: the initial design and a few steps
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """What the caller asked for."""
-
-    draws: int
-    chains: int
-    batch_size: int | None
-    guide: Array | None  # draws of an earlier run, in the function's coordinates
 
 
 def min_evals(dim: int) -> int:
@@ -59,23 +45,30 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     budget, doubts = evaluator.max_evals or _AMPLE_EVALS * dim, []
     if budget < min_evals(dim):
         doubts.append(
-            f"max_evals={budget} is too few to learn a posterior of {dim} parameters. That takes "
-            f"at least {min_evals(dim)}, and usually about {USUAL_EVALS * dim}."
+            Doubt(
+                "small_budget",
+                "draws",
+                f"max_evals={budget} is too few to learn a posterior of {dim} parameters. That "
+                f"takes at least {min_evals(dim)}, and usually about {USUAL_EVALS * dim}.",
+            )
         )
-        warn(doubts[0])
+        warn(doubts[0].message)
     guide_sum = None if wanted.guide is None else float(wanted.guide.sum())
-    evaluator.recall_journal(f"{wanted.draws} {wanted.chains} {wanted.batch_size} {guide_sum}")
-    evaluator.progress.expect(min(budget, USUAL_EVALS * dim))
+    evaluator.recall_journal(
+        f"{wanted.draws} {wanted.chains} {wanted.options.batch_size} {guide_sum}"
+    )
 
     left = int(max(min(evaluator.remaining, budget - evaluator.n_evals), 0))
     last = evaluator.n_evals + left
-    kept_back = _in_batches(max(int(_CHECK_SHARE * budget), _MIN_CHECK), wanted.batch_size)
+    kept_back = _in_batches(max(int(_CHECK_SHARE * budget), _MIN_CHECK), wanted.options.batch_size)
     # Past what a surrogate can hold, evaluations do more good as an importance sample.
     useful = evaluator.n_evals + int(np.clip(_LEARNING_SHARE * left, *_USEFUL * max_training(dim)))
     learning = min(last - min(kept_back, budget // 3, left), useful)
-    learner = start_learning(evaluator, Plan(learning, wanted.batch_size), rng, wanted.guide)
+    learner = start_learning(
+        evaluator, Plan(learning, wanted.options.batch_size), rng, wanted.guide
+    )
     if len(learner.runs) < dim + 2:
-        return stopped_early(evaluator, wanted.chains, str(evaluator.exhausted()))
+        raise evaluator.exhausted()
 
     size = wanted.draws * wanted.chains
     has_blobs = bool(evaluator.blobs_at(learner.runs.x[[learner.runs.values.argmax()]]))
@@ -91,7 +84,13 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
             count = size * (_MAX_FRESH_PER_DRAW if _is_poor(fresh) else 1)
             fresh = _test(evaluator, frozen, min(count, last - evaluator.n_evals), rng, fresh)
     except BudgetExhausted as error:
-        doubts.append(f"The run stopped after {evaluator.n_evals} evaluations, as {error}.")
+        doubts.append(
+            Doubt(
+                CUT_SHORT,
+                "draws",
+                f"The run stopped after {evaluator.n_evals} evaluations, as {error}.",
+            )
+        )
         frozen = frozen or freeze(learner, max(size, _MIN_SAMPLE))
 
     with one_thread():
@@ -109,15 +108,8 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
         evidence,
         drawn.weighted,
         _history(learner),
-        {
-            "total_variation": total_variation,
-            "draws_from": drawn.source,
-            "mode_points": peaks,
-            "mode_weights": weights,
-            "mode_images": len(frozen.surrogate.symmetry.group),
-            "basin_bound": 1.0,
-            "search_bound": _NO_BOUND,
-        },
+        FoundModes(peaks, weights, len(frozen.surrogate.symmetry.group)),
+        {"total_variation": total_variation, "draws_from": drawn.source},
         drawn.x,
     )
 
@@ -133,7 +125,7 @@ def _learn_and_test(learner: Learner, last: int, wanted: Wanted) -> tuple[Frozen
     count = min(
         max(_AMPLE_CHECK, usual), max((last - evaluator.n_evals) // 2, last - learner.plan.budget)
     )
-    count = min(_in_batches(count, wanted.batch_size), last - evaluator.n_evals)
+    count = min(_in_batches(count, wanted.options.batch_size), last - evaluator.n_evals)
     return frozen, _test(evaluator, frozen, count, learner.rng) if count >= _MIN_CHECK else None
 
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from medsample._core.doubts import Doubt
 from medsample._evidence.record import Evidence
 from medsample._execution.evaluator import Evaluator
 from medsample._routes.surrogate.draws import Drawn, Fresh
@@ -11,12 +12,11 @@ _MAX_SHIFT = 0.05  # in a marginal distribution function: an eighth of a deviati
 # In many dimensions small errors add up to a total variation that no marginal shows. Past this
 # one the weights are too uneven for a few fresh draws to measure anything.
 _MAX_TOTAL_VARIATION = 0.3
-_MAX_SE = 0.06  # of log Z, so that an error of 0.1 is unlikely
 _NOISY = 0.2  # a deviation of the log-density that alone makes a total variation of 0.08
 
 
 def judge(
-    evaluator: Evaluator, frozen: Frozen, fresh: Fresh | None, drawn: Drawn, doubts: list[str]
+    evaluator: Evaluator, frozen: Frozen, fresh: Fresh | None, drawn: Drawn, doubts: list[Doubt]
 ) -> tuple[Evidence, float]:
     """The evidence with every doubt, and the total variation between draws and posterior."""
     if fresh is None:
@@ -30,26 +30,24 @@ def judge(
         basis = f"{len(fresh.rows)} fresh evaluations put"
     if drawn.shift is not None:  # an importance sample of the posterior itself
         total_variation = shift = drawn.shift
-    remedy = (
-        f"Raise `max_evals`, to {3 * evaluator.n_evals:,} say; with a `checkpoint`, nothing is "
-        "evaluated twice."
-    )
-    if shift > _MAX_SHIFT or total_variation > _MAX_TOTAL_VARIATION or not se < _MAX_SE:
+    wording, doubts = evaluator.parameters.wording, list(doubts)
+    remedy = f"Raise `max_evals`, to {3 * evaluator.n_evals:,} say; {wording.resume}."
+    if not (shift <= _MAX_SHIFT and total_variation <= _MAX_TOTAL_VARIATION):
         noise = np.sqrt(frozen.surrogate.parts[0].process.nugget)
         rough = f" The function looks noisy or rough, by about {noise:.1g}." * bool(noise > _NOISY)
-        doubts = [
-            *doubts,
+        message = (
             f"The surrogate is inaccurate after {evaluator.n_evals} evaluations: {basis} the total "
             f"variation between the draws and the posterior at {total_variation:.2f}, and the "
-            f"error of log Z at {se:.2g}.{rough} {remedy}",
-        ]
+            f"error of log Z at {se:.2g}.{rough} {remedy}"
+        )
+        doubts.append(Doubt("inaccurate_surrogate", "draws", message))
     elif np.hypot(shift, drawn.extra_shift) > _MAX_SHIFT:
-        doubts = [
-            *doubts,
-            "The function returns blobs, so the draws are evaluated points, and there are too few "
-            f"of those: a marginal distribution is off by {drawn.extra_shift:.2f}. Return no "
-            f"blobs, for draws from the surrogate. Or r{remedy[1:]}",
-        ]
-    reason = " ".join([*doubts, *frozen.doubts])
-    total_variation = min(total_variation + drawn.extra_shift, 1.0)
-    return Evidence(float(log_z), float(se), not reason, reason, method=method), total_variation
+        otherwise = f" Or {wording.no_blobs}." if wording.no_blobs else ""
+        message = (
+            "The draws are evaluated points, as only those have the function's extra values, and "
+            f"there are too few: a marginal distribution is off by {drawn.extra_shift:.2f}. "
+            f"{remedy}{otherwise}"
+        )
+        doubts.append(Doubt("few_evaluated_draws", "draws", message))
+    evidence = Evidence(float(log_z), float(se), doubts=(*doubts, *frozen.doubts), method=method)
+    return evidence, min(total_variation + drawn.extra_shift, 1.0)

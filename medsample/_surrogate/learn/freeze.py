@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from medsample._core.clock import use_clock
+from medsample._core.doubts import Doubt
 from medsample._core.threads import one_thread
 from medsample._core.types import Array
 from medsample._core.weights import resample
@@ -40,7 +41,7 @@ class Frozen:
     loo_error: float  # the mean size of the leave-one-out errors, where the mass is
     own_error: float  # and of the surrogate's own standard deviation
     is_open: bool  # the mass may go on beyond the evaluations
-    doubts: tuple[str, ...]  # those that fresh draws from it could not settle
+    doubts: tuple[Doubt, ...]  # those that fresh draws from it could not settle
 
     @property
     def error(self) -> float:
@@ -92,25 +93,42 @@ def freeze(learner: Learner, size: int) -> Frozen:
     # A candidate that depends on where the walkers happen to be is too slight to doubt by.
     if count := len(learner.mode_candidates([*regions, *learner.regions.holding().values()])[0]):
         doubts.append(
-            f"The surrogate may miss modes: {count} of the points tried lie high on other "
-            "modes, and no evaluations were left to climb there. Raise `max_evals`."
+            Doubt(
+                "unclimbed_modes",
+                "modes",
+                f"The surrogate may miss modes: {count} of the points tried lie high on other "
+                "modes, and no evaluations were left to climb there. Raise `max_evals`.",
+            )
         )
     if is_floor(values := learner.evaluator.remembered()[1]):
         doubts.append(
-            f"The log-density never rose above {values.max():.3g}, which looks like a stand-in for "
-            f"zero. Return -inf for zero density, and {learner.evaluator.parameters.wording.start} "
-            "where it is positive. If the target is truly flat, return 0."
+            Doubt(
+                "floor",
+                "draws",
+                f"The log-density never rose above {values.max():.3g}, which looks like a "
+                "stand-in for zero. Return -inf for zero density, and "
+                f"{learner.evaluator.parameters.wording.start} where it is positive. If the "
+                "target is truly flat, return 0.",
+            )
         )
     if cut > _MAX_CUT or _end_depths(learner, np.inf).min() < _LEVEL:
         doubts.append(
-            "The surrogate was cut off: the density does not fall within reach of the "
-            "evaluations. The target may be improper. Raise `max_evals`, or "
-            f"{learner.evaluator.parameters.wording.limit}."
+            Doubt(
+                "cut_off",
+                "draws",
+                "The surrogate was cut off: the density does not fall within reach of the "
+                "evaluations. The target may be improper. Raise `max_evals`, or "
+                f"{learner.evaluator.parameters.wording.limit}.",
+            )
         )
     elif is_open:
         doubts.append(
-            "The posterior may reach further than the surrogate does: it is still high at the "
-            "outermost evaluations, as on a long ridge. Raise `max_evals`."
+            Doubt(
+                "open_end",
+                "draws",
+                "The posterior may reach further than the surrogate does: it is still high at the "
+                "outermost evaluations, as on a long ridge. Raise `max_evals`.",
+            )
         )
     return Frozen(surrogate, sample, learner.runs, loo_error, own_error, is_open, tuple(doubts))
 

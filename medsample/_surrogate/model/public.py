@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from medsample._core.doubts import Doubt, in_words
 from medsample._core.float_errors import shielded
 from medsample._core.types import Array
 from medsample._surrogate.model.surrogate import JointSurrogate
@@ -44,18 +45,22 @@ class Surrogate:
         n_evals: int,
         loo_error: float,
         log_z_se: float,
-        reason: str,
+        doubts: tuple[Doubt, ...],
     ) -> None:
         self._joint, self._parameters = joint, joint.symmetry.space.parameters
         self._n_evals, self._log_z_se = n_evals, log_z_se
         self._starts = starts  # a few draws, as hints for a sampler
         self._origin: Any = None
-        self.loo_error, self.reason = loo_error, reason
+        self.loo_error, self.doubts = loo_error, doubts
 
     @property
     def reliable(self) -> bool:
         """Whether the surrogate passed its checks."""
-        return not self.reason
+        return not self.doubts
+
+    @property
+    def reason(self) -> str:
+        return in_words(self.doubts)
 
     def __repr__(self) -> str:
         return (

@@ -1,0 +1,79 @@
+"""Take a checked target down its route, and bring the run back as ArviZ's container."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Literal
+
+import numpy as np
+
+from medsample._core.errors import warn
+from medsample._core.types import Array
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.gradients import JournalLacksGradientsError, WithGradient
+from medsample._interop.problem import Problem
+from medsample._interop.result import to_arviz
+from medsample._med.thinning import select_rows
+from medsample._routes.choose import ROUTES, choose
+from medsample._routes.conclude import run_route
+from medsample._routes.route import Facts, Route, Wanted
+
+_N_STARTS = 12  # from a guide: enough to meet each mode with a tenth of the mass
+
+Gradient = Callable[..., Any] | Literal[False] | None
+
+
+def sample_problem(problem: Problem, wanted: Wanted, method: str, gradient: Gradient) -> Any:
+    facts = Facts(int(problem.parameters.free.sum()), "none", problem.execution.checked().max_evals)
+    if gradient:
+        facts = replace(facts, gradient="user")
+    elif gradient is None and problem.differentiate and problem.parameters.coding is None:
+        facts = replace(facts, gradient="model")
+    route = choose(facts, wanted, method)
+    if wanted.guide is not None and not route.uses_guide(facts, wanted):
+        problem, wanted = _with_starts(problem, wanted.guide), replace(wanted, guide=None)
+    route, opened = _open(problem, route, facts, wanted, method, gradient)
+    with opened as evaluator:
+        surrogate = ROUTES["surrogate"]
+        fewest = None if surrogate.refusal(facts, wanted) else surrogate.usual_evals(facts, wanted)
+        evaluator.progress.expect(route.usual_evals(facts, wanted), fewest)
+        run = run_route(route, evaluator, wanted, problem.doubts)
+        evidence = replace(
+            run.evidence,
+            log_z=run.evidence.log_z - problem.log_prior_mass,
+            se=math.hypot(run.evidence.se, problem.log_prior_mass_se),
+        )
+        result = to_arviz(replace(run, evidence=evidence), problem)
+    if not evidence.reliable:
+        warn(evidence.reason)
+    return result
+
+
+def _open(
+    problem: Problem, route: Route, facts: Facts, wanted: Wanted, method: str, gradient: Gradient
+) -> tuple[Route, Evaluator]:
+    """The route with its evaluator. If a model's gradient cannot be had, the choice is remade."""
+    if not route.uses_gradient(facts):
+        return route, problem.open()
+    if gradient:
+        return route, replace(problem, function=WithGradient(problem.function, gradient)).open()
+    assert problem.differentiate is not None
+    without = replace(facts, gradient="none")
+    if function := problem.differentiate():
+        try:
+            return route, replace(problem, function=function).open()
+        except JournalLacksGradientsError:  # the run began without one, and goes on so if it can
+            if method != "auto" or ROUTES["exact"].refusal(without, wanted):
+                raise
+    return choose(without, wanted, method), problem.open()
+
+
+def _with_starts(problem: Problem, guide: Array) -> Problem:
+    """The problem with a few well-spread points of the guide after its own `x0`."""
+    size, none = min(_N_STARTS, len(guide)), np.empty(0, dtype=np.intp)
+    starts = guide[
+        select_rows(guide, np.ones(len(guide)), None, size, none, np.random.default_rng(0))
+    ]
+    if problem.parameters.x0 is not None:
+        starts = np.vstack([problem.parameters.x0, starts])
+    return replace(problem, parameters=replace(problem.parameters, x0=starts))

@@ -1,0 +1,73 @@
+"""Run any route, and add the doubts that all of them share."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from medsample._core.doubts import CUT_SHORT, Doubt
+from medsample._core.errors import BudgetExhausted, NothingFound
+from medsample._evidence.record import Evidence
+from medsample._evidence.run import Run, placeholder_draws
+from medsample._execution.evaluator import Evaluator
+from medsample._routes.hamiltonian.search import check_at_start
+from medsample._routes.route import Route, Wanted
+from medsample._target.doubts import doubts_about, reserve_for_doubts
+from medsample._target.gradient import GradientDensity
+from medsample._target.space import default_space
+
+MAX_SE = 0.3  # of log Z, on every route: more would blur a Bayes factor of 2
+
+
+def run_route(route: Route, evaluator: Evaluator, wanted: Wanted, known: Sequence[Doubt]) -> Run:
+    """The route's run with its verdict. `known` are the doubts that came with the target."""
+    reserve_for_doubts(evaluator)
+    try:
+        if evaluator.has_gradient:
+            check_at_start(GradientDensity.of(evaluator))
+        run = route.run(evaluator, wanted)
+    except BudgetExhausted as error:
+        run = _best_points(evaluator, wanted.chains, str(error))
+    doubts = [*(run.evidence.doubts or _rough_evidence(evaluator, run.evidence.se)), *known]
+    if run.weighted is not None:
+        doubts += doubts_about(evaluator, run.space, run.weighted.points, run.weighted.weights)
+    is_cut = any(doubt.code == CUT_SHORT for doubt in doubts)
+    was_stopped = evaluator.timed_out or is_cut or (doubts and not evaluator.remaining)
+    return replace(
+        run,
+        evidence=run.evidence.with_doubts(doubts),
+        attrs={"route": route.name, **run.attrs},
+        stopped_by=evaluator.limit if was_stopped else None,
+    )
+
+
+def _rough_evidence(evaluator: Evaluator, se: float) -> list[Doubt]:
+    if se <= MAX_SE:
+        return []
+    remedy = "Raise `max_evals`" if evaluator.max_evals else "Ask for more `draws`"
+    message = (
+        f"Only the evidence is in doubt, and not the draws: the error of log Z is {se:.2g}. "
+        f"{remedy}, or pass {evaluator.parameters.wording.effort}."
+    )
+    return [Doubt("rough_evidence", "evidence", message)]
+
+
+def _best_points(evaluator: Evaluator, chains: int, cause: str) -> Run:
+    """What is left of a run that a limit stopped before it had any proposal."""
+    space, (x, values) = default_space(evaluator.parameters), evaluator.remembered()
+    values, wording = values + evaluator.parameters.log_prior(x), evaluator.parameters.wording
+    best = np.argsort(-values, kind="stable")[: min(chains, np.isfinite(values).sum())]
+    if not len(best):
+        raise NothingFound(
+            f"There is nothing to return: {cause} before any point of positive density was "
+            f"found. Raise that limit, or {wording.start}.",
+            evaluator.limit,
+        )
+    points = space.to_internal(x[best])
+    message = (
+        f"The run had barely begun when {cause}. These are not draws, only the best points so "
+        f"far. Raise that limit; {wording.resume}."
+    )
+    draws = placeholder_draws(points, values[best] + space.log_jacobian(points), chains)
+    evidence = Evidence(np.nan, np.inf, doubts=(Doubt(CUT_SHORT, "draws", message),))
+    return Run(evaluator, space, *draws, evidence)
