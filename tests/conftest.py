@@ -1,6 +1,10 @@
 import os
 
+import pytest
 from hypothesis import HealthCheck, settings
+from stub_route import StubRoute
+
+from medsample._routes.choose import ROUTES
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -14,3 +18,10 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow],
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def stub_route(monkeypatch):
+    """Put `StubRoute` in the exact route's place, for tests of what surrounds a route."""
+    monkeypatch.setitem(ROUTES, "exact", route := StubRoute())
+    return route

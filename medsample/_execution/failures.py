@@ -7,7 +7,7 @@ from medsample._execution.domain import Domain, PointError, show, show_all
 from medsample._execution.evaluations import Evaluations, Status, join
 from medsample._execution.settings import Execution
 
-_MAX_SURVEY = 6000  # points; a third of them still show a region with 0.5% of the mass
+_MAX_SURVEY = 3000  # points; a third of them still show a region with 0.5% of the mass
 _THINNING = 3  # odd, so that it keeps no one walker of a batch
 
 
@@ -104,7 +104,9 @@ class Failures:
         if rows.start < len(part):
             self._survey.append(Evaluations.of(part.points[rows].copy(), part.values[rows].copy()))
         while self._n_seen > _MAX_SURVEY * self._stride:
-            self._survey, self._stride = [self.survey()[::_THINNING]], self._stride * _THINNING
+            whole = self.survey()
+            self._survey = [whole[np.arange(0, len(whole), _THINNING)]]
+            self._stride *= _THINNING
 
     def _advice(self, error: BaseException) -> str:
         advice, vectorized = "", self._execution.vectorized
