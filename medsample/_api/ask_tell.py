@@ -19,9 +19,10 @@ from medsample._execution.journal import read_bounds
 from medsample._execution.journal_file import JournalFile, is_blank
 from medsample._execution.outside import ValuesNeeded
 from medsample._execution.settings import check_path
-from medsample._execution.sheet import own_columns, read_sheet
+from medsample._execution.sheet import blank_sheet, read_sheet
 from medsample._execution.told_points import (
-    agrees_with_digits,
+    PARSER_ERROR,
+    check_rounding,
     number_points,
     points_of,
     read_told,
@@ -32,7 +33,6 @@ from medsample._target.parameters import Parameters
 
 _NOT_GIVEN: Any = ...  # None is a value: a failed run
 _SAME_VALUE = 1e-5  # relative: one value, told twice with six digits or more
-_TEXT_ROUNDING = 1e-14  # relative: a value that has only been through a spreadsheet's 15 digits
 
 
 class AskTell:
@@ -108,16 +108,13 @@ class AskTell:
         """The points of `ask` as a table to fill in, which ``to_csv`` saves for a spreadsheet.
 
         Its index is each point's ``id``, which never changes. It has a column for each parameter,
-        and an empty one called ``value``.
+        and an empty one called ``value``. A name that a spreadsheet would run as a formula, such
+        as ``-x``, gets an apostrophe before it.
         """
         points = self.ask()
         with self._open() as file:
             ids = PointIndex(number_points(file.read_asked())).find(points) + 1
-            labels = _parameters(file).labels
-        id_name, value_name = own_columns(labels)
-        table = pd.DataFrame(points, pd.Index(ids, name=id_name), list(labels))
-        table[value_name] = np.nan
-        return table
+            return blank_sheet(points, ids, _parameters(file).labels)
 
     def tell(
         self,
@@ -154,9 +151,15 @@ class AskTell:
                 if np.size(ids) != (count := np.array(values, dtype=object).size):
                     raise ValueError(f"There are {np.size(ids)} `ids` but {count} `values`.")
             assert points is not None
-            response = file.settings["target"]["kind"] == "response"
-            told = read_told(points, values, blobs or {}, parameters, response)
-            told.points = restore_points(told.points, stored.points, numbered)
+            told = read_told(points, values, blobs or {}, parameters, _is_response(file))
+            if ids is None:
+                given, told.points = (
+                    told.points,
+                    restore_points(told.points, stored.points, numbered),
+                )
+                seen = np.vstack([stored.points, told.points]), np.r_[stored.values, told.values]
+                if not _is_response(file):
+                    check_rounding(told.points - given, *seen, parameters)
             ignored = _store(file, told, stored, batches[-1], replace)
         if len(ignored):
             warn(
@@ -181,20 +184,9 @@ class AskTell:
         """
         with self._open() as file:
             labels, numbered = _parameters(file).labels, number_points(file.read_asked())
-        if not (rows := read_sheet(table, labels)):
-            raise ValueError(
-                "`table` has no values. Fill some in; write 'failed' for a failed run."
-            )
-        ids = [row.id for row in rows]
-        for row, point in zip(rows, points_of(ids, numbered), strict=True):
-            for i, written in row.coordinates.items():
-                if not agrees_with_digits(written, point[i]):
-                    raise ValueError(
-                        f"In `table`, {row.place} has {labels[i]} = {written}, but the point with "
-                        f"id {row.id} has {point[i]}, so nothing was stored. Check that the table "
-                        "is this journal's, and that its columns were sorted together."
-                    )
-        self.tell(ids=ids, values=[row.value for row in rows], replace=replace)
+            response = _is_response(file)
+        values = read_sheet(table, labels, numbered, response)
+        self.tell(ids=list(values), values=list(values.values()), replace=replace)
 
     def result(self) -> Any:
         """What `run` returns, with its warnings. Every point must have been told."""
@@ -254,6 +246,10 @@ def _parameters(file: JournalFile) -> Parameters:
     return Parameters(low, high, np.zeros(len(low), bool), tuple(target["names"] or ()) or None)
 
 
+def _is_response(file: JournalFile) -> bool:
+    return bool(file.settings["target"]["kind"] == "response")
+
+
 def _store(
     file: JournalFile, told: Evaluations, stored: Evaluations, batch: Array, replace: bool
 ) -> Array:
@@ -264,7 +260,7 @@ def _store(
         is_corrected = earlier >= 0
         if not told.blobs:  # a sheet is told whole, and its unchanged rows keep their blobs
             old, new = stored.values[earlier[is_corrected]], told.values[is_corrected]
-            is_corrected[earlier >= 0] = ~np.isclose(new, old, _TEXT_ROUNDING, 0, equal_nan=True)
+            is_corrected[earlier >= 0] = ~np.isclose(new, old, PARSER_ERROR, 0, equal_nan=True)
     is_first = PointIndex(told.points).find(told.points) == np.arange(len(told))
     written = told[is_first & (is_corrected | (earlier < 0))]
     standing = stored[PointIndex(written.points).find(stored.points) < 0]

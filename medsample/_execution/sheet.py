@@ -1,36 +1,71 @@
-"""Read ids and values from a table that a person or a spreadsheet has filled in and saved."""
+"""The table that `AskTell` hands out, and the ids and values in it once it has been filled in.
 
-import codecs
-import csv
-import io
+No filled row is passed over: it is read against its own point, or the whole table is refused.
+"""
+
 import math
-import os
 import re
-import unicodedata
-from collections.abc import Sequence
-from decimal import Decimal
-from pathlib import Path
-from typing import Any, NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-_DELIMITERS = ",;\t|"
-_FAILED = ("failed", "fail", "nan", "none")
-_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?")
-_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '])\d{3}(\1\d{3})*((?!\1)[.,]\d*)?")
-_AMBIGUOUS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")  # thousands, or three decimals
+from medsample._core.types import Array, Indices
+from medsample._execution.sheet_cells import (
+    FAILED,
+    Line,
+    decimal_mark,
+    looks_like_a_row,
+    plain,
+    read_pages,
+    readings,
+    sure_number,
+)
+from medsample._execution.told_points import agrees_with_digits
+
+# A spreadsheet runs a cell that starts so, unless an apostrophe comes first.
+_NEEDS_ESCAPE = re.compile(r"\s*[=+\-@＝＋－＠]|[\t\r\n]")
+# What a letter beyond ASCII turns into on its way through a Windows code page.
+_GARBLED = "[?\ufffd\x80-\u02ff\u2010-\u2122]+"
+_UNDER_HEADINGS = "Put it under a row of headings that has the same columns and separator."
 
 
-class Row(NamedTuple):
-    place: str  # for messages
-    id: int
-    value: float  # NaN for a failed run
-    coordinates: dict[int, Decimal]  # by parameter, with the digits that were written
+def blank_sheet(points: Array, ids: Indices, labels: Sequence[str]) -> pd.DataFrame:
+    """The points by id, with an empty column for their values."""
+    id_name, value_name = _own_columns(labels)
+    table = pd.DataFrame(points, pd.Index(ids, name=id_name), list(map(_heading, labels)))
+    table[value_name] = np.nan
+    return table
 
 
-def own_columns(labels: Sequence[str]) -> tuple[str, str]:
+def read_sheet(
+    table: Any, labels: Sequence[str], numbered: Array, response: bool
+) -> dict[int, float]:
+    """The values by id, with NaN for a failed run. Row i of `numbered` has the id i + 1."""
+    told: dict[int, tuple[float, Line]] = {}
+    for header, *lines in _parts(table, labels):
+        for number, value, line in _Part(header, lines, labels, numbered).filled_rows():
+            if value == math.inf and not response:
+                raise line.refusal("has the value +inf", "A log-density must be finite or -inf.")
+            first, earlier = told.setdefault(number, (value, line))
+            if first != value and not (math.isnan(first) and math.isnan(value)):
+                raise line.refusal(
+                    f"gives id {number} another value than {earlier.place} does", "Keep one."
+                )
+    if not told:
+        raise ValueError("`table` has no values. Fill some in; write 'failed' for a failed run.")
+    return {number: value for number, (value, _) in told.items()}
+
+
+def _heading(label: str) -> str:
+    return f"'{label}" if _NEEDS_ESCAPE.match(label) else label
+
+
+def _own_columns(labels: Sequence[str]) -> tuple[str, str]:
     """The headings of the ids and of the values, which give way to a parameter's name."""
-    taken, names = {_plain(label) for label in labels}, []
+    taken, names = {plain(label) for label in labels}, []
     for name in ("id", "value"):
         while name in taken:
             name += "_"
@@ -38,125 +73,138 @@ def own_columns(labels: Sequence[str]) -> tuple[str, str]:
     return names[0], names[1]
 
 
-def read_sheet(table: Any, labels: Sequence[str]) -> list[Row]:
-    """The rows that have a value, of a DataFrame, a delimited text file or a workbook."""
-    id_name, value_name = own_columns(labels)
-    for lines in _readings(table):
-        for start, (_, header) in enumerate(lines):
-            if {id_name, value_name} <= set(map(_plain, header)):
-                return _read_rows(header, lines[start + 1 :], labels)
-    raise ValueError(
-        f"`table` has no row of headings with both {id_name!r} and {value_name!r}. Keep the "
-        "columns that `ask_table` gave, and fill in the values."
-    )
-
-
-Lines = list[tuple[str, list[str]]]  # each row's place, and its cells
-
-
-def _readings(table: Any) -> list[Lines]:
-    """The ways in which the table may split into cells."""
-    if isinstance(table, pd.DataFrame):
-        return [_from_frame(table.reset_index(allow_duplicates=True))]
-    if not isinstance(table, str | os.PathLike):
-        raise TypeError(f"`table` must be a DataFrame or the path of a file, but got {table!r}.")
-    data = Path(table).expanduser().read_bytes()
-    if data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-        cells = pd.read_excel(io.BytesIO(data), None, header=None, dtype=object, na_filter=False)
-        return [_from_frame(sheet) for sheet in cells.values()]
-    is_wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    text = data.decode("utf-16" if is_wide else "utf-8-sig", errors="replace")
-    readings = []
-    for delimiter in _DELIMITERS:
-        reader = csv.reader(
-            io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True
-        )
-        readings.append([(f"line {reader.line_num}", cells) for cells in reader])
-    return readings
-
-
-def _from_frame(frame: pd.DataFrame) -> Lines:
-    rows = frame.astype(object).where(frame.notna(), "").to_numpy().tolist()
-    lines = [(f"row {i}", [_as_text(cell) for cell in row]) for i, row in enumerate(rows, 1)]
-    return [("", list(map(str, frame.columns))), *lines]
-
-
-def _as_text(cell: Any) -> str:
-    # An exponent keeps a true number from looking as if it had a thousands separator.
-    text = str(cell)
-    return f"{text}e0" if isinstance(cell, float) and _AMBIGUOUS.fullmatch(text) else text
-
-
-def _read_rows(header: list[str], lines: Lines, labels: Sequence[str]) -> list[Row]:
-    names = list(map(_plain, header))
-    for name in own_columns(labels):
-        if names.count(name) > 1:
-            raise ValueError(f"`table` has several columns called {name!r}. Keep one.")
-    at_id, at_value = map(names.index, own_columns(labels))
-    exact = [cell.strip() for cell in header]  # parameters may differ only in case
-    at_point = {i: exact.index(label) for i, label in enumerate(labels) if label in exact}
-    if len(plain := list(map(_plain, labels))) == len(set(plain)):
-        at_point = {i: names.index(label) for i, label in enumerate(plain) if label in names}
-    lines = [
-        (place, [*map(_plain, cells), *[""] * (len(names) - len(cells))]) for place, cells in lines
-    ]
-    numbers = [cells[j] for _, cells in lines for j in (at_value, *at_point.values())]
-    marks = {mark for cell in numbers if (mark := _decimal_mark(cell))}
-    rows = []
-    for place, cells in lines:
-        if not cells[at_value] or cells == names:
-            continue
-        if len(cells) > len(names) and (any(cells[len(names) :]) or cells[at_value + 1].isdigit()):
-            raise ValueError(
-                f"In `table`, {place} has more cells than there are headings. If a number has a "
-                "decimal comma, write a point."
-            )
-        number = _number(cells[at_id], marks)
-        if number is None or not number.is_finite() or number % 1:
-            raise ValueError(
-                f"In `table`, {place} has a value, but its id is {cells[at_id]!r}. Restore the "
-                "id that `ask_table` gave, or delete the row."
-            )
-        written = {i: _number(cells[j], marks) for i, j in at_point.items()}
-        point = {i: x for i, x in written.items() if x is not None and x.is_finite()}
-        rows.append(Row(place, int(number), _value(cells[at_value], marks, place), point))
-    return rows
-
-
-def _value(cell: str, marks: set[str], place: str) -> float:
-    if cell in _FAILED:
-        return math.nan
-    if (number := _number(cell, marks)) is None:
-        trouble = "may have a thousands separator" if _AMBIGUOUS.fullmatch(cell) else "is no number"
+def _parts(table: Any, labels: Sequence[str]) -> list[list[Line]]:
+    """Each row of headings, with the lines below it. Sheets without one hold something else."""
+    own, parts = _own_columns(labels), []
+    for page in read_pages(table, set(own)):
+        starts = [i for i, line in enumerate(page) if line.has(set(own))]
+        # A DataFrame's columns are numbers if it was read with `header=None`.
+        for line in page[isinstance(table, pd.DataFrame) : starts[0]] if starts else ():
+            if looks_like_a_row("|".join(line.cells)):
+                raise line.refusal("has numbers above the headings", _UNDER_HEADINGS)
+        parts += [page[start:end] for start, end in pairwise([*starts, len(page)])]
+    if not parts:
         raise ValueError(
-            f"In `table`, {place} has the value {cell!r}, which {trouble}, so nothing was stored. "
-            "Write a number such as -1234.5, or 'failed', or leave it empty to tell it later."
+            f"`table` has no row of headings with both {own[0]!r} and {own[1]!r}. Keep the columns "
+            "that `ask_table` gave, with commas, semicolons, tabs or bars between them."
         )
-    return float(number)
+    return parts
 
 
-def _number(cell: str, marks: set[str]) -> Decimal | None:
-    """The number in a cell, if it has one sure reading given the table's decimal `marks`."""
-    if _AMBIGUOUS.fullmatch(cell):
-        if (marks or {"."}) != {cell[-4]}:
-            return None
-    elif grouped := _GROUPED.fullmatch(cell):
-        cell = cell.replace(grouped[1], "")
-    cell = cell.replace(",", ".")
-    return Decimal(cell) if _NUMBER.fullmatch(cell) else None
+class _Part:
+    """One row of headings and the lines below it, which share their columns and decimal mark."""
+
+    def __init__(
+        self, header: Line, lines: list[Line], labels: Sequence[str], numbered: Array
+    ) -> None:
+        self._labels, self._numbered, self._names = labels, numbered, list(map(plain, header.cells))
+        self._at_point = _parameter_columns(header.cells, labels)
+        others = [name for j, name in enumerate(self._names) if j not in self._at_point.values()]
+        for name in _own_columns(labels):
+            if others.count(name) > 1 or f"{name}.1" in others:  # as pandas renames a second one
+                raise header.refusal(f"has several columns called {name!r}", "Keep one.")
+        self._at_id, self._at_value = map(self._names.index, _own_columns(labels))
+        padding = [""] * len(self._names)
+        self._lines = [
+            Line(place, [*map(plain, cells), *padding[len(cells) :]]) for place, cells in lines
+        ]
+        columns = (self._at_value, *self._at_point.values())
+        self._marks = {decimal_mark(line.cells[j]) for line in self._lines for j in columns} - {""}
+
+    def filled_rows(self) -> Iterator[tuple[int, float, Line]]:
+        for line in self._lines:
+            number, value = sure_number(line.cells[self._at_id], self._marks), self._text(line)
+            if number is None or not number.is_finite() or number != int(number):
+                self._check_is_title(line)
+                continue
+            self._check_width(line)
+            if 1 <= number <= len(self._numbered):
+                self._check_point(line, int(number))
+            elif value:
+                raise line.refusal(
+                    f"has the id {number}, but this journal's run from 1 to {len(self._numbered)}",
+                    "Take the ids from `ask_table`.",
+                )
+            if value:
+                yield int(number), self._value(line), line
+
+    def _text(self, line: Line) -> str:
+        return line.cells[self._at_value]
+
+    def _value(self, line: Line) -> float:
+        if (cell := self._text(line)) in FAILED:
+            return math.nan
+        if (number := sure_number(cell, self._marks)) is None:
+            trouble = "may have a thousands separator" if readings(cell) else "is no number"
+            raise line.refusal(
+                f"has the value {cell!r}, which {trouble}",
+                "Write a number such as -1234.5, or 'failed', or leave it empty to tell it later.",
+            )
+        return float(number)
+
+    def _check_is_title(self, line: Line) -> None:
+        """A line without an id may be passed over only if nothing in it could be a value."""
+        id_name, value_name = self._names[self._at_id], self._names[self._at_value]
+        if self._text(line) in FAILED or re.match(r"\W*(\d|inf\b)", self._text(line)):
+            raise line.refusal(
+                f"has a value, but its id is {line.cells[self._at_id]!r}",
+                "Restore the id that `ask_table` gave, or delete the row.",
+            )
+        if id_name in line.cells:
+            raise line.refusal(f"has headings, but none called {value_name!r}", "Restore that one.")
+        is_in_columns = any(readings(line.cells[j]) for j in self._at_point.values())
+        if looks_like_a_row("|".join(line.cells)) and (
+            line.cells[self._at_id] or not is_in_columns
+        ):
+            raise line.refusal("has numbers that do not fit the headings", _UNDER_HEADINGS)
+
+    def _check_width(self, line: Line) -> None:
+        beyond = line.cells[len(self._names) :]
+        if any(beyond) or (beyond and line.cells[self._at_value + 1].isdigit()):
+            raise line.refusal(
+                "has more cells than there are headings",
+                "If a number has a decimal comma, write a point.",
+            )
+        after = list(zip(self._names, line.cells, strict=False))[self._at_value + 1 :]
+        if not self._text(line) and any(readings(cell) for name, cell in after if not name):
+            raise line.refusal("has no value, but a number under no heading", "Move or delete it.")
+
+    def _check_point(self, line: Line, number: int) -> None:
+        """Rows that are still open count too: their value may have slipped into another column."""
+        written = {i: line.cells[j] for i, j in self._at_point.items() if line.cells[j]}
+        if not self._text(line) and 0 < len(written) < len(self._at_point):
+            raise line.refusal("has no value, and only some of the parameters", _UNDER_HEADINGS)
+        for i, cell in written.items():
+            label, exact = self._labels[i], float(self._numbered[number - 1, i])
+            if not (numbers := readings(cell)):
+                raise line.refusal(
+                    f"has {label} = {cell!r}, which is no number",
+                    "Format that column as plain numbers, or delete it.",
+                )
+            if not any(agrees_with_digits(reading, exact) for reading in numbers):
+                raise line.refusal(
+                    f"has {label} = {cell}, but the point with id {number} has {exact}",
+                    "Check that the table is this journal's, and that its columns were sorted "
+                    "together.",
+                )
 
 
-def _decimal_mark(cell: str) -> str:
-    """The decimal mark that a cell proves, if it does."""
-    if _AMBIGUOUS.fullmatch(cell) or _number(cell, set()) is None:
-        return ""
-    if grouped := _GROUPED.fullmatch(cell):
-        return (grouped[3] or "")[:1]
-    return next((mark for mark in ".," if mark in cell), "")
+def _parameter_columns(header: list[str], labels: Sequence[str]) -> dict[int, int]:
+    """Each parameter's column, if it has one. Closer likenesses go first, as for `a` and `A`."""
+    found: dict[int, int] = {}
+    for is_like in (
+        lambda cell, label: cell == _heading(label),
+        lambda cell, label: cell.strip() == label.strip(),
+        lambda cell, label: plain(cell) == plain(label),
+        _is_garbled,
+    ):
+        for i, label in enumerate(labels):
+            free = (j for j in range(len(header)) if j not in found.values())
+            if i not in found and (fits := [j for j in free if is_like(header[j], label)]):
+                found[i] = fits[0]
+    return found
 
 
-def _plain(cell: str) -> str:
-    """Without case, odd spaces, a typographic minus, or the marks that force a cell to be text."""
-    cell = unicodedata.normalize("NFKC", cell)
-    cell = " ".join(cell.replace("−", "-").replace("’", "'").split()).lower()
-    return cell.removeprefix("=").strip("\"'")
+def _is_garbled(cell: str, label: str) -> bool:
+    pattern = _GARBLED.join(map(re.escape, re.split("[^\0-\x7f]+", label)))
+    return bool(re.fullmatch(f"'?{pattern}", cell.strip(), re.IGNORECASE))

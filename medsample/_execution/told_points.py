@@ -5,18 +5,22 @@ from decimal import Decimal
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from medsample._core.types import Array, Indices
+from medsample._core.types import Array
 from medsample._execution.blobs import read_blobs
 from medsample._execution.domain import Domain
-from medsample._execution.evaluations import Evaluations, PointIndex
+from medsample._execution.evaluations import SENTINEL, Evaluations, PointIndex
 from medsample._execution.returns import as_floats
 
+PARSER_ERROR = 1e-14  # relative: spreadsheets keep 15 digits, and quick parsers drop the last
 _MAX_ROUNDING = 1e-4  # of a parameter's scale; beyond it the value belongs to another point
-_PARSER_ERROR = 1e-14  # relative: spreadsheets keep 15 digits, and quick parsers drop the last
-_SINGLE_PRECISION = 1.2e-7  # relative, for points that went through float32
+_MAX_WIDTHS = 0.1  # of the posterior; a shift by so much moves a typical log-density by 0.1
+_USE_IDS = (
+    "so nothing was stored. Write the points that `ask` returned with 17 digits ('%.17g'), or "
+    "tell their values by the `ids` that `ask_table` gives."
+)
 
 
 def read_told(
@@ -65,49 +69,62 @@ def points_of(ids: ArrayLike, numbered: Array) -> Array:
 
 
 def agrees_with_digits(written: Decimal, exact: float) -> bool:
-    """Whether rounding or cutting off `exact` could have given what was `written`."""
-    last_digit = 10.0 ** int(written.normalize().as_tuple().exponent)  # zeros may be padding
-    return abs(float(written) - exact) <= last_digit + _MAX_ROUNDING * abs(exact)
+    """Whether rounding or cutting off `exact`, or its single precision, could give `written`."""
+    if not written.is_finite():
+        return False
+    last_digit = Decimal(1).scaleb(int(written.normalize().as_tuple().exponent))  # zeros may pad
+    with np.errstate(over="ignore"):
+        gap = min(abs(written - Decimal(repr(x))) for x in (exact, float(np.float32(exact))))
+    return gap < last_digit or gap <= PARSER_ERROR * abs(exact)
 
 
 def restore_points(told: Array, evaluated: Array, numbered: Array) -> Array:
-    """The exact point, among those evaluated or asked for, that each told row stands for."""
-    known = np.vstack([evaluated, numbered[PointIndex(evaluated).find(numbered) < 0]])
-    return known[match_points(told, known, np.arange(len(known)) >= len(evaluated))]
+    """The exact point, among those evaluated or asked for, that each told row stands for.
 
-
-def match_points(told: Array, known: Array, waiting: NDArray[np.bool_]) -> Indices:
-    """For each told row, the row of `known` that it stands for.
-
-    Points that differ by less than the digits written look alike. Each told row then takes one
-    that is still `waiting`, so that telling a whole batch always completes it.
+    A search asks for points that differ only in their last digits. A row that fits several takes
+    one that still waits, so that telling a whole batch completes it.
     """
-    rows = PointIndex(known).find(told)
-    if (rows >= 0).all():
-        return rows
-    waiting = waiting.copy()
-    waiting[rows[rows >= 0]] = False
+    known = np.vstack([evaluated, numbered[PointIndex(evaluated).find(numbered) < 0]])
+    rows, waits = PointIndex(known).find(told), np.arange(len(known)) >= len(evaluated)
+    waits[rows[rows >= 0]] = False
     spread = np.ptp(known, axis=0)
     unit = np.where(spread > 0, spread, np.where(known[0] != 0, np.abs(known[0]), 1.0))
     tree = KDTree((known - known[0]) / unit)
-    for i in np.flatnonzero(rows < 0):
-        point = told[i]
-        slack = _slack(point, unit)
-        reach = (slack / unit).max() + _PARSER_ERROR
-        near = np.array(tree.query_ball_point((point - known[0]) / unit, reach, p=np.inf), int)
-        near = near[(np.abs(known[near] - point) <= slack).all(axis=1)]
-        if not len(near):
-            raise ValueError(
-                f"Row {i} of `points`, {point.tolist()}, is not a point that was asked for, so "
-                "nothing was stored. Write the points that `ask` returned with 17 digits "
-                "('%.17g'), or tell by the ids that `ask_table` gives."
-            )
-        gaps = np.abs(known[near] - point)
-        is_same = (gaps <= _PARSER_ERROR * np.abs(point)).all(axis=1)
-        ranking = np.lexsort(((gaps / unit).max(axis=1), ~waiting[near], ~is_same))
-        rows[i] = near[ranking[0]]
-        waiting[rows[i]] = False
-    return rows
+    for i in np.flatnonzero(rows < len(evaluated)):
+        point, size = told[i], np.abs(told[i])
+        limit = _MAX_ROUNDING * np.minimum(unit, np.maximum(size, 1.0)) + PARSER_ERROR * size
+        ball = tree.query_ball_point((point - known[0]) / unit, (limit / unit).max(), p=np.inf)
+        near = np.array(ball, int)[(np.abs(known[ball] - point) <= limit).all(axis=1)]
+        near = near[np.argsort((np.abs(known[near] - point) / unit).max(axis=1), kind="stable")]
+        digits = [Decimal(repr(x)) for x in point.tolist()]
+        fitting = (j for j in near if all(map(agrees_with_digits, digits, known[j].tolist())))
+        where = f"Row {i} of `points`, {point.tolist()},"
+        if (first := next(fitting, None)) is None:
+            raise ValueError(f"{where} is not a point that was asked for, {_USE_IDS}")
+        row = first if waits[first] else next((j for j in fitting if waits[j]), first)
+        if rows[i] >= 0 and not np.allclose(known[row], point, PARSER_ERROR, 0):
+            raise ValueError(f"{where} fits a point that was told and one that waits, {_USE_IDS}")
+        rows[i], waits[row] = row, False
+    return known[rows]
+
+
+def check_rounding(shifts: Array, points: Array, values: Array, domain: Domain) -> None:
+    """Refuse points so rounded that the log-density there is not that of the points asked for.
+
+    A normal whose log-density is d below its peak at a distance r is at least r / sqrt(2d) wide.
+    """
+    points, values = points[values > SENTINEL], values[values > SENTINEL]
+    drops = values.max(initial=SENTINEL) - values
+    if not shifts.any() or (drops > 1).sum() < 4 * (len(domain) + 1):  # too few to show a width
+        return
+    flank = (drops > 1) & (drops <= np.median(drops[drops > 1]))  # far tails may be heavy
+    widths = (np.abs(points[flank] - points[drops.argmin()]).T / np.sqrt(2 * drops[flank])).max(1)
+    largest = np.abs(shifts).max(axis=0)
+    for i in np.flatnonzero((largest > _MAX_WIDTHS * widths) & (widths > 0))[:1]:
+        raise ValueError(
+            f"In `points`, {domain.labels[i]} was rounded by up to {largest[i]:.1g}, but the "
+            f"posterior is only about {widths[i]:.1g} wide, {_USE_IDS}"
+        )
 
 
 def _nan_for_none(values: Any) -> Any:
@@ -119,12 +136,3 @@ def _nan_for_none(values: Any) -> Any:
         return np.reshape(listed, entries.shape)
     except ValueError:
         return values
-
-
-def _slack(point: Array, unit: Array) -> Array:
-    """How far each coordinate may have moved: half its last digit, if that is little enough."""
-    size = np.abs(point)
-    exponents = [int(Decimal(repr(v)).normalize().as_tuple().exponent) for v in point.tolist()]
-    rounding = 0.5 * 10.0 ** np.array(exponents) + _SINGLE_PRECISION * size
-    limit = _MAX_ROUNDING * np.minimum(unit, np.maximum(size, 1.0))
-    return np.minimum(rounding, limit) + _PARSER_ERROR * size

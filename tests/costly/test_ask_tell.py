@@ -3,6 +3,7 @@ import json
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import numpy as np
 import pytest
@@ -14,9 +15,7 @@ from scipy import optimize, stats
 import medsample as ms
 from medsample._api.stored_call import decode, encode
 from medsample._design.methods import METHODS
-from medsample._execution.told_points import match_points
-
-pytestmark = pytest.mark.filterwarnings("ignore::medsample.MedsampleWarning")
+from medsample._execution.told_points import restore_points
 
 
 @pytest.fixture
@@ -29,12 +28,17 @@ def run(path):
     return ms.AskTell(path, ms.med, 12, bounds=BOUNDS)
 
 
-def finish(path, function=gaussian):
-    """Tell each batch shuffled and in two parts, knowing nothing but the path."""
-    rng = np.random.default_rng(0)
+def finish(path, direct=None):
+    """Tell each batch shuffled and in two parts, knowing nothing but the path.
+
+    Each batch costs a replay, so a run of many takes the rest from a `direct` run on the journal.
+    """
+    rng, batches = np.random.default_rng(0), 0
     while len(x := ms.AskTell(path).ask()):
         for part in np.array_split(rng.permutation(x), 2):
-            ms.AskTell(path).tell(part, function(part))
+            ms.AskTell(path).tell(part, gaussian(part))
+        if (batches := batches + 1) == 5 and direct:
+            direct(checkpoint=path)
     return ms.AskTell(path).result()
 
 
@@ -46,28 +50,35 @@ def through_text(x, style):
 
 def test_it_drives_sample_with_a_prior(path):
     options = {"prior": {"b": stats.norm(0, scale=3), "a": stats.Uniform(a=-5, b=5)}, "draws": 100}
-    ms.AskTell(path, ms.sample, **options)
-    result, seed = finish(path), ms.read_journal(path).random_seed
-    direct = ms.sample(gaussian, **options, random_seed=seed)
+    ms.AskTell(path, ms.sample, **options, random_seed=0)
+    result, direct = finish(path), ms.sample(gaussian, **options, random_seed=0)
     for name in "ab":
         np.testing.assert_array_equal(result["posterior"][name], direct["posterior"][name])
     assert ms.evidence(result).log_z == ms.evidence(direct).log_z
 
-    ms.AskTell(path, ms.sample, **{**options, "draws": 150})
+    ms.AskTell(path, ms.sample, **{**options, "draws": 150}, random_seed=0)
     assert finish(path)["posterior"]["a"].shape == (4, 150)
     assert len(ms.read_journal(path)) < 1.2 * direct.attrs["n_evals"]
+
+
+def test_a_run_without_a_seed_keeps_the_one_that_it_drew(path, tmp_path):
+    asked = ms.AskTell(path, ms.sample, bounds=BOUNDS).ask()
+    seed = ms.read_journal(path).random_seed
+    again = ms.AskTell(tmp_path / "again", ms.sample, bounds=BOUNDS, random_seed=seed)
+    np.testing.assert_array_equal(again.ask(), asked)
 
 
 @pytest.mark.parametrize("method", METHODS)
 def test_it_drives_med(path, method):
     ms.AskTell(path, ms.med, 8, bounds=BOUNDS, method=method)
-    direct = ms.med(gaussian, 8, bounds=BOUNDS, method=method)
-    np.testing.assert_array_equal(finish(path).points, direct.points)
+    direct = partial(ms.med, gaussian, 8, bounds=BOUNDS, method=method)
+    told = finish(path, None if method == "anneal" else direct)
+    np.testing.assert_array_equal(told.points, direct().points)
 
 
 def test_it_drives_bridge_sampling(path):
     draws = np.random.default_rng(0).standard_normal((2, 200, 2))
-    options = {"x0": [0, 0], "discard": 20}
+    options = {"x0": [0, 0], "discard": 20, "proposal_draws": 100, "method": "normal"}
     ms.AskTell(path, ms.bridge_sampling, draws, **options, random_seed=np.random.default_rng(1))
     direct = ms.bridge_sampling(draws, gaussian, **options, random_seed=np.random.default_rng(1))
     assert finish(path).log_z == direct.log_z
@@ -77,8 +88,9 @@ def test_it_drives_explore_and_sequential_design(tmp_path):
     for name, driven in {"points": ms.explore, "x": ms.doe.sequential_design}.items():
         options = {"bounds": BOUNDS, "max_evals": 24, "random_seed": 0}
         ms.AskTell(tmp_path / name, driven, **options)
-        direct = getattr(driven(gaussian, **options), name)
-        np.testing.assert_array_equal(getattr(finish(tmp_path / name), name), direct)
+        direct = partial(driven, gaussian, **options)
+        told = finish(tmp_path / name, direct)
+        np.testing.assert_array_equal(getattr(told, name), getattr(direct(), name))
 
 
 def test_another_process_can_tell_from_a_text_file(run, path):
@@ -105,17 +117,33 @@ def test_rounded_points_complete_a_batch_even_when_they_look_alike(seed, style):
     rng = np.random.default_rng(seed)
     old = rng.normal(size=(30, 3)) * [1e-8, 1, 1e8]
     new = np.vstack([old[:5] * (1 + 1e-9), old[:5] * (1 + 2e-9), old[5:] * 1.01])
-    known, waiting = np.vstack([old, new]), np.arange(65) >= 30
-    order = 30 + rng.permutation(35)
-    rows = match_points(through_text(known[order], style), known, waiting)
-    assert sorted(rows) == sorted(order)
-    np.testing.assert_allclose(known[rows], known[order], rtol=2e-5)
+    told = rng.permutation(new)
+    restored = restore_points(through_text(told, style), old, new)
+    assert sorted(restored.tolist()) == sorted(new.tolist())
+    np.testing.assert_allclose(restored, told, rtol=2e-5)
 
 
 def test_points_rounded_beyond_their_spread_are_refused():
     known = np.random.default_rng(0).normal([0, 1e9], 1, (20, 2))
     with pytest.raises(ValueError, match="17 digits"):
-        match_points(through_text(known, "%.6g"), known, np.ones(20, bool))
+        restore_points(through_text(known, "%.6g"), known[:0], known)
+
+
+def test_a_point_that_rounds_to_a_told_one_is_refused_and_not_left_waiting_for_ever():
+    told, waiting = np.array([[0.0], [1.0]]), np.array([[1e-8]])
+    with pytest.raises(ValueError, match="one that waits"):
+        restore_points(through_text(waiting, "%.6f").reshape(1, 1), told, waiting)
+
+
+def test_rounding_is_refused_only_where_it_is_large_beside_the_posterior(path):
+    run = ms.AskTell(path, ms.med, 6, bounds=BOUNDS, method="exchange")
+    x = run.ask()
+    rounded = through_text(x, "%.4f")
+    with pytest.raises(ValueError, match="posterior is only about"):
+        run.tell(rounded, -np.square(rounded / 1e-4).sum(axis=1) / 2)
+    assert not len(ms.read_journal(path))
+    run.tell(rounded, -np.square(rounded / 1e-2).sum(axis=1) / 2)
+    np.testing.assert_array_equal(ms.read_journal(path).points, x)
 
 
 def test_the_first_value_stands(run, path):
@@ -127,7 +155,8 @@ def test_the_first_value_stands(run, path):
     np.testing.assert_array_equal(ms.read_journal(path).values, [1.0, np.nan])
 
 
-def test_blobs_come_back_with_the_design(run):
+def test_blobs_come_back_with_the_design(path):
+    run = ms.AskTell(path, ms.med, 6, bounds=BOUNDS, method="exchange")
     while len(x := run.ask()):
         run.tell(x[0], gaussian(x[0]), blobs={"twice": 2 * x[0]})
         run.tell(x[1:], gaussian(x[1:]), blobs={"twice": 2 * x[1:]})

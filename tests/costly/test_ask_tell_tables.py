@@ -4,13 +4,11 @@ import shutil
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
 from costly_tools import gaussian
 
 import medsample as ms
 from medsample._api.stored_call import Call
-from medsample._execution.sheet import read_sheet
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
 CALL = {"bounds": {"a": (-3, 3), "b": (-3, 3)}, "method": "exchange"}
@@ -53,7 +51,6 @@ def test_ids_none_and_corrections(run, path):
     assert run.ask_table().index[0] == 5
 
 
-@pytest.mark.filterwarnings("ignore::medsample.MedsampleWarning")
 def test_a_late_correction_gives_the_run_without_the_mistake(path):
     call = {"bounds": CALL["bounds"], "method": "greedy"}
     run = ms.AskTell(path, ms.med, 5, **call)
@@ -63,8 +60,9 @@ def test_a_late_correction_gives_the_run_without_the_mistake(path):
         run.tell(x := run.ask(), gaussian(x))
     run.ask()
     run.tell(ids=1, values=gaussian(first), replace=True)
-    while len(x := run.ask()):
-        run.tell(x, gaussian(x))
+    for _ in range(3):
+        run.tell(x := run.ask(), gaussian(x))
+    ms.med(gaussian, 5, **call, checkpoint=path)  # the rest, without a replay for each batch
     assert (run.result().points == ms.med(gaussian, 5, **call).points).all()
 
 
@@ -74,7 +72,7 @@ def test_a_bad_table_or_id_stores_nothing(run, path):
     for bad, match in [
         (table, "no values"),
         (filled.set_axis(table.index[::-1]), "sorted together"),
-        (filled.set_axis(table.index + 10**6), "No point has the id"),
+        (filled.set_axis(table.index + 10**6), "row 1 has the id 1000001"),
         (filled.reset_index(drop=True), "no row of headings"),
         (table.assign(value="#DIV/0!"), "row 1 has the value '#div/0!'"),
     ]:
@@ -84,39 +82,6 @@ def test_a_bad_table_or_id_stores_nothing(run, path):
         with pytest.raises((TypeError, ValueError), match="ids"):
             run.tell(**keywords)
     assert path.read_bytes() == before
-
-
-@pytest.mark.parametrize(
-    ("text", "encoding", "expected"),
-    [
-        ("id,a,value\r\n1,0.5,-1.234\r\n2,0.1,\r\n", "utf-8-sig", -1.234),
-        ("Results\n\n ID \ta\tValue\tnote\n1\t0.5\t−1,234.5\té\n", "utf-16", -1234.5),
-        ("sep=;\nid;a;value;note\n1;0,5;-1,234;é\n;;;\n", "cp1252", -1.234),
-        ("id;value\n1,0;-1.234.567,5\n", "ascii", -1234567.5),
-        ("id,value\n1,FAILED\n", "ascii", np.nan),
-        ("id,value\n1,-Inf\n", "ascii", -np.inf),
-        ("id;a;value\n1;0,5;-1.234\n", "ascii", "thousands"),
-        ('id,value\n1,"-1,234"\n', "ascii", "thousands"),
-        ("id,value\n1,-1,5\n", "ascii", "decimal comma"),
-        ("id,value\n1,NA\n", "ascii", "line 2"),
-        ("id,value\n,3\n", "ascii", "its id"),
-    ],
-)
-def test_files_as_spreadsheets_save_them(text, encoding, expected, tmp_path):
-    (file := tmp_path / "sheet.csv").write_bytes(text.encode(encoding))
-    if isinstance(expected, str):
-        with pytest.raises(ValueError, match=expected):
-            read_sheet(file, ["a"])
-    else:
-        np.testing.assert_equal([row[1:3] for row in read_sheet(file, ["a"])], [(1, expected)])
-
-
-def test_a_workbook_and_a_parameter_called_value(tmp_path):
-    pytest.importorskip("openpyxl")
-    table = pd.DataFrame({"id": [1, 2, 3], "value": 9, "value_": [-1.234, None, "failed"]})
-    table.to_excel(tmp_path / "sheet.xlsx", startrow=2)
-    rows = read_sheet(tmp_path / "sheet.xlsx", ["value"])
-    np.testing.assert_equal([row[1:3] for row in rows], [(1, -1.234), (3, np.nan)])
 
 
 def test_a_released_journal_has_ids(tmp_path):
