@@ -1,5 +1,7 @@
 """Tell the user of evaluations that gave no value, in their own terms."""
 
+import numpy as np
+
 from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._execution.calling import Outcome
