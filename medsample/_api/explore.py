@@ -12,12 +12,12 @@ from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Seed
 from medsample._design.energy_rule import initial_levels, initial_size
-from medsample._design.response import ResponseLearner
+from medsample._design.response import ResponseLearner, responses
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
 from medsample._med.options import RULES
-from medsample._surrogate.learn.loop import run_rounds
 from medsample._target.parameters import Parameters, describe_parameters
+from medsample._target.rounds import done_so_far, run_rounds
 from medsample.doe._augment import check_model, fit_copy
 from medsample.doe._fit import TooFewPoints
 from medsample.doe._kriging import Kriging
@@ -173,14 +173,15 @@ def explore(
     sign, stopped = 1.0 if maximize else -1.0, None
     with Evaluator(response, parameters, execution, response=True) as evaluator:
         rng = np.random.default_rng(evaluator.seed)
-        learner = ResponseLearner(evaluator, sign, rule, n_initial, batch_size, model, rng)
+        learner = ResponseLearner(parameters, sign, rule, n_initial, batch_size, model, rng)
         evaluator.progress.stage("Exploring", budget)
         try:
             evaluator(learner.to_user(2 * initial_levels(rule, n_initial, d, rng) - 1))
             run_rounds(learner, evaluator, budget)
         except BudgetExhausted as error:
             stopped = error
-        points, values = learner.runs()
+        done = done_so_far(evaluator)
+        points, values = done.points, responses(done)
         blobs = evaluator.blobs_at(points)
 
     if np.isnan(values).all():
@@ -191,7 +192,7 @@ def explore(
             f"The exploration stopped after {len(values)} of {budget} runs, as "
             f"{stopped or 'no new point was left'}. With a `checkpoint`, the same call goes on."
         )
-    learner.learn()
+    learner.learn(done)
     best, predicted = np.nanargmax(sign * values), learner.predicted_optimum()
     others = learner.alternatives()
     return Exploration(

@@ -11,9 +11,10 @@ from medsample._design.calibrate import Reference, reference_size
 from medsample._design.request import Request, Selection
 from medsample._med.thinning import distinct_rows
 from medsample._surrogate.learn.freeze import Frozen, freeze
-from medsample._surrogate.learn.learner import Learner, start_learning
-from medsample._surrogate.learn.loop import run_rounds
+from medsample._surrogate.learn.learner import Learner
 from medsample._surrogate.learn.plan import Plan
+from medsample._surrogate.learn.start import start_learning
+from medsample._target.rounds import done_so_far, run_rounds
 
 _MAX_USUAL_BUDGETS = 3  # beyond this the surrogate hardly improves
 _ROUNDS = 24  # a design needs less accuracy than draws do, so its batches can be larger
@@ -102,7 +103,7 @@ def _place(request: Request, frozen: Frozen) -> _Trial:
 def annealed_design(request: Request, learner: Learner) -> Selection:
     """Evaluate the points closest to the surrogate, which also tests it where it matters."""
     size = reference_size(request.n, request.dim)
-    frozen = freeze(learner, size)
+    frozen = freeze(learner, done_so_far(request.evaluator), size)
     trial, cause = _place(request, frozen), ""
     if trial.error > _DOUBTFUL_ERROR:
         cause = f"its log-density was still mispredicted by {trial.error:.1f} on average"
@@ -116,7 +117,7 @@ def annealed_design(request: Request, learner: Learner) -> Selection:
         or trial.share_empty
     ):
         # Choose again among all the evaluations, in the light of the latest.
-        frozen = freeze(learner, size)
+        frozen = freeze(learner, done_so_far(request.evaluator), size)
         reference = reference_of(request, frozen)
         points = reference.closest_evaluated(request.n, trial.points)
         if not cause and reference.energy_ratio(points) > _DOUBTFUL_RATIO + request.n / 1000:

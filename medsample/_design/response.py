@@ -18,8 +18,9 @@ from medsample._design.energy_rule import (
     reflect,
     repelling,
 )
-from medsample._execution.evaluator import Evaluator
+from medsample._execution.evaluations import Evaluations
 from medsample._surrogate.model.support import Support
+from medsample._target.parameters import Parameters
 from medsample._target.space import default_space
 from medsample.doe._augment import fit_copy
 from medsample.doe._fit import TooFewPoints
@@ -45,6 +46,11 @@ class _Softener:
         return np.maximum(y, self.level) - self.scale * np.log1p(shortfall / self.scale)
 
 
+def responses(done: Evaluations) -> Array:
+    """The response of each run: NaN if it failed."""
+    return np.where(np.isfinite(done.values), done.values, np.nan)
+
+
 class ResponseLearner:
     """The strategy for a response: it kriges the runs so far, and places the next ones.
 
@@ -54,7 +60,7 @@ class ResponseLearner:
 
     def __init__(
         self,
-        evaluator: Evaluator,
+        parameters: Parameters,
         sign: float,
         rule: str,
         n_initial: int,
@@ -62,7 +68,7 @@ class ResponseLearner:
         template: Kriging | None,
         rng: np.random.Generator,
     ) -> None:
-        self._evaluator, self._space = evaluator, default_space(evaluator.parameters)
+        self._space = default_space(parameters)
         self._sign, self._adaptive, self._n_initial = sign, rule == "adaptive", n_initial
         self._batch_size, self._template, self._rng = batch_size, template, rng
         self._model: Kriging | None = None
@@ -73,18 +79,12 @@ class ResponseLearner:
     def to_user(self, u: Array) -> Array:
         return self._space.to_user(self._space.from_linear(u))
 
-    def evaluate(self, points: Array) -> None:
-        self._evaluator(points)
+    def _to_linear(self, x: Array) -> Array:
+        return self._space.to_linear(self._space.to_internal(x))
 
-    def runs(self) -> tuple[Array, Array]:
-        """Every run in the user's coordinates, and its response: NaN if it failed."""
-        x, values = self._evaluator.remembered()
-        return x, np.where(np.isfinite(values), values, np.nan)
-
-    def learn(self) -> None:
-        x, y = self.runs()
-        self._points = self._space.to_linear(self._space.to_internal(x))
-        self._y = y = self._sign * y
+    def learn(self, done: Evaluations) -> None:
+        x, self._points = done.points, self._to_linear(done.points)
+        self._y = y = self._sign * responses(done)
         good = ~np.isnan(y)
         self._support = Support(self._points / _UNIT, good)
         if self._model is None or len(y) > 1.05 * self._fitted_at:
@@ -142,23 +142,27 @@ class ResponseLearner:
         """The kriging's highest point, in the user's coordinates."""
         return None if self._model is None else self.to_user(self._extreme(1)[0][None])[0]
 
-    def propose(self, most: int) -> Array:
-        size, budget = min(self._batch_size, most), len(self._y) + most
-        points, y = self._points, self._soften(self._y)
+    def propose(self, most: int, pending: Array) -> Array:
+        """Each point is placed as if those pending or before it had come out as predicted."""
+        size, budget = min(self._batch_size, most), len(self._y) + len(pending) + most
+        y, chosen = self._soften(self._y), self._to_linear(pending)
         flat = self._model is None or np.nanmax(y) == np.nanmin(y)
         if flat:
             base, y = 0.0, np.ones(len(y))
         elif self._adaptive:
             base = float(np.nanmedian(y) if np.nanmedian(y) < np.nanmax(y) else np.nanmean(y))
             if (peak := self._peak_worth_a_run(size, budget)) is not None:
-                points, y = np.vstack([points, peak]), np.r_[y, self._predict(peak[None])]
+                chosen = np.vstack([chosen, peak])
         else:
             base = min(self._extreme(-1)[1], np.nanmin(y))
-        while len(points) < len(self._points) + size:
+        if len(chosen):
+            y = np.r_[y, np.ones(len(chosen)) if flat else self._predict(chosen)]
+        while len(chosen) < len(pending) + size:
+            points = np.vstack([self._points, chosen])
             point = self._by_energy(points, y - base, None if flat else base)
-            points = np.vstack([points, point])
+            chosen = np.vstack([chosen, point])
             y = np.r_[y, 1.0 if flat else self._predict(point[None], self._adaptive)]
-        return self.to_user(points[len(self._points) :])
+        return self.to_user(chosen[len(pending) :])
 
     def _peak_worth_a_run(self, size: int, budget: int) -> Array | None:
         n, best = len(self._y), np.nanmax(self._y)

@@ -21,10 +21,10 @@ from medsample._design.energy_rule import (
 from medsample._design.request import Request, Selection
 from medsample._surrogate.learn.freeze import freeze
 from medsample._surrogate.learn.learner import Learner
-from medsample._surrogate.learn.loop import run_rounds
 from medsample._surrogate.learn.plan import Plan
 from medsample._surrogate.learn.start import initial_design
 from medsample._surrogate.model.public import Surrogate
+from medsample._target.rounds import done_so_far, run_rounds
 
 _MAX_ERROR = 0.25  # in the log-density: a total variation of about an eighth
 _NEAREST = 1e-4  # to an earlier run, in deviations of the starting region
@@ -36,7 +36,7 @@ class PaperLearner(Learner):
 
     k: float | None = None
 
-    def propose(self, most: int) -> Array:
+    def propose(self, most: int, pending: Array) -> Array:
         space, runs, surrogate = self.box.space, self.runs, self.regions.main.surrogate
         scatter = space.to_linear(self.box.draw(self.rng, 64))
         spread, walkers = scatter.std(axis=0), space.to_linear(self.regions.main.walkers)
@@ -53,13 +53,15 @@ class PaperLearner(Learner):
                 u / spread, predict(u), points[kept] / spread, log_f[kept], self.k
             )
 
-        # Each point is placed as if the earlier ones of its batch had come out as predicted.
+        # Each point is placed as if those pending or before it had come out as predicted.
+        waiting = space.to_linear(space.to_internal(pending))
+        points, log_f = np.vstack([points, waiting]), np.r_[log_f, predict(waiting)]
         for _ in range(min(self.plan.round_size(len(runs), self.dim), most)):
             fresh = only_new(score, points, spread, _NEAREST)
             fold = partial(reflect, is_interval=space.is_interval)
             point = random_search(fresh, np.vstack([walkers, scatter]), root, fold, self.rng)[None]
             points, log_f = np.vstack([points, point]), np.r_[log_f, predict(point)]
-        return space.to_user(space.from_linear(points[len(runs) :]))
+        return space.to_user(space.from_linear(points[len(runs) + len(pending) :]))
 
 
 def sequential_design(request: Request) -> Selection:
@@ -76,9 +78,9 @@ def sequential_design(request: Request) -> Selection:
     request.recall_journal()
     box = initial_design(evaluator, rng, n_initial, partial(initial_levels, options.rule, rng=rng))
     plan = Plan(budget, options.batch_size, n_initial, rounds=None, accuracy=0.0)
-    learner = Learner(evaluator, box, plan, rng)
+    learner = Learner(request.parameters, box, plan, rng)
     if options.rule != "adaptive":
-        learner = PaperLearner(evaluator, box, plan, rng)
+        learner = PaperLearner(request.parameters, box, plan, rng)
         learner.k = options.k
     stopped: tuple[Doubt, ...] = ()
     evaluator.progress.stage("Placing points", request.remaining)
@@ -94,7 +96,7 @@ def sequential_design(request: Request) -> Selection:
             ),
         )
     evaluator.progress.stage("Fitting the surrogate")
-    frozen = freeze(learner, reference_size(request.n, dim))
+    frozen = freeze(learner, done_so_far(evaluator), reference_size(request.n, dim))
     doubts = frozen.doubts
     if not frozen.error <= _MAX_ERROR:
         doubts = (

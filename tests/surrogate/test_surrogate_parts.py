@@ -15,12 +15,13 @@ from medsample._execution.settings import Execution
 from medsample._mixture.choose import fit_proposal
 from medsample._modes.swaps import plausible_swaps
 from medsample._surrogate.learn.acquire import Conditioning
+from medsample._surrogate.learn.box import search_box
 from medsample._surrogate.learn.freeze import _has_open_end, freeze
-from medsample._surrogate.learn.learner import Learner, start_learning
-from medsample._surrogate.learn.loop import run_rounds
+from medsample._surrogate.learn.learner import Learner
 from medsample._surrogate.learn.plan import Plan
 from medsample._surrogate.learn.regions import FREE
-from medsample._surrogate.learn.start import search_box
+from medsample._surrogate.learn.start import start_learning
+from medsample._surrogate.learn.trial import Trial
 from medsample._surrogate.model.check import choose_fresh, measure
 from medsample._surrogate.model.draws import ImportanceSample, _draw
 from medsample._surrogate.model.inputs import InputTransform
@@ -30,6 +31,7 @@ from medsample._surrogate.model.support import Support
 from medsample._surrogate.model.surrogate import JointSurrogate, SwapSymmetry
 from medsample._surrogate.model.tuning import Objective, Observed
 from medsample._target.parameters import describe_parameters
+from medsample._target.rounds import done_so_far, run_rounds
 from medsample._target.space import default_space
 
 QUIETLY = Execution(vectorized=True, progressbar=False)
@@ -192,7 +194,7 @@ def test_a_change_of_sign_is_found_and_counted(rng):
     with Evaluator(mirrored, parameters, QUIETLY) as evaluator:
         learner = start_learning(evaluator, Plan(180, rounds=12), rng)
         run_rounds(learner, evaluator, 150)
-        frozen = freeze(learner, 2000)
+        frozen = freeze(learner, done_so_far(evaluator), 2000)
     assert frozen.surrogate.symmetry.group.signs.tolist() == [[1, 1, 1], [-1, -1, 1]]
     assert frozen.log_z == pytest.approx(np.log(2 * (np.pi / 8) ** 1.5), abs=0.03)
 
@@ -205,7 +207,10 @@ def test_an_end_is_open_if_it_is_high_and_uncertain(rng, reach, error, is_open):
         lambda x: -(x[:, 0] ** 2) / 2, describe_parameters(x0=[0.0]), QUIETLY
     ) as evaluator:
         evaluator(np.linspace(-3, reach, 30)[:, None])
-        learner = Learner(evaluator, search_box(evaluator.parameters, rng), Plan(30), rng)
+        learner = Learner(
+            evaluator.parameters, search_box(evaluator.parameters, rng), Plan(30), rng
+        )
+        learner.learn(done_so_far(evaluator))
     z = rng.normal(size=(500, 1))
     assert _has_open_end(learner, z, error * (z[:, 0] > 1)) is is_open
 
@@ -218,13 +223,17 @@ def test_a_lead_stands_only_if_its_valley_is_there(rng, valley):
 
     with Evaluator(function, describe_parameters(x0=[0.0]), QUIETLY) as evaluator:
         evaluator(np.r_[np.linspace(-1, 1, 20), 9][:, None])
-        learner = Learner(evaluator, search_box(evaluator.parameters, rng), Plan(40), rng)
-        with mock.patch.object(
-            learner, "mode_candidates", return_value=(np.array([20]), np.array([[5.0]]))
-        ):
-            learner.learn()
-            assert learner._test_candidates(3) == 1
-        learner.learn()
+        learner = Learner(
+            evaluator.parameters, search_box(evaluator.parameters, rng), Plan(40), rng
+        )
+        learner.learn(done_so_far(evaluator))
+        lead = np.array([20]), np.array([[5.0]])
+        with mock.patch.object(learner, "mode_candidates", return_value=lead):
+            trial = Trial(learner._test_candidates(3), evaluator.parameters, learner.done)
+        evaluator(trial.propose(3, np.empty((0, 1))))
+        trial.learn(done_so_far(evaluator))
+        learner.learn(done_so_far(evaluator))
+    assert trial.is_over and len(learner.runs) == 22
     assert (learner.regions.owners[20] == FREE) == valley
 
 

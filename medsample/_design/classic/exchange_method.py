@@ -13,6 +13,7 @@ from medsample._med.exchange import select_med
 from medsample._med.thinning import is_among
 from medsample._surrogate.learn.freeze import freeze
 from medsample._surrogate.model.check import stratified
+from medsample._target.rounds import done_so_far
 
 _CANDIDATES_PER_POINT = 10
 
@@ -51,7 +52,7 @@ def _generate(request: Request) -> tuple[Array, Array]:
     request.require(2 * request.n_new + 8 * (dim + 1), "exchange")
     learner = anneal(request, min(usual_evals(dim), request.remaining // 2))
     size = int(min(_CANDIDATES_PER_POINT * request.n_new, request.remaining))
-    sample = freeze(learner, reference_size(size, dim)).sample
+    sample = freeze(learner, done_so_far(evaluator), reference_size(size, dim)).sample
     evaluator.progress.stage("Evaluating the candidates", size)
     rows = np.unique(stratified(sample.z, sample.weights, size, request.rng))
     request.log_density(learner.regions.symmetry.unfold(sample.z[rows], request.rng))

@@ -15,13 +15,14 @@ from medsample._routes.route import Wanted
 from medsample._routes.surrogate.draws import Fresh, choose_draws
 from medsample._routes.surrogate.verdict import judge
 from medsample._surrogate.learn.freeze import Frozen, freeze
-from medsample._surrogate.learn.learner import Learner, start_learning
-from medsample._surrogate.learn.loop import run_rounds
+from medsample._surrogate.learn.learner import Learner
 from medsample._surrogate.learn.plan import USUAL_EVALS, Plan
+from medsample._surrogate.learn.start import start_learning
 from medsample._surrogate.model.check import choose_fresh, measure
 from medsample._surrogate.model.local import max_training
 from medsample._surrogate.model.modes import list_modes
 from medsample._target.density import log_posterior_at
+from medsample._target.rounds import done_so_far, run_rounds
 
 _AMPLE_EVALS = 1000  # a parameter: the limit when none is given
 _USEFUL = np.array([1.25, 2.0])  # times what a surrogate can hold, as the climb's points make way
@@ -67,19 +68,20 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     learner = start_learning(
         evaluator, Plan(learning, wanted.options.batch_size), rng, wanted.guide
     )
-    if len(learner.runs) < dim + 2:
+    x, values = evaluator.remembered()
+    if len(x) < dim + 2:
         raise evaluator.exhausted()
 
     size = wanted.draws * wanted.chains
-    has_blobs = bool(evaluator.blobs_at(learner.runs.x[[learner.runs.values.argmax()]]))
+    has_blobs = bool(evaluator.blobs_at(x[[values.argmax()]]))
     frozen, fresh = None, None
     try:
-        frozen, fresh = _learn_and_test(learner, last, wanted)
+        frozen, fresh = _learn_and_test(evaluator, learner, last, wanted)
         # The fresh draws show it where it was wrong, if enough are left to test it again.
         can_retest = last - evaluator.n_evals >= min(kept_back, _AMPLE_CHECK)
         if can_retest and _can_improve(learner, frozen, fresh):
             learner.demand_more(to_the_end=frozen.is_open)
-            frozen, fresh = _learn_and_test(learner, last, wanted)
+            frozen, fresh = _learn_and_test(evaluator, learner, last, wanted)
         if fresh and (has_blobs or _is_poor(fresh)):
             count = size * (_MAX_FRESH_PER_DRAW if _is_poor(fresh) else 1)
             fresh = _test(evaluator, frozen, min(count, last - evaluator.n_evals), rng, fresh)
@@ -91,7 +93,7 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
                 f"The run stopped after {evaluator.n_evals} evaluations, as {error}.",
             )
         )
-        frozen = frozen or freeze(learner, max(size, _MIN_SAMPLE))
+        frozen = frozen or freeze(learner, done_so_far(evaluator), max(size, _MIN_SAMPLE))
 
     with one_thread():
         drawn = choose_draws(frozen, fresh, has_blobs, size, rng)
@@ -107,19 +109,21 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
         np.ones(shape),
         evidence,
         drawn.weighted,
-        _history(learner),
+        _history(learner, evaluator),
         FoundModes(peaks, weights, len(frozen.surrogate.symmetry.group)),
         {"total_variation": total_variation, "draws_from": drawn.source},
         drawn.x,
     )
 
 
-def _learn_and_test(learner: Learner, last: int, wanted: Wanted) -> tuple[Frozen, Fresh | None]:
+def _learn_and_test(
+    evaluator: Evaluator, learner: Learner, last: int, wanted: Wanted
+) -> tuple[Frozen, Fresh | None]:
     """Learn as planned, and test with evaluations that end at number `last`."""
-    evaluator, budget = learner.evaluator, learner.plan.budget - learner.evaluator.n_evals
+    budget = learner.plan.budget - evaluator.n_evals
     evaluator.progress.stage("Learning the posterior", budget)
     run_rounds(learner, evaluator, budget)
-    frozen = freeze(learner, max(wanted.draws * wanted.chains, _MIN_SAMPLE))
+    frozen = freeze(learner, done_so_far(evaluator), max(wanted.draws * wanted.chains, _MIN_SAMPLE))
     usual = int(evaluator.n_evals * _CHECK_SHARE / (1 - _CHECK_SHARE)) + 1
     # After an early stop the test can be larger, but half of what is left is kept for a second.
     count = min(
@@ -167,10 +171,10 @@ def _test(
     return Fresh(rows, chances, x, values, measure(sample, rows, chances, values))
 
 
-def _history(learner: Learner) -> History:
+def _history(learner: Learner, evaluator: Evaluator) -> History:
     """A row for each round. Fresh draws belong to none."""
     n_evals, temperature, error = np.transpose(learner.course)
-    z = learner.box.space.to_internal(learner.evaluator.remembered()[0])
+    z = learner.box.space.to_internal(evaluator.remembered()[0])
     rounds = np.searchsorted(n_evals, np.arange(len(z)), side="right")
     stages = {"n_evals": n_evals.astype(int), "temperature": temperature, "error": error}
     return History(stages, z, np.where(rounds < len(n_evals), rounds, -1))

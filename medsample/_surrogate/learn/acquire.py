@@ -33,17 +33,19 @@ class Conditioning:
         self.variance = np.maximum(self.variance - column**2, 1e-20)
 
 
-def acquire(region: Region, size: int, rng: np.random.Generator) -> Array:
+def acquire(region: Region, size: int, pending: Array, rng: np.random.Generator) -> Array:
     """`size` internal points: the predicted peak, and then a minimum energy design.
 
     Each point of the design is the walker of least energy, charge over distance, to the points so
     far. Its charge falls as a power of its density, and its distance is the process's own, the
-    kriging error. That needs no values, so each point can repel the rest of its batch.
+    kriging error. That needs no values, so the `pending` points and each new one can repel
+    the rest of the batch.
     """
     surrogate, dim = region.surrogate, region.walkers.shape[1]
-    guesses = _predicted_peak(region)
-    candidates = np.vstack([guesses, region.walkers])
-    if (lack := 2 * size - len(candidates)) > 0:  # a large batch needs more to choose from
+    given = np.vstack([pending, _predicted_peak(region)])
+    candidates = np.vstack([given, region.walkers])
+    # A large batch needs more to choose from.
+    if (lack := 2 * size + len(pending) - len(candidates)) > 0:
         one, other, third = region.walkers[rng.integers(len(region.walkers), size=(3, lack))]
         candidates = np.vstack([candidates, one + (other - third) / np.sqrt(2 * dim + 2)])
     is_plain = len(candidates) == len(region.walkers)
@@ -57,14 +59,14 @@ def acquire(region: Region, size: int, rng: np.random.Generator) -> Array:
     on_edge = _EDGE_ERROR * np.maximum(1 - np.abs(forecast.margin), 0)
     gaps = np.minimum(surrogate.remoteness(inputs), 1)
     chosen: list[int] = []
-    for count in range(min(size, len(candidates))):
+    for count in range(len(pending) + size):
         error = (forecast.margin > -1) * errors.variance / np.sqrt(errors.variance + errors.noise)
         scores = heights + np.log(np.minimum(error, _LARGEST_ERROR) + on_edge * gaps + 1e-300)
         scores[chosen] = -np.inf
-        chosen.append(row := count if count < len(guesses) else int(scores.argmax()))
+        chosen.append(row := count if count < len(given) else int(scores.argmax()))
         errors.observe(row)
         gaps = np.minimum(gaps, np.linalg.norm(inputs - inputs[row], axis=1))
-    return candidates[chosen]
+    return candidates[chosen[len(pending) :]]
 
 
 def _predicted_peak(region: Region) -> Array:

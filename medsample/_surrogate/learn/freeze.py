@@ -9,6 +9,7 @@ from medsample._core.doubts import Doubt
 from medsample._core.threads import one_thread
 from medsample._core.types import Array
 from medsample._core.weights import resample
+from medsample._execution.evaluations import Evaluations
 from medsample._mixture.choose import fit_proposal
 from medsample._modes.support import is_floor
 from medsample._surrogate.learn.learner import Learner
@@ -58,18 +59,18 @@ class Frozen:
 
 
 @one_thread()
-def freeze(learner: Learner, size: int) -> Frozen:
+def freeze(learner: Learner, done: Evaluations, size: int) -> Frozen:
     """Cool what is still hot, and draw from it with an effective size of about `size`."""
     rng, course = learner.rng, learner.course
     with use_clock(None):
-        if not course or course[-1][0] < len(learner.evaluator.remembered()[1]):
-            learner.learn()
+        if not course or course[-1][0] < len(done):
+            learner.learn(done)
         while True:
             regions = list(learner.regions.holding().values())
             fits = _MIN_FITS if max(r.error for r in regions) < _GOOD_FIT else _AMPLE_FITS
             if (temperature := max(r.temperature for r in regions)) == 1 and len(course) >= fits:
                 break
-            learner.learn(hottest=temperature / FASTEST_COOLING)
+            learner.refit(hottest=temperature / FASTEST_COOLING)
         regions = [spread_out(region, learner.regions.spread, rng) for region in regions]
         parts = tuple(region.surrogate for region in regions)
         covered = [np.vstack([region.walkers, region.surrogate.high_points]) for region in regions]
@@ -100,14 +101,14 @@ def freeze(learner: Learner, size: int) -> Frozen:
                 "modes, and no evaluations were left to climb there. Raise `max_evals`.",
             )
         )
-    if is_floor(values := learner.evaluator.remembered()[1]):
+    if is_floor(values := done.values):
         doubts.append(
             Doubt(
                 "floor",
                 "draws",
                 f"The log-density never rose above {values.max():.3g}, which looks like a "
                 "stand-in for zero. Return -inf for zero density, and "
-                f"{learner.evaluator.parameters.wording.start} where it is positive. If the "
+                f"{learner.parameters.wording.start} where it is positive. If the "
                 "target is truly flat, return 0.",
             )
         )
@@ -118,7 +119,7 @@ def freeze(learner: Learner, size: int) -> Frozen:
                 "draws",
                 "The surrogate was cut off: the density does not fall within reach of the "
                 "evaluations. The target may be improper. Raise `max_evals`, or "
-                f"{learner.evaluator.parameters.wording.limit}.",
+                f"{learner.parameters.wording.limit}.",
             )
         )
     elif is_open:

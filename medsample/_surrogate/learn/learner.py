@@ -6,21 +6,20 @@ import numpy as np
 
 from medsample._core.types import Array, Indices
 from medsample._core.weights import normalise
-from medsample._execution.evaluator import Evaluator
-from medsample._med.exchange import select_med
-from medsample._med.thinning import whiten_draws
+from medsample._execution.evaluations import Evaluations
 from medsample._surrogate.learn.acquire import acquire
+from medsample._surrogate.learn.box import SearchBox
 from medsample._surrogate.learn.mode_candidates import VALLEY, find_mode_candidates
 from medsample._surrogate.learn.plan import Plan
 from medsample._surrogate.learn.probes import probes
 from medsample._surrogate.learn.region import Region, n_walkers
 from medsample._surrogate.learn.regions import FREE, SPENT, Regions
 from medsample._surrogate.learn.restarts import Start, next_start, try_swaps
-from medsample._surrogate.learn.start import SearchBox, initial_design
 from medsample._surrogate.learn.training import TrainingSet
+from medsample._surrogate.learn.trial import Steps, Trial
 from medsample._surrogate.model.local import bulk_depth
 from medsample._surrogate.model.surrogate import SwapSymmetry
-from medsample._target.density import log_posterior_at
+from medsample._target.parameters import Parameters
 from medsample._target.singular import LARGEST
 
 _FAIR_ERROR = 0.1  # in the log-density; above it the draws could be visibly wrong
@@ -40,19 +39,20 @@ _MAX_SWAP_SHARE = 1 / 12  # of a small budget
 _MAX_DOUBLINGS = 24  # of open ends in all; a tail that is still high by then is improper
 _N_SCATTERED = 256  # candidates for the probes
 _MAX_VALLEY_TESTS = 3  # if this many candidates are not cleared, a warning is due anyway
-_GUIDE_BLUR = 0.1  # of the differences between a guide's draws, which may be few
 
 
 class Learner:
     """The strategy for a log-density. It splits each batch among regions, climbs and probes."""
 
     def __init__(
-        self, evaluator: Evaluator, box: SearchBox, plan: Plan, rng: np.random.Generator
+        self, parameters: Parameters, box: SearchBox, plan: Plan, rng: np.random.Generator
     ) -> None:
-        self.evaluator, self.box, self.plan, self.rng = evaluator, box, plan, rng
+        self.parameters, self.box, self.plan, self.rng = parameters, box, plan, rng
         self.dim = box.space.dim
         self.regions = Regions(SwapSymmetry.none(box.space), box.draw(rng, n_walkers(self.dim)))
-        self.runs = TrainingSet.read(evaluator, self.regions.symmetry)
+        self.done = Evaluations.none(len(parameters))
+        self.runs = TrainingSet(self.done.points, np.empty((0, self.dim)), self.done.values)
+        self._trial: Trial | None = None
         self.course: list[tuple[int, float, float]] = []  # evaluations, temperature and error
         self.waiting: list[Start] = []  # images of the main mode that are yet to be climbed from
         self._swapped_at = -np.inf  # the height of the mode whose images those are
@@ -65,27 +65,30 @@ class Learner:
         accuracy = 0.0 if to_the_end else min(self.plan.accuracy, self.regions.main.error) / 4
         self.plan = replace(self.plan, accuracy=accuracy)
 
-    def evaluate(self, points: Array) -> None:
-        log_posterior_at(self.evaluator, points)
+    def learn(self, done: Evaluations) -> None:
+        self.done = done
+        self.refit()
+        if self._trial:
+            self._trial.learn(done)
 
-    def learn(self, hottest: float = np.inf) -> None:
+    def refit(self, hottest: float = np.inf) -> None:
+        """Fit the regions that have news, or all of them to bring them under `hottest`."""
         regions = self.regions
-        self.runs = runs = TrainingSet.read(self.evaluator, regions.symmetry)
+        self.runs = runs = TrainingSet.read(self.done, self.parameters, regions.symmetry)
         regions.update(runs, self.plan.coldest(runs.values, self.dim), hottest, self.rng)
         main = regions.main
         self.course.append((len(runs), main.temperature, main.error))
 
-    def propose(self, most: int) -> Array:
+    def propose(self, most: int, pending: Array) -> Array:
+        if self._trial is None or self._trial.is_over:
+            self._trial = Trial(self._checks(most // 2), self.parameters, self.done)
         regions, dim, main = self.regions, self.dim, self.regions.main
-        is_late = len(self.runs) > self.plan.budget / 2
-        is_ready = main.is_settled or (is_late and main.temperature == 1)
-        if is_ready and main.top > self._swapped_at + bulk_depth(dim) / 2:
-            most -= self._swap(most // 2)
+        if len(asked := self._trial.propose(most, pending)):
+            regions.claim(asked, SPENT)
+            return asked
         if main.is_settled and main.error < _FAIR_ERROR and len(beyond := self._beyond_ends()):
             regions.claim(beyond, regions.main_key)
             return beyond[:most]
-        if self._is_starved and main.is_settled and is_late:
-            most -= self._test_candidates(most // 2)
         is_climbing = main.temperature > 1 and self.plan.coldest(self.runs.values, dim) == 1
         size = min(self.plan.paced_size(len(self.runs), dim, len(self.course), is_climbing), most)
         shares = self._shares(most)
@@ -98,7 +101,8 @@ class Learner:
         batch, holding = [], regions.holding()
         for key, count in zip(shares, np.diff(np.r_[0, edges]).astype(int).tolist(), strict=True):
             if count:
-                batch.append(regions.symmetry.unfold(self._place(key, count), self.rng))
+                z = self._place(key, count, regions.claimed_by(key, pending))
+                batch.append(regions.symmetry.unfold(z, self.rng))
                 regions.claim(batch[-1], key)
                 self._n_probes += count * (key == FREE)
                 self._n_searched += count * (key not in holding)
@@ -112,20 +116,25 @@ class Learner:
             is_open |= (self.runs.x == start.x).all(axis=1)
         return find_mode_candidates(self.runs, is_open, regions, self._is_starved)
 
-    def _test_candidates(self, most: int) -> int:
-        """Clear the candidates whose valleys are not there. Returns the evaluations taken."""
+    def _checks(self, most: int) -> Steps[None]:
+        """The swaps and the valley tests that are due, within about `most` evaluations."""
+        main, is_late = self.regions.main, len(self.runs) > self.plan.budget / 2
+        is_ready = main.is_settled or (is_late and main.temperature == 1)
+        if is_ready and main.top > self._swapped_at + bulk_depth(self.dim) / 2:
+            yield from self._swap(most)
+        elif self._is_starved and main.is_settled and is_late:
+            yield from self._test_candidates(most)
+
+    def _test_candidates(self, most: int) -> Steps[None]:
+        """Clear the candidates whose valleys are not there."""
         if not (most := min(most, _MAX_VALLEY_TESTS - self._n_valley_tests)):
-            return 0
-        regions, space, before = self.regions, self.box.space, self.evaluator.n_evals
+            return
+        regions, space = self.regions, self.box.space
         rows, floors = self.mode_candidates(list(regions.holding().values()))
         rows, floors = rows[:most], floors[:most]
-        if len(rows):
-            x = space.to_user(floors)
-            values = log_posterior_at(self.evaluator, x) + space.log_jacobian(floors)
-            cleared = rows[values > self.runs.values[rows] - VALLEY]
-            regions.claim(np.vstack([x, self.runs.x[cleared]]), SPENT)
-            self._n_valley_tests += len(rows)
-        return self.evaluator.n_evals - before
+        self._n_valley_tests += len(rows)
+        values = (yield space.to_user(floors)) + space.log_jacobian(floors)
+        regions.claim(self.runs.x[rows[values > self.runs.values[rows] - VALLEY]], SPENT)
 
     def _beyond_ends(self) -> Array:
         """Points twice as far out as the open ends, since a long tail outruns the walkers."""
@@ -138,17 +147,18 @@ class Learner:
         x = regions.symmetry.unfold(z[is_new], self.rng)
         return x[np.abs(x).max(axis=1) < LARGEST]
 
-    def _place(self, key: int, size: int) -> Array:
+    def _place(self, key: int, size: int, pending: Array) -> Array:
+        """`size` internal points for a region or for the probes, apart from its `pending` ones."""
         regions = self.regions
         if key in regions.fitted:
-            return acquire(regions.fitted[key], size, self.rng)
+            return acquire(regions.fitted[key], size, pending, self.rng)
         if key in regions.unfitted:
-            return regions.unfitted[key][:size]
+            return regions.unfitted[key][len(pending) :][:size]
         scatter = regions.symmetry.fold(self.box.draw(self.rng, max(_N_SCATTERED, 4 * size)))
         known = [
             regions.fitted[k].surrogate for k in dict.fromkeys([regions.first, *regions.holding()])
         ]
-        return probes(self.runs, known, scatter, regions.spread, size, self.rng)
+        return probes(self.runs, known, scatter, regions.spread, size, pending, self.rng)
 
     def _shares(self, left: int) -> dict[int, float]:
         """How the next batch is split. Empty when more would buy nothing."""
@@ -184,18 +194,18 @@ class Learner:
             shares[FREE] = share * (_PROBING if climbing else 1 - _PROBING)
         return shares
 
-    def _swap(self, most: int) -> int:
-        """Try swaps of the main mode. Returns the evaluations that this took."""
-        regions, before = self.regions, self.evaluator.n_evals
+    def _swap(self, most: int) -> Steps[None]:
+        """Try swaps of the main mode."""
+        regions = self.regions
         is_repeat, self._swapped_at = self._swapped_at > -np.inf, regions.main.top
         cost = (_EXCHANGE_COST if is_repeat else _SWAP_COST) * self.dim
         most = min(most, cost, int(_MAX_SWAP_SHARE * self.plan.budget))
-        symmetry, self.waiting = try_swaps(self.evaluator, regions.main, most, is_repeat)
-        regions.claim(self.evaluator.remembered()[0][len(self.runs) :], SPENT)
+        symmetry, self.waiting = yield from try_swaps(
+            self.parameters, regions.main, most, is_repeat
+        )
         if symmetry is not None and len(regions.symmetry.group) == 1:
             regions.fold(symmetry)
-            self.learn()
-        return self.evaluator.n_evals - before
+            self.refit()
 
     def _restart(self) -> list[int]:
         """Open a region at the most promising point that none accounts for."""
@@ -210,25 +220,3 @@ class Learner:
         free = regions.owners == FREE
         start = start or next_start(self.runs, free, regions.main, regions.spread, self.rng)
         return [] if start is None else [regions.open(folded(start) + start.walkers, start.x[None])]
-
-
-def start_learning(
-    evaluator: Evaluator, plan: Plan, rng: np.random.Generator, guide: Array | None = None
-) -> Learner:
-    """A learner with its initial design evaluated.
-
-    A `guide` is draws that may resemble the posterior. It starts a region of its own, beside the
-    one that starts from the whole search, so it cannot hide the mass.
-    """
-    dim = int(evaluator.parameters.free.sum())
-    size = plan.initial_size(dim)
-    if guide is None or evaluator.remaining < 2 * size:
-        return Learner(evaluator, initial_design(evaluator, rng, size), plan, rng)
-    white = whiten_draws(guide, np.ones(len(guide)), rng)
-    first = guide[select_med(white, np.zeros(len(guide)), size // 2, rng, steps=0)]
-    log_posterior_at(evaluator, first)
-    learner = Learner(evaluator, initial_design(evaluator, rng, size, measure=False), plan, rng)
-    z = learner.box.space.to_internal(guide)
-    one, other, third = z[rng.integers(len(z), size=(3, n_walkers(dim)))]
-    learner.regions.open(one + _GUIDE_BLUR * (other - third), first)
-    return learner

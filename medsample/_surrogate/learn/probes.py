@@ -22,6 +22,7 @@ def probes(
     scatter: Array,
     spread: Array,
     size: int,
+    pending: Array,
     rng: np.random.Generator,
 ) -> Array:
     """`size` internal points: where the first surrogate admits mass, and then in the widest gaps.
@@ -35,6 +36,8 @@ def probes(
     steps = gaps * spread * rng.standard_normal(anchors.shape) / np.sqrt(len(spread))
     candidates = np.vstack([scatter, anchors + steps])
     widths, charge = _hidden_widths(runs, candidates, spread)
+    nearest = cdist(candidates / spread, pending / spread).min(axis=1, initial=np.inf)
+    widths = np.minimum(widths, nearest / charge)
     # The process takes deep values for noise, so it is not left to rule out their surroundings.
     roomy = candidates[widths > np.quantile(widths, _CRAMPED)]
     likely = _likeliest(surrogates, roomy, runs.values.max(), int(2 * size + rng.integers(3)) // 3)

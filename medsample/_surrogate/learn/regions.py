@@ -6,6 +6,7 @@ import numpy as np
 
 from medsample._core.clock import check_clock
 from medsample._core.types import Array
+from medsample._execution.evaluations import row_keys
 from medsample._surrogate.learn.region import Region, fit_region
 from medsample._surrogate.learn.restarts import slopes_up
 from medsample._surrogate.learn.training import TrainingSet
@@ -55,7 +56,12 @@ class Regions:
 
     def claim(self, x: Array, owner: int) -> None:
         """Give these points, evaluated or about to be, to an owner."""
-        self._claims |= dict.fromkeys(_keys(x), owner)
+        self._claims |= dict.fromkeys(row_keys(x), owner)
+
+    def claimed_by(self, owner: int, pending: Array) -> Array:
+        """The owner's share of the `pending` points, on the folded internal space."""
+        is_own = np.array([self._claims.get(point) == owner for point in row_keys(pending)], bool)
+        return self.symmetry.fold(self.symmetry.space.to_internal(pending[is_own]))
 
     def open(self, walkers: Array, x: Array) -> int:
         """Start a region from internal walkers and some points. Returns its key."""
@@ -75,11 +81,11 @@ class Regions:
     ) -> None:
         """Refit the regions that have news, or all of them to bring them under `hottest`."""
         before = np.r_[self.owners, np.full(len(runs) - len(self.owners), FREE)]
-        claimed = zip(_keys(runs.x), before.tolist(), strict=True)
-        owners = np.array([self._claims.get(point, owner) for point, owner in claimed], dtype=int)
+        n_claims, claimed = len(self._claims), zip(row_keys(runs.x), before.tolist(), strict=True)
+        owners = np.array([self._claims.pop(point, owner) for point, owner in claimed], dtype=int)
         news = {*owners[len(self.owners) :].tolist(), *self._stale, *self.unfitted}
-        if FREE in news:
-            news |= {self.first} if self._claims else set(self.fitted)
+        if FREE in news:  # probes, or else evaluations from elsewhere, which may lie anywhere
+            news |= {self.first} if len(self._claims) < n_claims else set(self.fitted)
         self.owners, self._stale = owners, news  # which stand if the clock stops the fits
         lasts: dict[int, Region | Array] = {**self.fitted, **self.unfitted}
         for key, last in lasts.items():
@@ -101,7 +107,7 @@ class Regions:
                     limits,
                     model,
                 )
-        self.unfitted, self._claims, self._stale = {}, {}, set()
+        self.unfitted, self._stale = {}, set()
         if self.first not in self.fitted:  # it saw nothing but zeros
             self.first = min(self.fitted)
         self._merge_and_close()
@@ -134,6 +140,7 @@ class Regions:
 
     def _bequeath(self, key: int, heir: int) -> None:
         self.owners[self.owners == key] = heir
+        self._claims |= {point: heir for point, owner in self._claims.items() if owner == key}
         self._stale.add(heir)
         del self.fitted[key]
         if key == self.first:
@@ -160,7 +167,3 @@ def _is_hopeless(region: Region, main: Region) -> bool:
     if temperature == 1 and main.is_settled:
         return region.log_mass < main.log_mass - _NEGLIGIBLE
     return region.top + _HOPELESS * bulk_depth(len(region.best)) * temperature < main.top
-
-
-def _keys(x: Array) -> list[bytes]:
-    return [row.tobytes() for row in x + 0.0]

@@ -7,13 +7,13 @@ from scipy.spatial.distance import cdist
 
 from medsample._core.types import Array
 from medsample._core.whitening import TINY_RIDGE, Whitening
-from medsample._execution.evaluator import Evaluator
 from medsample._modes.swaps import plausible_swaps
 from medsample._surrogate.learn.region import Region, n_walkers
 from medsample._surrogate.learn.training import TrainingSet
+from medsample._surrogate.learn.trial import Steps
 from medsample._surrogate.model.local import bulk_depth
 from medsample._surrogate.model.surrogate import SwapSymmetry
-from medsample._target.density import log_posterior_at
+from medsample._target.parameters import Parameters
 from medsample._target.space import Space
 
 _SAME_VALUE = 1e-4  # above rounding and a solver's tolerance, and too small to be met by chance
@@ -34,14 +34,13 @@ class Start:
 
 
 def try_swaps(
-    evaluator: Evaluator, region: Region, most: int, exchanges_only: bool
-) -> tuple[SwapSymmetry | None, list[Start]]:
-    """Evaluate at most `most` swaps of the region's best point.
+    parameters: Parameters, region: Region, most: int, exchanges_only: bool
+) -> Steps[tuple[SwapSymmetry | None, list[Start]]]:
+    """Ask for at most `most` swaps of the region's best point.
 
     Returns the symmetry that the exact ones generate, and the most promising of the others.
     """
     space, whiten = region.surrogate.space, region.surrogate.transform
-    parameters = evaluator.parameters
     swaps, reference = plausible_swaps(parameters), parameters.reference
     prior = parameters.log_prior if reference is None else reference.log_pdf
     x, deep = space.to_user(np.array([region.best, region.cloud[0]])), bulk_depth(space.dim)
@@ -60,14 +59,11 @@ def try_swaps(
     if most < 4 or not len(rows):
         return None, []
     swaps, images = swaps[rows], images[rows]
-    values = log_posterior_at(evaluator, np.vstack([x, images]))
+    values = yield np.vstack([x, images])
     depths = values[0] - values[2:]
     exact = np.abs(depths) < _SAME_VALUE
     # One match could be a plateau, so each is tried at a second point.
-    exact &= exact.cumsum() <= evaluator.remaining
-    exact[exact] = (
-        np.abs(log_posterior_at(evaluator, swaps[exact](x[1:])[0]) - values[1]) < _SAME_VALUE
-    )
+    exact[exact] = np.abs((yield swaps[exact](x[1:])[0]) - values[1]) < _SAME_VALUE
     symmetry = None
     if exact.any():
         nearness = replace(Whitening.fit(region.cloud, ridge=TINY_RIDGE), mean=region.best)
@@ -83,22 +79,22 @@ def try_swaps(
         if depths[row] < deep or row in exchanges[:1]:
             walkers = space.to_internal(swaps[np.array([row])](space.to_user(region.walkers))[:, 0])
             start = Start(images[row], _WIDENING * (walkers - walkers.mean(0)), depths[row])
-            if depths[row] > deep and evaluator.remaining > 3 * space.dim + most:
-                start = _along_best_axis(evaluator, space, start, values[0])
+            if depths[row] > deep:
+                start = yield from _along_best_axis(space, start, values[0])
             starts.append(start)
     return symmetry, sorted(starts, key=lambda start: start.depth)
 
 
-def _along_best_axis(evaluator: Evaluator, space: Space, start: Start, top: float) -> Start:
+def _along_best_axis(space: Space, start: Start, top: float) -> Steps[Start]:
     """The start moved to the best of the peaks of its parabolas along each axis."""
     z, steps = space.to_internal(start.x[None]), np.diag(start.walkers.std(axis=0))
     sides = space.to_user(np.vstack([z + steps, z - steps]))
-    plus, minus = log_posterior_at(evaluator, sides).reshape(2, -1) - (top - start.depth)
+    plus, minus = (yield sides).reshape(2, -1) - (top - start.depth)
     with np.errstate(all="ignore"):
         lengths = (minus - plus) / (2 * (plus + minus))
     usable = np.isfinite(lengths) & (plus + minus < 0)
     x = np.vstack([start.x, space.to_user(z + (lengths[:, None] * steps)[usable])])
-    depths = top - log_posterior_at(evaluator, x)
+    depths = top - (yield x)
     return Start(x[depths.argmin()], start.walkers, depths.min())
 
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from medsample._core.types import Array, Indices
-from medsample._execution.evaluator import Evaluator
+from medsample._execution.evaluations import Evaluations
 from medsample._modes.support import HOPELESS, is_floor
 from medsample._surrogate.model.surrogate import SwapSymmetry
+from medsample._target.parameters import Parameters
 
 _CLEAR_OF_FLOOR = 50.0  # the rise above it that leaves it no mass, however wide it is
 _FALLEN = 4.0  # a depth beyond which even an exponential tail holds only a fiftieth of the mass
@@ -22,16 +23,16 @@ class TrainingSet:
     values: Array
 
     @classmethod
-    def read(cls, evaluator: Evaluator, symmetry: SwapSymmetry) -> "TrainingSet":
-        x, values = evaluator.remembered()
+    def read(
+        cls, done: Evaluations, parameters: Parameters, symmetry: SwapSymmetry
+    ) -> "TrainingSet":
+        x, values = done.points, done.values.copy()
         if not is_floor(values):
             low = values[values > -np.inf].min()
             if is_floor(values[values == low]) and values.max() > low + _CLEAR_OF_FLOOR:
                 values[values <= max(low, HOPELESS)] = -np.inf
         z = symmetry.fold(symmetry.space.to_internal(x))
-        return cls(
-            x, z, values + evaluator.parameters.log_prior(x) + symmetry.space.log_jacobian(z)
-        )
+        return cls(x, z, values + parameters.log_prior(x) + symmetry.space.log_jacobian(z))
 
     @property
     def open_ends(self) -> Indices:
