@@ -14,6 +14,7 @@ _LEARNING_POWER = 0.5  # afterwards; with less, many dimensions would draw every
 _CLIMB_STEPS = 6  # the surrogate is trusted only nearby, so a climb on it is short
 _STRIDES = np.geomspace(1, 16, 9)[:, None]  # multiples of such a climb that are considered
 _CAUTION = 3.0  # errors that are taken off a gain predicted so far out
+_SAME_POINT = 1e-6  # a whitened distance that is only rounding
 _MIN_GAIN = 0.1  # in the tempered log-density: under half a deviation from the summit
 
 
@@ -62,7 +63,7 @@ def acquire(region: Region, size: int, pending: Array, rng: np.random.Generator)
     for count in range(len(pending) + size):
         error = (forecast.margin > -1) * errors.variance / np.sqrt(errors.variance + errors.noise)
         scores = heights + np.log(np.minimum(error, _LARGEST_ERROR) + on_edge * gaps + 1e-300)
-        scores[chosen] = -np.inf
+        scores[~(gaps > _SAME_POINT)] = -np.inf
         chosen.append(row := count if count < len(given) else int(scores.argmax()))
         errors.observe(row)
         gaps = np.minimum(gaps, np.linalg.norm(inputs - inputs[row], axis=1))
