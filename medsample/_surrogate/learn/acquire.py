@@ -64,7 +64,8 @@ def acquire(region: Region, size: int, pending: Array, rng: np.random.Generator)
         error = (forecast.margin > -1) * errors.variance / np.sqrt(errors.variance + errors.noise)
         scores = heights + np.log(np.minimum(error, _LARGEST_ERROR) + on_edge * gaps + 1e-300)
         scores[~(gaps > _SAME_POINT)] = -np.inf
-        chosen.append(row := count if count < len(given) else int(scores.argmax()))
+        is_given = count < len(pending) or (count < len(given) and gaps[count] > _SAME_POINT)
+        chosen.append(row := count if is_given else int(scores.argmax()))
         errors.observe(row)
         gaps = np.minimum(gaps, np.linalg.norm(inputs - inputs[row], axis=1))
     return candidates[chosen[len(pending) :]]
