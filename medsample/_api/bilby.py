@@ -2,7 +2,6 @@
 
 from medsample._api.sample import sample
 from medsample._core.checks import import_extra
-from medsample._core.float_errors import shielded
 
 import_extra("bilby", "bilby")
 
@@ -16,4 +15,4 @@ class Medsample(BilbySampler):
     `random_seed`, `progressbar` and `options` as `sample` does, and bilby's `npool` and `resume`.
     """
 
-    sample = staticmethod(shielded(sample))
+    sample = staticmethod(sample)

@@ -35,8 +35,11 @@ def hosted_problem(target: Hosted, execution: Execution) -> Problem:
         return replace(parameters, wording=replace(parameters.wording, **changes))
 
     execution, mass = replace(execution, withheld=target.withheld), target.prior_mass
+    # A framework's `prior_transform` takes batches, though its function takes one point.
+    batched = replace(execution, vectorized=True)
     problem = replace(
-        function_problem(target.function, execution, **target.description),
+        function_problem(target.function, batched, **target.description),
+        execution=execution,
         log_prior_mass=mass.log_z,
         log_prior_mass_se=mass.se,
         evidence_doubt=mass.reason,

@@ -76,21 +76,67 @@ def test_constraint_periodic_and_fixed_priors_with_a_noise_evidence(run):
 
 
 def test_conditional_and_joint_priors(run):
-    pair = priors.MultivariateGaussianDist(["c", "d"], mus=[0, 0], covs=[np.eye(2) + 1])
+    pair = priors.MultivariateGaussianDist(
+        ["c", "d"], nmodes=2, mus=[[0, -5], [0, 5]], covs=[np.eye(2) + 1] * 2, weights=[1, 3]
+    )
     prior = priors.ConditionalPriorDict(
         {
+            "d": priors.MultivariateGaussian(pair, "d"),
             "b": priors.ConditionalGaussian(lambda given, a: {**given, "mu": a}, mu=0, sigma=1),
             "a": priors.Gaussian(0, 1),
-            **{name: priors.MultivariateGaussian(pair, name) for name in "cd"},
+            "c": priors.MultivariateGaussian(pair, "c"),
         }
     )
     result, _ = run(lambda p: -((p["b"] - 3) ** 2 + p["c"] ** 2) / 2, prior, use_ratio=False)
     exact = np.log(2 * np.pi) + stats.norm.logpdf([3, 0], 0, np.sqrt(3)).sum()
     assert abs(result.log_evidence - exact) < 0.03
-    assert abs(result.posterior[["a", "b", "d"]].mean() - [1, 2, 0]).max() < 0.15
+    assert abs(result.posterior[["a", "b", "c"]].mean() - [1, 2, 0]).max() < 0.15
+    assert abs((result.posterior.d > 0).mean() - 0.75) < 0.05
 
 
-def test_a_stopped_run_is_resumed_and_only_a_finished_one_is_cached(run, tmp_path):
+def test_a_changed_model_never_gets_the_old_result(run):
+    def function(p):
+        return -p["a"] - p["b"]
+
+    def rerun(most, function=function, **keywords):
+        prior["total"] = priors.Constraint(0, most)
+        return run(function, prior, **keywords)[0]
+
+    prior = priors.PriorDict(
+        {name: priors.Uniform(0, 1) for name in "ab"},
+        conversion_function=lambda p: {**p, "total": p["a"] + p["b"]},
+    )
+    rerun(1.0)
+    for most, words in ((0.98, "no longer allowed"), (1.02, "now allowed")):
+        with pytest.raises(ValueError, match=f"{words}.*clean=True"):
+            rerun(most)
+    with pytest.raises(ValueError, match="has changed"):
+        rerun(1.0, lambda p: 2 * function(p))
+    result = rerun(0.5, resume=False)  # the total t has density 8 t
+    assert abs(result.log_evidence - np.log(8 * (1 - 1.5 * np.exp(-0.5)))) < 0.04
+    np.testing.assert_allclose(result.posterior.log_prior, np.log(8), atol=0.01)
+
+
+def test_a_changed_prior_gets_its_own_posterior(run):
+    run(normal)
+    result, _ = run(normal, {**NORMAL_PRIORS, "a": priors.Gaussian(3, 1)})
+    assert abs(result.posterior.a.mean() - 2) < 0.08
+
+
+@pytest.mark.filterwarnings("ignore:.*deprecated behaviour")
+@pytest.mark.parametrize("use_ratio", [None, False, True])
+def test_a_likelihood_that_reads_its_own_parameters(use_ratio):
+    class Stateful(Likelihood):
+        def log_likelihood(self):
+            return normal(self.parameters)
+
+    sampler = bilby.core.sampler.get_sampler_class("medsample")
+    built = sampler(Stateful(None), dict(NORMAL_PRIORS), use_ratio=use_ratio)
+    expected = normal({"a": 2, "b": 3}) - (0 if use_ratio is False else NOISE)
+    assert built._target(None).function(np.array([2.0, 3.0])) == expected
+
+
+def test_a_stopped_run_is_resumed_and_a_finished_one_is_replayed(run, tmp_path):
     def evicted(p):
         if p["a"] > 4:
             os.kill(os.getpid(), signal.SIGTERM)
@@ -104,18 +150,18 @@ def test_a_stopped_run_is_resumed_and_only_a_finished_one_is_cached(run, tmp_pat
     assert os.listdir(tmp_path) == ["label_medsample.sqlite"]
     first, paid = run(normal)
     assert abs(first.log_evidence - NORMAL_LOG_Z) < 0.03
-    assert run(normal)[1] == 2  # bilby's own checks
+    again, checks = run(normal)
+    assert again.posterior.equals(first.posterior) and checks < paid / 50
     longer, more = run(normal, draws=600)
     assert len(longer.posterior) == 2400 and more < paid / 4
     pooled, here = run(normal, npool=2, resume=False)
     assert pooled.posterior.equals(first.posterior) and here == 2
 
 
-def test_a_small_budget_is_kept_and_a_doubtful_result_is_not_cached(run):
-    for _ in range(2):
-        with pytest.warns(ms.MedsampleWarning):
-            result, count = run(normal, max_evals=12, label="tiny")
-        assert count <= 12 + 2 and not result.meta_data["medsample"]["reliable"]
+def test_a_small_budget_is_kept(run):
+    with pytest.warns(ms.MedsampleWarning):
+        result, count = run(normal, max_evals=12)
+    assert count <= 12 + 2 and not result.meta_data["medsample"]["reliable"]
 
 
 @pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
@@ -123,3 +169,13 @@ def test_the_surrogate_route(run):
     result, count = run(normal, max_evals=300)
     assert count <= 300 + 2 and abs(result.log_evidence - NORMAL_LOG_Z) < 0.03
     assert abs(result.posterior.a.mean() - 0.8) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore::medsample.MedsampleWarning")
+def test_a_surrogates_draws_meet_the_constraints(run):
+    prior = priors.PriorDict(
+        {"a": priors.Uniform(0, 1), "b": priors.Uniform(0, 1), "total": priors.Constraint(0, 1)},
+        conversion_function=lambda p: {**p, "total": p["a"] + p["b"]},
+    )
+    table = run(lambda p: p["a"], prior, max_evals=100)[0].posterior
+    assert len(table) > 1800 and (table.a + table.b).max() < 1

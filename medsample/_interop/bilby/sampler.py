@@ -1,26 +1,27 @@
 """From bilby's likelihood and priors to a target, and from our result to bilby's."""
 
 import contextlib
-import inspect
 import math
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
-import numpy as np
-from bilby.core.sampler.base_sampler import NestedSampler
+from bilby.core.sampler.base_sampler import IllegalSamplingSetError, NestedSampler
 from bilby.core.utils import logger, random
 
-from medsample._core.types import Array
-from medsample._evidence.record import Evidence
+from medsample._core.errors import warn
+from medsample._core.float_errors import shielded
+from medsample._interop.bilby import checks
+from medsample._interop.bilby.likelihood import PointLikelihood
+from medsample._interop.bilby.prior import CubePrior
 from medsample._interop.hosted import Hosted, draws_table, ran_out_of_time, sample_keywords
 
 _REMEDIES = {"limit": "narrow the priors", "start": "pass `x0`, a dict of rough values"}
-# A saved result that was made with other values of these is not this call's result.
-_SHAPING = ("draws", "chains", "max_evals", "method", "options", "x0", "random_seed")
+_WITHHELD = ("checkpoint", "vectorized")
 
 
 class BilbySampler(NestedSampler):
@@ -30,11 +31,13 @@ class BilbySampler(NestedSampler):
     sampler_name = "medsample"
     sampling_seed_key = "random_seed"
     default_kwargs: ClassVar[dict[str, Any]] = {
-        **dict.fromkeys([*_SHAPING, "max_seconds", "catch", "pool", "progressbar"]),
+        **dict.fromkeys(["chains", "method", "options", "x0", "random_seed", "progressbar"]),
+        **dict.fromkeys(["max_evals", "max_seconds", "catch", "pool"]),
         "draws": 1000,  # bilby converts and saves every row, and its samplers give about as many
         "resume": True,
     }
 
+    @shielded
     def run_sampler(self) -> Any:
         """Sample, and fill in bilby's result. If `max_seconds` pass first, exit instead."""
         settings, journal = dict(self.kwargs), _journal_path(self.outdir, self.label)
@@ -43,6 +46,7 @@ class BilbySampler(NestedSampler):
             journal.unlink(missing_ok=True)
         if settings["pool"] is None and self.npool not in (None, 1):
             settings["pool"] = self.npool
+        checks.check_journal(self._prior, journal)
         target = self._target(settings.pop("x0"))
         with self._exiting_on_signals():
             found = type(self).sample(target, checkpoint=journal, **sample_keywords(settings))
@@ -50,13 +54,18 @@ class BilbySampler(NestedSampler):
             logger.info(f"`max_seconds` was reached. Run again to resume from {journal}.")
             sys.exit(self.exit_code)
         result, attrs = self.result, found.attrs
-        result.samples = draws_table(found, self.search_parameter_keys)
+        draws = draws_table(found, self.search_parameter_keys)
+        allowed = self._prior.allows(draws)  # a surrogate knows the constraints only roughly
+        result.samples = draws[allowed]
         # The prior is flat on the cube, so this is the likelihood alone.
-        result.log_likelihood_evaluations = found["sample_stats"]["lp"].values.ravel()
+        result.log_likelihood_evaluations = found["sample_stats"]["lp"].values.ravel()[allowed]
+        if not self._prior.has_own_rescale:  # bilby would use the constraints' cached mass
+            terms = self._prior.log_terms(result.samples).values()
+            result.log_prior_evaluations = sum(terms) - target.prior_mass.log_z
         result.log_evidence, result.log_evidence_err = attrs["log_z"], attrs["log_z_se"]
         result.num_likelihood_evaluations = int(attrs["n_evals"])
         result.sampler_kwargs = {name: _plain(value) for name, value in self.kwargs.items()}
-        summary = {**attrs, "reliable": bool(attrs["reliable"]), "call": self._call()}
+        summary = {**attrs, "reliable": bool(attrs["reliable"])}
         result.meta_data = {**(result.meta_data or {}), "medsample": summary}
         return result
 
@@ -65,37 +74,33 @@ class BilbySampler(NestedSampler):
         """The files and folders that a scheduler must carry from one job to the next."""
         return [str(_journal_path(outdir, label))], []
 
-    def __getstate__(self) -> dict[str, Any]:
-        # Workers need only `log_likelihood`, and a pool cannot be pickled.
-        return vars(self) | dict.fromkeys(
-            ["_kwargs", "result", "cached_result", "likelihood_count"]
-        )
+    @cached_property
+    def _prior(self) -> CubePrior:
+        return CubePrior(self.priors, self.search_parameter_keys, self.parameters)
 
     def _target(self, x0: Any) -> Hosted:
-        keys = self.search_parameter_keys
-        for key in keys:
-            _make_real(getattr(self.priors[key], "dist", None))
+        prior, keys = self._prior, self.search_parameter_keys
+        checks.check_repeatable(prior)
+        if not prior.has_own_rescale:  # which is meant to differ from the priors that it holds
+            checks.check_draws(prior)
+            if doubt := checks.density_doubt(prior):
+                warn(doubt)
         description = {
-            "prior_transform": self.prior_transform,
+            "prior_transform": prior.rescale,
             "names": keys,
             "periodic": [key for key in keys if self.priors[key].boundary == "periodic"],
             "x0": x0,
         }
-        log_mass = -math.log(self.priors.normalize_constraint_factor(tuple(keys)))
-        withheld = ("checkpoint", "vectorized")
-        return Hosted(self._function(), description, _REMEDIES, withheld, Evidence(log_mass, 0.0))
+        function = PointLikelihood(self.likelihood, prior, self.use_ratio)
+        return Hosted(function, description, _REMEDIES, _WITHHELD, prior.allowed_part[0])
 
-    def _function(self) -> Callable[[Array], float]:
-        """`log_likelihood`, without the checks at each call that cost more than a simple model."""
-        name = "log_likelihood_ratio" if self.use_ratio else "log_likelihood"
-        method = getattr(self.likelihood, name)
-        if self.priors.constraint_keys or "parameters" not in inspect.signature(method).parameters:
-            return self.log_likelihood
-        keys, fixed = self.search_parameter_keys, self.parameters
-        return lambda theta: method(parameters=fixed | dict(zip(keys, theta, strict=True)))
-
-    def _call(self) -> str:
-        return repr({name: self.kwargs[name] for name in _SHAPING})
+    @shielded
+    def _verify_parameters(self) -> None:
+        """bilby's draws without the fixed parameters, and for ever if constraints allow none."""
+        if self.priors.test_has_redundant_keys():
+            raise IllegalSamplingSetError("`priors` has redundant parameters. Leave one out.")
+        point = self._prior.rescale(self._prior.allowed_part[1][:1])[0]
+        PointLikelihood(self.likelihood, self._prior, self.use_ratio)(point)
 
     def _translate_kwargs(self, kwargs: dict[str, Any]) -> None:
         for name in set(self.npool_equiv_kwargs) & set(kwargs):
@@ -112,14 +117,8 @@ class BilbySampler(NestedSampler):
         return math.nan
 
     def _check_cached_result(self, result_class: Any = None) -> None:
-        super()._check_cached_result(result_class)
-        cached: Any = self.cached_result  # type: ignore[has-type]
-        earlier = (cached.meta_data or {}).get("medsample", {}) if cached else {}
-        is_finished = earlier.get("reliable") and earlier["call"] == self._call()
-        if not (is_finished and self.kwargs["resume"]):
-            self.cached_result = (
-                None  # the journal makes a rerun cheap, and its warnings come again
-            )
+        """A saved result cannot show that the model is the same. The journal's replay does."""
+        self.cached_result = None
 
     @contextlib.contextmanager
     def _exiting_on_signals(self) -> Iterator[None]:
@@ -135,13 +134,6 @@ class BilbySampler(NestedSampler):
 
 def _journal_path(outdir: str, label: str) -> Path:
     return Path(outdir, f"{label}_medsample.sqlite")
-
-
-def _make_real(joint: Any) -> None:
-    """With NumPy 2.5, bilby 2.8 holds a joint normal's axes as complex, and rescales wrongly."""
-    for name in ("eigvectors", "sqeigvalues"):
-        if hasattr(joint, name):
-            setattr(joint, name, [np.real(part) for part in getattr(joint, name)])
 
 
 def _plain(value: Any) -> Any:

@@ -1,0 +1,37 @@
+"""A bilby likelihood as a function of one point."""
+
+import inspect
+import threading
+from typing import Any
+
+from medsample._core.types import Array
+from medsample._interop.bilby.checks import FORBIDDEN
+from medsample._interop.bilby.prior import CubePrior
+
+_state_lock = threading.RLock()  # a pool of threads shares one likelihood's `parameters`
+
+
+class PointLikelihood:
+    """bilby's own call inspects and copies each time, which costs more than a simple model."""
+
+    def __init__(self, likelihood: Any, prior: CubePrior, use_ratio: bool) -> None:
+        self._likelihood, self._prior = likelihood, prior
+        self._method = likelihood.log_likelihood_ratio if use_ratio else likelihood.log_likelihood
+        self._takes_parameters = _takes_parameters(self._method)
+        # The inherited ratio takes `parameters`, but drops them if `log_likelihood` does not.
+        is_passed = self._takes_parameters and _takes_parameters(likelihood.log_likelihood)
+        self._has_state = not is_passed or bool(getattr(likelihood, "_parameters", None))
+
+    def __call__(self, theta: Array) -> Any:
+        if self._prior.is_cut and not self._prior.allows(theta[None])[0]:
+            return FORBIDDEN
+        parameters = self._prior.named(theta)
+        if not self._has_state:
+            return self._method(parameters=parameters)
+        with _state_lock:
+            self._likelihood.parameters.update(parameters)
+            return self._method(parameters=parameters) if self._takes_parameters else self._method()
+
+
+def _takes_parameters(method: Any) -> bool:
+    return "parameters" in inspect.signature(method).parameters
