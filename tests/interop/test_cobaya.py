@@ -1,5 +1,8 @@
 """`sampler: medsample` in the real cobaya, against closed forms."""
 
+import contextlib
+import pickle
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -7,6 +10,7 @@ from scipy import special, stats
 import medsample as ms
 
 cobaya = pytest.importorskip("cobaya")
+model_target = pytest.importorskip("medsample._interop.cobaya.model").model_target
 LOG_Z = stats.norm.logpdf(1, 0, np.sqrt(5)) + np.log(special.i0(4))
 calls = []
 
@@ -48,6 +52,27 @@ def test_output_resume_and_force(tmp_path):
     pooled = run({"pool": 2}, output=output, force=True)
     assert not calls and pooled["sample"].data.equals(first["sample"].data)
     assert cobaya.load_samples(output)[0]["weight"].sum() == 2000
+
+
+class Shifted(cobaya.Likelihood):
+    centre = 0.0
+    params = {"a": None}  # noqa: RUF012
+
+    def logp(self, a, _derived):
+        if a > 3:
+            raise ZeroDivisionError("a bug in the likelihood")
+        return -((a - self.centre) ** 2) / 2
+
+
+@pytest.mark.parametrize("stop_at_error", [False, True])
+def test_a_workers_model_has_the_parents_settings(stop_at_error):
+    info = {"likelihood": {"data": Shifted}, "params": {"a": {"prior": [-4, 4]}}}
+    model = cobaya.get_model(info, stop_at_error=stop_at_error)
+    model.likelihood["data"].centre = 2.0
+    rebuilt = pickle.loads(pickle.dumps(model_target(model, None, ms.sample).function))
+    assert rebuilt.model is not model and rebuilt(np.ones(1) / 2)[0] == -(1.5**2) / 2
+    with pytest.raises(ZeroDivisionError) if stop_at_error else contextlib.nullcontext():
+        assert rebuilt(np.array([3.5])) == -np.inf
 
 
 def test_an_external_prior_is_normalised():

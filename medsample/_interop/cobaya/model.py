@@ -1,6 +1,8 @@
 """From a cobaya model to a target."""
 
+import logging
 import numbers
+import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -33,11 +35,35 @@ class _Likelihood:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Compiled theory codes do not pickle, so a worker builds its own model, as under MPI.
-        return _rebuild, (self.model.info(), self.packages_path)
+        settings = [_settings(component) for component in self.model.components]
+        return _rebuild, (self.model.info(), self.packages_path, logging.root.level, settings)
 
 
-def _rebuild(info: dict[str, Any], packages_path: str | None) -> _Likelihood:
-    return _Likelihood(get_model(info, packages_path=packages_path), packages_path)
+def _settings(component: Any) -> dict[str, Any]:
+    """A component's options as they are now. `info` lacks `stop_at_error`, and later changes."""
+    names = ["stop_at_error", *component.get_defaults(), *component.get_annotations()]
+    values = {name: getattr(component, name) for name in names if hasattr(component, name)}
+    return {name: value for name, value in values.items() if _is_data(value)}
+
+
+def _is_data(value: Any) -> bool:
+    """Whether it means the same in another process, as a compiled object would not."""
+    if isinstance(value, str):  # `initialize` may give each process a scratch folder of its own
+        return not os.path.exists(value)
+    if isinstance(value, dict):
+        return all(map(_is_data, value.values()))
+    if isinstance(value, list | tuple):
+        return all(map(_is_data, value))
+    return isinstance(value, numbers.Number | np.generic | np.ndarray | None)
+
+
+def _rebuild(
+    info: dict[str, Any], packages_path: str | None, log_level: int, settings: list[dict[str, Any]]
+) -> _Likelihood:
+    model = get_model(info, packages_path=packages_path, debug=log_level)
+    for component, options in zip(model.components, settings, strict=True):
+        vars(component).update(options)
+    return _Likelihood(model, packages_path)
 
 
 def model_target(model: Any, packages_path: str | None, sample: Callable[..., Any]) -> Hosted:
