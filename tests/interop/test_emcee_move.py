@@ -126,6 +126,33 @@ def test_walkers_that_start_outside_the_bounds_come_in():
         run(move, normal, 2, np.linspace(5, 9, 8)[:, None], vectorize=True)
 
 
+def ridge(x):
+    return -(x[:, 0] ** 2) / 2 - 50 * (x[:, 1] - x[:, 0]) ** 2
+
+
+@pytest.mark.parametrize("bounds", [[(-1, 1), (-2, 2)], [(0, np.inf), (-9, 9)]])
+def test_bounds_do_not_cut_the_target(bounds, tmp_path):
+    with pytest.warns(ms.MedsampleWarning, match="so the move goes there too"):
+        move = make_move(ridge, bounds=bounds, x0=None, vectorized=True, checkpoint=tmp_path / "a")
+    start = np.random.default_rng(0).normal(0.5, 0.01, (32, 2))
+    x = run(move, ridge, 300, start, vectorize=True).get_chain(discard=20, flat=True)
+    assert abs(x.mean(axis=0)).max() < 0.08 and abs(x.std(axis=0) - 1).max() < 0.06
+
+
+def test_a_bound_stays_if_the_target_fails_or_is_improper_beyond_it():
+    def exponential(x):
+        if (x < 0).any():
+            raise ArithmeticError
+        return -x[:, 0]
+
+    settings = {"bounds": [(0, np.inf)], "x0": None, "vectorized": True}
+    with pytest.warns(ms.MedsampleWarning, match="alone cuts off.*improper"):
+        moves = [make_move(lambda x: -x[:, 0], **settings)]
+    for move in [*moves, make_move(exponential, **settings)]:
+        sampler = run(move, exponential, 200, np.linspace(1, 2, 32)[:, None], vectorize=True)
+        assert abs(sampler.get_chain(discard=20).mean() - 1) < 0.08
+
+
 def test_a_walker_in_a_missed_mode_is_reported():
     def with_spike(x):
         return np.logaddexp(log_density(x), 30 - 1e6 * ((x - [1, 0]) ** 2).sum(axis=-1))

@@ -10,9 +10,8 @@ from medsample._core.checks import import_extra
 from medsample._core.errors import warn
 from medsample._core.float_errors import shielded, users_modes
 from medsample._core.types import Seed
-from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
-from medsample._routes.exact.hosted import freeze_sampler
+from medsample._interop.emcee.explore import explore_whole_target
 from medsample._routes.exact.kernel import accepts
 from medsample._routes.options import SampleOptions, check_options
 from medsample._target.parameters import describe_parameters
@@ -38,7 +37,7 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
         The function that the `emcee.EnsembleSampler` gets. Its blobs are ignored here and kept
         by emcee. With `prior`, pass the log-likelihood here and the log posterior to emcee.
     bounds, x0, prior, names, periodic : optional
-        Where the parameters live, as in `sample`. The move proposes nothing outside the bounds.
+        Where the parameters live, as in `sample`. A bound that cuts off mass is dropped.
     vectorized : bool
         True if emcee gets ``vectorize=True``.
     args, kwargs : optional
@@ -53,7 +52,7 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
     Warns
     -----
     MedsampleWarning
-        When the exploration is doubtful, or a walker is stuck.
+        When the exploration is doubtful, a bound is dropped, or a walker is stuck.
 
     Examples
     --------
@@ -95,7 +94,7 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
                 f"`log_density` must be the function that emcee gets, but got {log_density!r}."
             )
         options = check_options(options)
-        self._parameters = describe_parameters(
+        parameters = describe_parameters(
             bounds=bounds, x0=x0, prior=prior, names=names, periodic=periodic
         )
         execution = Execution(
@@ -111,8 +110,9 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
             progressbar=progressbar,
             for_emcee=True,
         )
-        with Evaluator(log_density, self._parameters, execution) as evaluator:
-            self._frozen = freeze_sampler(evaluator, options)
+        self._frozen, self._parameters = explore_whole_target(
+            log_density, parameters, execution, options
+        )
         self._steps = 0
         self._refused = np.zeros(0, dtype=int)
         self._warned: set[str] = set()
