@@ -18,7 +18,8 @@ from medsample._routes.hamiltonian.moves import (
     first_step,
     hamiltonian_move,
 )
-from medsample._target.gradient import GradientDensity, check_gradient
+from medsample._target.gradient import GradientDensity
+from medsample._target.gradient_check import check_gradient
 from medsample._target.reference import GivenReference, PriorReference
 from medsample._target.space import Space
 
@@ -46,18 +47,14 @@ class Starts:
 
 
 def check_at_start(density: GradientDensity) -> None:
-    """Test the user's gradient near the best of a few starts, if any is possible."""
+    """Test the user's gradient near those of a few starts that are possible, best first."""
     evaluator, space = density.evaluator, density.space
     evaluator.progress.stage("Checking the gradient")
     points = _scatter(space, _MIN_STARTS, np.random.default_rng(evaluator.seed))[0]
     values = evaluator(space.to_user(points))
-    if values.max() > -np.inf:
-        # Not at the user's own point, which may be a summit, where a wrong factor does not show.
-        best, other = (
-            points[values.argmax()],
-            points[-1 if values.argmax() < len(points) - 1 else 0],
-        )
-        check_gradient(evaluator, space, best + _NEAR * (other - best))
+    best = np.argsort(-values, kind="stable")[: np.isfinite(values).sum()]
+    # Not at the user's own point, which may be a summit, where a wrong factor does not show.
+    check_gradient(evaluator, space, (points + _NEAR * (points[::-1] - points))[best])
 
 
 def choose_starts(density: GradientDensity, effort: float, rng: np.random.Generator) -> Starts:
