@@ -24,18 +24,24 @@ class Outcome(NamedTuple):
     n_evals: int
     dim: int
     ess: float
+    se: float
+
+
+def judged(result, error, gap, warned, ess):
+    """The outcome of a run whose log Z is off by `error`."""
+    se, error, dim = ms.evidence(result).se, abs(error), result["posterior"]["x"].shape[2]
+    wrong = not (gap <= 0.05 and error <= max(0.1, 4 * se))
+    return Outcome(
+        wrong, warned, gap, error, error <= 2 * se, result.attrs["n_evals"], dim, ess, se
+    )
 
 
 def one_run(posterior, seed):
     result, warned = quiet_sample(posterior.function, seed, **posterior.keywords)
     draws = result["posterior"]["x"].values.reshape(-1, posterior.exact.shape[1])
     gap = stats.ks_2samp(draws, posterior.exact, method="asymp").statistic.max()
-    found = ms.evidence(result)
-    error = abs(found.log_z - posterior.log_z)
-    wrong = gap > 0.05 or error > max(0.1, 4 * found.se)
     ess = min(map(bulk_ess, np.moveaxis(result["posterior"]["x"].values, 2, 0)))
-    covered, n_evals = error <= 2 * found.se, result.attrs["n_evals"]
-    return Outcome(wrong, warned, gap, error, covered, n_evals, draws.shape[1], ess)
+    return judged(result, ms.evidence(result).log_z - posterior.log_z, gap, warned, ess)
 
 
 def runs_of(name, seeds):
@@ -62,7 +68,7 @@ def main():
         # With one seed, the scattered families would all put their modes in the same places.
         first = args.first_seed + (count * list(FAMILIES).index(name) if name in FAMILIES else 0)
         runs = runs_of(name, range(first, first + count))
-        wrong, warned, gaps, errors, covered, evals, dims, _ = map(
+        wrong, warned, gaps, errors, covered, evals, dims, *_ = map(
             np.array, zip(*runs, strict=True)
         )
         size = "–".join(map(str, sorted({dims.min(), dims.max()})))

@@ -89,11 +89,11 @@ def print_table(runs, acted, pairs):
     print(summary.format(len(runs), *_tally(runs)))
     print_header(
         "Switched off", "Acted in", "Repeated", "Right", "Wrong in silence", "Right but warned",
-        "Evaluations, off / on", "ESS per evaluation, off / on",
+        "Evaluations, off / on", "ESS per evaluation, off / on", "log Z's se, off / on",
     )  # fmt: skip
     for rule, repeated in pairs.items():
         if not repeated:
-            print_row(rule, acted[rule], 0, *"–" * 5)
+            print_row(rule, acted[rule], 0, *"–" * 6)
             continue
         on, off = zip(*repeated, strict=True)
         print_row(
@@ -101,6 +101,7 @@ def print_table(runs, acted, pairs):
             *(f"{a} → {b}" for a, b in zip(_tally(on), _tally(off), strict=True)),
             _mean_ratio(*([r.n_evals for r in side] for side in (off, on))),
             _mean_ratio(*([r.ess / r.n_evals for r in side] for side in (off, on))),
+            _mean_ratio(*([r.se for r in side] for side in (off, on))),
         )  # fmt: skip
 
 
@@ -112,5 +113,6 @@ def _tally(runs):
 def _mean_ratio(after, before):
     """The geometric mean, with its standard error."""
     logs = np.log(np.divide(after, before))
-    mean = np.exp(np.nanmean(logs))
-    return f"{mean:.2f} ± {mean * np.nanstd(logs) / np.sqrt(max(len(logs) - 1, 1)):.2f}"
+    logs = logs[np.isfinite(logs)]
+    mean = np.exp(logs.mean())
+    return f"{mean:.2f} ± {mean * logs.std() / np.sqrt(max(len(logs) - 1, 1)):.2f}"

@@ -34,7 +34,9 @@ def check_gradient(evaluator: Evaluator, space: Space, points: Array) -> None:
         passes[columns] += 1
         for column, slope in measured.items():
             faults[column], passes[column] = faults[column] + 1, passes[column] - 1
-            examples.setdefault(column, (x[0], given[column] / units[column], slope / units[column]))
+            examples.setdefault(
+                column, (x[0], given[column] / units[column], slope / units[column])
+            )
     if len(wrong := np.flatnonzero(faults > passes)):
         (point, stated, found), parameters = examples[wrong[0]], space.parameters
         others = f" So it is for {len(wrong) - 1} more." if len(wrong) > 1 else ""

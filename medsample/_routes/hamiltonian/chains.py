@@ -105,13 +105,13 @@ def draw_doubts(draws: Draws, chains: int, parameters: Parameters) -> list[Doubt
         )
     if length:
         points = draws.points[: chains * length]
-        columns = np.argsort(-_stickiness(points))[:_SUSPECTS]
+        columns = np.argsort(-stickiness(points))[:_SUSPECTS]
         suspects, labels = points[:, columns].reshape(chains, length, -1), parameters.free_labels
         doubts += mixing_doubts(suspects, [labels[i] for i in columns], parameters.wording)
     return doubts
 
 
-def _stickiness(points: Array) -> Array:
+def stickiness(points: Array) -> Array:
     """For each column, the share of its variance that remains in the means of long stretches."""
     parts = np.array_split(points, min(len(points), _STRETCHES))
     return np.nan_to_num(

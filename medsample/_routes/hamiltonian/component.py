@@ -1,6 +1,6 @@
 """A normal fitted to one mode, with a diagonal-plus-low-rank covariance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -78,16 +78,24 @@ def fit_component(
     root, inverse_root = _power(of_g, 0.5), _power(of_g, -0.5)
     variances, axes = np.linalg.eigh(inverse_root @ _power(root @ of_x @ root, 0.5) @ inverse_root)
     if basis.shape[1] < len(mean):  # one wide direction inflates every scale, so refit the rest
-        of_x, of_g = (np.square(rows - rows @ basis @ basis.T).sum() for rows in (x, g))
-        rest = np.sqrt(of_x / of_g) if min(of_x / x.var(), of_g / g.var()) > 1 else 1.0
+        rest = _rest_variance(x, g, basis)
         scale, variances = scale * np.sqrt(rest), variances / rest
     kept = np.abs(np.log(variances)) > _NEGLIGIBLE
     fitted = Component(mean, scale, basis @ axes[:, kept], np.sqrt(variances[kept]))
-    # The gradient has mean zero, so it is a control variate for the mean.
+    return _recentred(fitted, points, gradients)
+
+
+def _rest_variance(x: Array, g: Array, basis: Array) -> float:
+    of_x, of_g = (np.square(rows - rows @ basis @ basis.T).sum() for rows in (x, g))
+    return float(np.sqrt(of_x / of_g)) if min(of_x / x.var(), of_g / g.var()) > 1 else 1.0
+
+
+def _recentred(fitted: Component, points: Array, gradients: Array) -> Component:
+    """The gradient has mean zero, so it is a control variate for the mean."""
     white, force = fitted.whiten(points), fitted.whiten_gradient(gradients)
     helps = (white + force).var(axis=0) < white.var(axis=0)
     shift = np.where(helps, force.mean(axis=0), 0.0).clip(-1, 1)
-    return Component(mean + fitted.colour(shift[None])[0], scale, fitted.axes, fitted.stretch)
+    return replace(fitted, mean=fitted.mean + fitted.colour(shift[None])[0])
 
 
 def leading_axes(rows: Array, count: int, rng: np.random.Generator) -> Array:

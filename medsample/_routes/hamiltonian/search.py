@@ -34,6 +34,7 @@ _VALLEY = 3.0  # a dip in the log-density that walkers cross too seldom
 _NEAR = 0.01  # of the usual offset: off a summit, yet in its basin
 _SETTLING_AIM = 0.65  # the acceptance at which Hamiltonian moves go furthest for their cost
 _SETTLING_GAIN = 1.2  # on the error in that: a refusal about halves the step
+_DIVERGED_SHRINK = 0.5
 _MAX_STEP = 1.5  # the leapfrog is unstable on a unit normal from 2
 _STILL_RISING = 0.25  # the share of the walkers that is not waited for
 
@@ -107,7 +108,7 @@ def settle(
 ) -> tuple[GradientWalkers, Array]:
     """Move each walker by its own scales until most stop rising: their last moves, and scales."""
     n, dim = walkers.points.shape
-    scales = 1 / np.sqrt(np.maximum(np.abs(walkers.gradients), 1.0))
+    scales = _first_scales(walkers.gradients)
     steps, history = np.full(n, first_step(dim)), [walkers]
     for done in range(1, _ROUNDS[1] + 1):
         kernel = _OwnScales((), steps, steps, scales=scales)
@@ -115,7 +116,7 @@ def settle(
             kernel = replace(kernel, steps=steps, lengths=_LEAPFROGS * steps)
             move = hamiltonian_move(density, kernel, history[-1], rng)
             history.append(move.walkers)
-            shrink = np.where(move.diverged, 0.5, 1.0)
+            shrink = np.where(move.diverged, _DIVERGED_SHRINK, 1.0)
             change = np.exp(_SETTLING_GAIN * (move.acceptance - _SETTLING_AIM))
             steps = np.minimum(steps * shrink * change, _MAX_STEP)
         history = history[-3 * _MOVES :]
@@ -126,6 +127,10 @@ def settle(
         if done >= _ROUNDS[0] and rising.mean() <= _STILL_RISING:
             break
     return recent, scales
+
+
+def _first_scales(gradients: Array) -> Array:
+    return 1 / np.sqrt(np.maximum(np.abs(gradients), 1.0))
 
 
 @dataclass(frozen=True, kw_only=True)
