@@ -16,7 +16,7 @@ import numpy as np
 import medsample as ms
 from benchmarks.gradients.families import FAMILIES
 from benchmarks.sampler.silent_errors import judged
-from benchmarks.sampler.switches import Switch, ablate, add_arguments
+from benchmarks.sampler.switches import Switch, ablate, add_arguments, nothing, when
 from benchmarks.sampler.tools import quiet_sample
 from medsample._evidence.diagnostics import bulk_ess
 from medsample._routes.hamiltonian import adapt, chains, component, evidence, moves, sampler, search
@@ -24,24 +24,42 @@ from medsample._routes.hamiltonian import adapt, chains, component, evidence, mo
 LEVELS = np.arange(1, 200) / 200
 RELATIVE_STEP = 1e-7  # of a simulator's forward differences
 
+DIVERGED = when(adapt, "hamiltonian_move", lambda move: move.diverged.any())
+WALLED = when(adapt, "hamiltonian_move", lambda move: move.walled.mean() > 0.3)
+SEVERAL_GROUPS = when(adapt, "group", np.any)
+
 RULES = {
-    "Drawing impossible starts in": [Switch(search, "_SHRINKS", 1)],
+    "Drawing impossible starts in": [Switch(search, "_SHRINKS", 1), WALLED],
     "First scales from the gradient": [
         Switch(search, "_first_scales", lambda gradients: np.ones(gradients.shape))
     ],
-    "Halving a divergent settling step": [Switch(search, "_DIVERGED_SHRINK", 1.0)],
+    "Halving a divergent settling step": [
+        Switch(search, "_DIVERGED_SHRINK", 1.0),
+        when(search, "hamiltonian_move", DIVERGED.fired),
+    ],
     "Settling until few rise": [Switch(search, "_ROUNDS", (6, 6))],
-    "A widening path between walkers": [Switch(search, "exprel", np.ones_like)],
+    "A widening path between walkers": [
+        Switch(search, "exprel", np.ones_like, nothing),
+        when(search, "_has_valley", np.any),
+    ],
     "Leaving strays out of the fit": [Switch(adapt, "_STRAY_MARGIN", np.inf)],
     "A higher bar for strays at first": [Switch(adapt, "_USUAL_MASS", (0.5, 0.5))],
-    "Keeping light modes at first": [Switch(adapt, "_MASS_ERRORS", (0.25,) * 3)],
-    "Repeating the last window": [Switch(adapt, "_MAX_REPEATS", 0)],
+    "Keeping light modes at first": [Switch(adapt, "_MASS_ERRORS", (0.25,) * 3), SEVERAL_GROUPS],
+    "Repeating the last window": [
+        Switch(adapt, "_MAX_REPEATS", 0),
+        when(sampler, "adapt", lambda found: len(found.stages) > 5),
+    ],
     "Short paths at first": [Switch(adapt, "_EARLY_LEAPFROGS", np.inf)],
-    "Longer paths for wide directions": [Switch(adapt, "_widest", lambda *_: 1.0)],
-    "Longer still, as they are curved": [Switch(adapt, "_CURVED_POWER", 0.0)],
-    "Shorter paths among walls": [Switch(adapt, "_WALLED", 1.0)],
-    "Shorter steps after divergences": [Switch(adapt, "_DIVERGENCE_COST", 0.0)],
-    "No shorter steps at high acceptance": [Switch(adapt, "_SAFE", np.inf)],
+    "Longer paths for wide directions": [
+        Switch(adapt, "_widest", lambda *_: 1.0, lambda width: width > 1.1)
+    ],
+    "Longer still, as they are curved": [
+        Switch(adapt, "_CURVED_POWER", 0.0),
+        when(adapt, "_widest", lambda width: width > 1.1),
+    ],
+    "Shorter paths among walls": [Switch(adapt, "_WALLED", 1.0), WALLED],
+    "Shorter steps after divergences": [Switch(adapt, "_DIVERGENCE_COST", 0.0), DIVERGED],
+    "No shorter steps at high acceptance": [Switch(adapt, "_SAFE", np.inf), DIVERGED],
     "Correlations in the normal": [Switch(component, "_MAX_DIRECTIONS", 0)],
     "Dropping slight correlations": [Switch(component, "_NEGLIGIBLE", 0.0)],
     "Rescaling the other directions": [Switch(component, "_rest_variance", lambda *_: 1.0)],
@@ -49,10 +67,16 @@ RULES = {
     "Varied steps": [Switch(moves, "_STEP_RANGE", (0.9, 0.9))],
     "Varied lengths": [Switch(moves, "_LENGTH_RANGE", (1.0, 1.0))],
     "Ending a path that fell": [Switch(moves, "_ABYSS", np.inf)],
-    "Several jumps a draw": [Switch(moves, "_MAX_JUMPS", 1)],
-    "Weighing unlike modes apart": [Switch(sampler, "MIN_EXCHANGE", -np.inf)],
-    "Tempering for the evidence": [Switch(sampler, "_AIM", np.inf)],
-    "Short moves while tempering": [Switch(evidence, "_LENGTH", np.inf)],
+    "Several jumps a draw": [
+        Switch(moves, "_MAX_JUMPS", 1),
+        when(sampler, "adapt", lambda found: found.kernel.jumps > 1),
+    ],
+    "Weighing unlike modes apart": [
+        Switch(sampler, "MIN_EXCHANGE", -np.inf),
+        when(sampler, "_draw_apart"),
+    ],
+    "Tempering for the evidence": [Switch(evidence, "_temper", lambda best, *_: best)],
+    "Short moves while tempering": [Switch(evidence, "_LENGTH", np.inf), when(evidence, "_temper")],
 }
 
 

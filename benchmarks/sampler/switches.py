@@ -19,13 +19,18 @@ from benchmarks.sampler.tools import print_header, print_row
 class Switch:
     """A function or constant of the library, and what stands in for it.
 
-    `fired` tells from a function's result whether it was at work. A constant is always at work.
+    `fired` tells from a function's result whether it was at work. Constants alone always are.
     """
 
     owner: object
     name: str
     stand_in: object
     fired: Callable = lambda result: True
+
+
+def when(owner, name, fired=lambda result: True):
+    """A function that stays as it is, and shows when a rule of constants is at work."""
+    return Switch(owner, name, getattr(owner, name), fired)
 
 
 def nothing(*_):
@@ -57,8 +62,10 @@ def ablate(rules, cases, run, args):
 
     runs, acted, pairs = [], dict.fromkeys(args.rules, 0), {rule: [] for rule in args.rules}
     for row in np.random.default_rng(0).permutation(len(cases)):
-        fired = set()
-        watchers = [(s, _watched(s, rule, fired)) for rule in args.rules for s in rules[rule]]
+        watched = [(s, rule) for rule in args.rules for s in rules[rule] if callable(s.stand_in)]
+        fired = set(args.rules) - {rule for _, rule in watched}
+        # Made as they are patched in, so that two rules can watch one function.
+        watchers = ((s, _watched(s, rule, fired)) for s, rule in watched)
         runs.append(patched_run(cases[row], "Every rule", watchers))
         for rule in sorted(fired):
             acted[rule] += 1
@@ -70,10 +77,6 @@ def ablate(rules, cases, run, args):
 
 def _watched(switch, rule, fired):
     original = getattr(switch.owner, switch.name)
-    if not callable(original):
-        if not isinstance(original, property):
-            fired.add(rule)
-        return original
 
     def watched(*arguments, **keywords):
         result = original(*arguments, **keywords)

@@ -1,5 +1,7 @@
 """The evidence by a bridge to the components: direct, or along a tempered path if they are far."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +29,9 @@ class Mass:
     se: float
     is_sound: bool  # the two sides of its bridge overlapped
     method: str = "bridge"
+
+    def meets(self, goal: "Goal") -> bool:
+        return self.is_sound and self.se <= goal.se
 
 
 @dataclass(frozen=True)
@@ -64,36 +69,50 @@ def estimate_mass(
         white = rng.standard_normal((n, density.space.dim))
         return GradientWalkers.at(density, kernel.place(labels, white), labels)
 
-    best = UNKNOWN
     try:
         parts = (draws[start : start + _BATCH] for start in range(0, len(draws), _BATCH))
         at_draws = np.concatenate([kernel.log_ratios(p.points, p.values) for p in parts])
         proposed = (propose(_BATCH) for _ in range(_PROPOSALS // _BATCH))
         at_proposals = np.concatenate([kernel.log_ratios(p.points, p.values) for p in proposed])
-        best = _bridge(at_draws, at_proposals, offset, "bridge")
-        if (best.is_sound and best.se <= goal.se) or not np.isfinite(at_proposals).any():
-            return best
+    except BudgetExhausted:
+        return UNKNOWN
+    mass = _bridge(at_draws, at_proposals, "bridge")
+    if not mass.meets(goal) and np.isfinite(at_proposals).any():
         # The gap is the sum of the two divergences, and a path's variance is about that a rung.
         gap = np.median(at_draws) - np.median(at_proposals[at_proposals > -np.inf])
-        kernel = replace(kernel, lengths=np.minimum(kernel.lengths, _LENGTH))
-        affordable = goal.evals / (2 * _PATHS * kernel.n_leapfrogs)
-        rungs = int(max(min(3 * gap, affordable), _MIN_RUNGS))
-        powers = (1 - np.cos(np.linspace(0, np.pi, rungs + 1))) / 2
-        density.evaluator.progress.stage("Tempering for the evidence")
-        rows = rng.permutation(len(draws))
-        down, up = np.empty(0), np.empty(0)
+        mass = _temper(mass, density, kernel, draws, propose, gap, goal, rng)
+    return replace(mass, log_z=mass.log_z + offset)
+
+
+def _temper(
+    best: Mass,
+    density: GradientDensity,
+    kernel: HamiltonianKernel,
+    draws: Draws,
+    propose: Callable[[int], GradientWalkers],
+    gap: float,
+    goal: Goal,
+    rng: np.random.Generator,
+) -> Mass:
+    """Improve on the `best` estimate by annealed paths, down from draws and up from proposals."""
+    kernel = replace(kernel, lengths=np.minimum(kernel.lengths, _LENGTH))
+    affordable = goal.evals / (2 * _PATHS * kernel.n_leapfrogs)
+    rungs = int(max(min(3 * gap, affordable), _MIN_RUNGS))
+    powers = (1 - np.cos(np.linspace(0, np.pi, rungs + 1))) / 2
+    density.evaluator.progress.stage("Tempering for the evidence")
+    rows = rng.permutation(len(draws))
+    down, up = np.empty(0), np.empty(0)
+    with suppress(BudgetExhausted):
         for done in range(max(min(int(affordable / rungs), len(draws) // _PATHS), 1)):
             chosen = draws[rows[done * _PATHS :][:_PATHS]]
             starts = GradientWalkers.at(density, chosen.points, chosen.labels)
             down = np.append(down, -_work(density, kernel, starts, powers[::-1], rng))
             up = np.append(up, _work(density, kernel, propose(_PATHS), powers, rng))
             # In the order of the draws, so that the error allows for their correlation.
-            found = _bridge(down[np.argsort(rows[: len(down)])], up, offset, "tempered bridge")
+            found = _bridge(down[np.argsort(rows[: len(down)])], up, "tempered bridge")
             best = min(best, found, key=lambda mass: (not mass.is_sound, mass.se))
-            if best.is_sound and best.se <= goal.se:
+            if best.meets(goal):
                 break
-    except BudgetExhausted:
-        pass
     return best
 
 
@@ -118,10 +137,10 @@ def _work(
     return work
 
 
-def _bridge(at_draws: Array, at_proposals: Array, offset: float, method: str) -> Mass:
+def _bridge(at_draws: Array, at_proposals: Array, method: str) -> Mass:
     bridge = solve_bridge(at_draws[None], at_proposals, MAX_ITERATIONS)
     se = float(np.sqrt(bridge.posterior_variance + bridge.proposal_variance))
     if not np.isfinite(bridge.log_z + se):
         return UNKNOWN
     is_sound = bridge.converged and bridge.shared_draws >= _MIN_SHARED
-    return Mass(bridge.log_z + offset, se, is_sound, method)
+    return Mass(bridge.log_z, se, is_sound, method)
