@@ -151,12 +151,13 @@ def maximise(
 
 
 def _slopes(log_density: LogDensity, gradient: Gradient | None, peaks: Peaks) -> Array:
-    """The gradient along each column of the bases."""
+    """The gradient along each column of the bases, by differences where none is given."""
+    slopes = np.full(peaks.points.shape, np.nan)
     if gradient is not None:
         slopes = np.einsum("kij,ki->kj", peaks.bases, gradient(peaks.points))
-    else:
-        probes = peaks.points[:, None] + _DIFFERENCE * peaks.bases.mT
-        slopes = (evaluate_grid(log_density, probes) - peaks.values[:, None]) / _DIFFERENCE
+    if (lost := np.isnan(slopes).any(axis=1)).any():
+        probes = peaks.points[lost, None] + _DIFFERENCE * peaks.bases[lost].mT
+        slopes[lost] = (evaluate_grid(log_density, probes) - peaks.values[lost, None]) / _DIFFERENCE
     return np.where(np.isfinite(slopes), slopes, 0.0)
 
 

@@ -25,7 +25,7 @@ class GradientDensity:
         return cls(evaluator, default_space(evaluator.parameters, None if x0 is None else x0[0]))
 
     def __call__(self, z: Array, may_be_drawn: bool = True) -> tuple[Array, Array]:
-        """The gradient is 0 where it is not finite, which leaves Hamiltonian moves exact."""
+        """A derivative that was lost is NaN. All are 0 where the density is zero."""
         space, prior = self.space, self.space.parameters.prior
         x = space.to_user(z)
         values, slopes = self.evaluator.with_gradient(x, keep_blobs=may_be_drawn)
@@ -35,5 +35,6 @@ class GradientDensity:
             above, below = (prior.log_terms(space.to_user(z + h * _PRIOR_STEP)) for h in (1, -1))
             slopes += (above - below)[:, space.free] / (2 * _PRIOR_STEP)
         values[~np.isfinite(values) | space.touches_bound(x)] = -np.inf
-        slopes[~np.isfinite(slopes)] = 0.0
+        slopes[np.isinf(slopes)] = np.nan
+        slopes[values == -np.inf] = 0.0
         return values, slopes

@@ -43,6 +43,7 @@ class GradientChain:
         return Draw(x, kernel.jumps, jumped, moved, bool(move.diverged[0]))
 
     def _density(self, z: Array, may_be_drawn: bool = True) -> tuple[Array, Array]:
-        value, gradient = self._function(self._origin + z[0])
-        values = np.array([value if np.isfinite(value) else -np.inf], dtype=float)
-        return values, np.where(np.isfinite(gradient), gradient, 0.0)[None]
+        values, gradients = map(np.array, zip(*map(self._function, self._origin + z), strict=True))
+        gradients[np.isinf(gradients)] = np.nan
+        gradients[~np.isfinite(values)] = 0.0
+        return np.where(np.isfinite(values), values, -np.inf), gradients

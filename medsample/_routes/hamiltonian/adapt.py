@@ -79,6 +79,7 @@ class _Mode:
     length: float
     log_mass: float  # up to a constant, as if the mode were normal
     finders: float
+    misfit: float  # the deviation of log(target / component)
 
 
 def adapt(
@@ -144,7 +145,9 @@ def _fit_modes(
         width = _widest(component, own.points, rng)
         length = _LENGTH * width * min(width, 2.0) ** _CURVED_POWER
         step = float(np.median(steps[members]))
-        modes.append(_Mode(component, own[-1], step, length, log_mass, votes[members].sum()))
+        misfit = float(np.std(own.values.ravel() - component.log_pdf(rows[0])))
+        finders = votes[members].sum()
+        modes.append(_Mode(component, own[-1], step, length, log_mass, finders, misfit))
     modes.sort(key=lambda mode: -mode.log_mass)
     floor = modes[0].log_mass - _NO_MASS - dim * _MASS_ERRORS[min(done, 2)]
     return [mode for mode in modes if mode.log_mass >= floor]
@@ -177,8 +180,9 @@ def _deal(
         )
         for label, mode in enumerate(modes)
     ]
-    steps, lengths = np.array([(mode.step, mode.length) for mode in modes]).T
-    kernel = HamiltonianKernel(tuple(mode.component for mode in modes), steps, lengths)
+    steps, lengths, misfits = np.array([(m.step, m.length, m.misfit) for m in modes]).T
+    components = tuple(mode.component for mode in modes)
+    kernel = HamiltonianKernel(components, steps, lengths, misfit=misfits.max())
     return kernel, GradientWalkers.join(parts, np.concatenate)
 
 

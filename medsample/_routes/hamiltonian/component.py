@@ -45,6 +45,10 @@ class Component:
         squares = np.square(self.whiten(points)).sum(axis=1)
         return -(squares + len(self.mean) * np.log(2 * np.pi)) / 2 - self.log_volume
 
+    def gradient(self, points: Array) -> Array:
+        """Of `log_pdf`."""
+        return -self._stretched(self.whiten(points), 1 / self.stretch) / self.scale
+
     def _stretched(self, rows: Array, factors: Array) -> Array:
         # The symmetric root, so that whitened coordinates mean the same in every component.
         return rows + (rows @ self.axes * (factors - 1)) @ self.axes.T if len(factors) else rows

@@ -18,6 +18,9 @@ _DIVERGENT = 1000.0  # an error in the energy, as in Stan and PyMC
 _ABYSS = 1e4  # a fall in the log-density, for each parameter, from which no path returns
 _MAX_JUMPS = 4  # a jump costs one evaluation, and a Hamiltonian move several
 _MAX_LEAPFROGS = 64  # in one move, which bounds the cost of a target that cannot be whitened
+MAX_DIFFERENCES = 200  # at one point, as a run without a gradient may have that many parameters
+_DIFFERENCE = 1e-4  # of a coordinate's scale; large enough to see past single precision
+_NEAR_NORMAL = 0.3  # a misfit at which the normal's own gradient still has 5 moves in 6 accepted
 # Varied steps reach into necks, and varied lengths keep any direction from resonating.
 _STEP_RANGE, _LENGTH_RANGE = (0.6, 1.2), (0.6, 1.4)
 
@@ -69,6 +72,7 @@ class HamiltonianKernel:
     steps: Array  # of the leapfrog, in whitened units
     lengths: Array  # of a trajectory, in the same units
     log_weights: Array | None = None  # None while adapting: labels then only choose the whitening
+    misfit: float = np.inf  # the largest deviation of log(target / component) in a mode
 
     @property
     def n_leapfrogs(self) -> float:
@@ -93,6 +97,14 @@ class HamiltonianKernel:
         for label in set(labels.tolist()):
             result[labels == label] = method(self.components[label], rows[labels == label])
         return result
+
+    def widths(self, labels: Indices) -> Array:
+        """Each row's scale along each coordinate."""
+        return np.array([component.scale for component in self.components])[labels]
+
+    def guess(self, labels: Indices, points: Array) -> Array:
+        """The target's gradient, were each mode its normal."""
+        return self.each(Component.gradient, labels, points)
 
     def place(self, labels: Indices, white: Array) -> Array:
         """The points with these whitened coordinates."""
@@ -138,6 +150,7 @@ def hamiltonian_move(
     power: float = 1.0,
 ) -> Move:
     """One Hamiltonian move of each walker. All take as many steps, so that batches stay full."""
+    walkers = _mended(density, kernel, walkers)
     labels, n = walkers.labels, len(walkers)
     n_leapfrogs = int(max(kernel.n_leapfrogs * rng.uniform(*_LENGTH_RANGE) + rng.random(), 1))
     step = (kernel.steps[labels] * rng.uniform(*_STEP_RANGE, n))[:, None]
@@ -150,8 +163,8 @@ def hamiltonian_move(
 
     momentum = rng.standard_normal(walkers.points.shape)
     energy = np.square(momentum).sum(axis=1) / 2 - kernel.log_joint(walkers, power)
-    points, values, gradients = walkers.points, walkers.values, walkers.gradients
-    pull, diverged = force(points, gradients), np.zeros(n, dtype=bool)
+    points = walkers.points
+    pull, diverged = force(points, walkers.gradients), np.zeros(n, dtype=bool)
     # No sound path has this much kinetic energy. It stops a path and its reverse alike.
     limit = 2 * (_DIVERGENT + 2 * points.shape[1]) if kernel.log_weights is not None else np.inf
     lost = diverged
@@ -160,7 +173,8 @@ def hamiltonian_move(
         points = points + kernel.each(Component.colour, labels, step * momentum)
         points[lost] = np.nan  # which costs no evaluation
         values, gradients = density(points, may_be_drawn=leapfrog == n_leapfrogs - 1)
-        pull = force(points, gradients)
+        new = _mended(density, kernel, GradientWalkers(points, values, gradients, labels))
+        pull = force(points, new.gradients)
         momentum += step / 2 * pull
         # Leaving the support is a plain refusal, but an overflow comes after a blow-up.
         fell = (values > -np.inf) & (values < walkers.values - _ABYSS * points.shape[1])
@@ -168,11 +182,32 @@ def hamiltonian_move(
         lost = diverged | (values == -np.inf)
         if lost.all():
             break
-    new = GradientWalkers(points, values, gradients, labels)
     gain = energy - np.square(momentum).sum(axis=1) / 2 + kernel.log_joint(new, power)
     chance = np.where(lost, 0.0, _chance(gain))
     diverged = diverged | (~lost & (gain < -_DIVERGENT))
     return Move(walkers.moved(rng.random(n) < chance, new), chance, diverged, lost & ~diverged)
+
+
+def _mended(density: Target, kernel: HamiltonianKernel, at: GradientWalkers) -> GradientWalkers:
+    """Replace lost derivatives by finite differences, or by those of the mode's normal.
+
+    Either depends on the point and its label alone, so the moves stay exact.
+    """
+    if not (lost := np.isnan(at.gradients)).any():
+        return at
+    gradients = np.where(lost, kernel.guess(at.labels, at.points), at.gradients)
+    most = MAX_DIFFERENCES if kernel.misfit > _NEAR_NORMAL else 0
+    rows, columns = np.nonzero(lost & (lost.sum(axis=1, keepdims=True) <= most))
+    if len(rows):
+        steps = _DIFFERENCE * kernel.widths(at.labels)[rows, columns]
+        probes, entries = at.points[rows], (np.arange(len(rows)), columns)
+        probes[entries] += steps
+        slopes = (density(probes, may_be_drawn=False)[0] - at.values[rows]) / steps
+        # The normal's curvature gives a forward difference nearly the accuracy of a central one.
+        guessed = gradients[rows, columns]
+        slopes += (guessed - kernel.guess(at.labels[rows], probes)[entries]) / 2
+        gradients[rows, columns] = np.where(np.isfinite(slopes), slopes, guessed)
+    return replace(at, gradients=gradients)
 
 
 def jump(

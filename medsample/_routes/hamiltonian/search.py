@@ -130,7 +130,7 @@ def settle(
 
 
 def _first_scales(gradients: Array) -> Array:
-    return 1 / np.sqrt(np.maximum(np.abs(gradients), 1.0))
+    return 1 / np.sqrt(np.fmax(np.abs(gradients), 1.0))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,6 +142,12 @@ class _OwnScales(HamiltonianKernel):
     def each(self, method: object, labels: Indices, rows: Array) -> Array:
         assert method in (Component.colour, Component.whiten_gradient)
         return self.scales * rows
+
+    def widths(self, labels: Indices) -> Array:
+        return self.scales
+
+    def guess(self, labels: Indices, points: Array) -> Array:
+        return np.zeros(points.shape)
 
 
 def group(density: GradientDensity, centres: Array, scales: Array, ranks: Array) -> Indices:
