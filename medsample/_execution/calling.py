@@ -32,6 +32,7 @@ class Outcome:
     caught: str = ""  # the first exception named in `catch`, in words
     suspects: Array | None = None  # the rows at which the function itself may have raised `error`
     dropped: bool = False  # the function returned unnamed numbers after its value
+    lost: str = ""  # like `caught`, but raised by a gradient
 
 
 @dataclass(frozen=True)
@@ -70,20 +71,21 @@ class Caller:
     def _in_turn(self, tally: Tally, until: float) -> Outcome:
         function, args, kwargs, clock = self.function, self.args, self.kwargs, time.perf_counter
         values = tally.values
-        error, caught, suspects, dropped = None, "", None, False
+        error, caught, suspects, dropped, lost = None, "", None, False, ""
         try:
             for point in tally.x:
                 try:
                     value = function(point.copy(), *args, **kwargs)
                 except self.catch as exception:
                     tally.raised.append(len(values))
-                    value, caught = math.nan, caught or _in_words(exception)
+                    value, caught = math.nan, caught or exception_in_words(exception)
                 except (Exception, SystemExit):
                     suspects = point[None]
                     raise
                 if not isinstance(value, float):
                     unpacked = unpack(value, None, self.for_emcee, self.response)
                     value, dropped = tally.read(unpacked, point), dropped or unpacked.dropped
+                    lost = lost or unpacked.caught
                 if value == math.inf and not self.response:
                     raise _infinite_error(point)
                 values.append(value)
@@ -92,7 +94,8 @@ class Caller:
         except BaseException as exception:
             error = exception
         done, misfit = tally.so_far()
-        return Outcome(done, 0.0, misfit if error is None else error, caught, suspects, dropped)
+        error = misfit if error is None else error
+        return Outcome(done, 0.0, error, caught, suspects, dropped, lost)
 
     def _together(self, x: Array) -> Outcome:
         started, suspects = time.perf_counter(), None
@@ -104,7 +107,7 @@ class Caller:
             except (Exception, SystemExit) as exception:
                 suspects = self._find_suspects(x, type(exception), time.perf_counter() - started)
                 raise
-            result, extras, dropped = unpack(returned, len(x), self.for_emcee, self.response)
+            result, extras, dropped, lost = unpack(returned, len(x), self.for_emcee, self.response)
             values = read_values(result, x)
             has_extras = extras and np.isfinite(values).any()
             done = Evaluations.of(x, values, read_blobs(extras, len(x)) if has_extras else None)
@@ -113,21 +116,21 @@ class Caller:
         if not self.response and (infinite := done.values == np.inf).any():
             first = infinite.argmax()
             return Outcome(done[:first], error=_infinite_error(x[first]))
-        return Outcome(done, dropped=dropped)
+        return Outcome(done, dropped=dropped, lost=lost)
 
     def _in_pieces(self, x: Array, exception: Exception) -> Outcome:
         """Retry a batch that raised, so that only the rows at fault count as failed."""
         if len(x) == 1:
             failed = Evaluations.of(x, np.array([np.nan]), raised=0)
-            return Outcome(failed, caught=_in_words(exception))
-        parts, caught = [], ""
+            return Outcome(failed, caught=exception_in_words(exception))
+        parts, caught, lost = [], "", ""
         for piece in np.array_split(x, min(len(x), _RETRY_PIECES)):
             outcome = self._together(piece)
             parts.append(outcome.done)
-            caught = caught or outcome.caught
+            caught, lost = caught or outcome.caught, lost or outcome.lost
             if outcome.error is not None:
                 break
-        return replace(outcome, done=join(parts), caught=caught)
+        return replace(outcome, done=join(parts), caught=caught, lost=lost)
 
     def _find_suspects(self, x: Array, kind: type[BaseException], seconds: float) -> Array:
         """Halve a batch that raised until one row is left, as long as that is quick."""
@@ -148,7 +151,7 @@ class Caller:
         return False
 
 
-def _in_words(exception: BaseException) -> str:
+def exception_in_words(exception: BaseException) -> str:
     return f"{type(exception).__name__}: {str(exception)[:_MESSAGE_CHARACTERS]}"
 
 

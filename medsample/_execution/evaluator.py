@@ -20,6 +20,7 @@ from medsample._execution.evaluations import SENTINEL, Blobs, Evaluations, join,
 from medsample._execution.failures import Failures
 from medsample._execution.gradients import WithGradient
 from medsample._execution.journal import Journal
+from medsample._execution.lost_gradients import LostGradients
 from medsample._execution.outside import Outside
 from medsample._execution.probes import check_same_function
 from medsample._execution.progress import Progress
@@ -67,6 +68,7 @@ class Evaluator(Generic[_Parameters]):
         if getattr(function, "takes_dict", False):  # advice about a point's shape would mislead
             execution = replace(execution, withheld=(*execution.withheld, "vectorized"))
         self.failures = Failures(parameters, execution, response)
+        self.lost_gradients = LostGradients(parameters)
         self._has_called = self.timed_out = False
         caller = Caller.of(function, execution, response)
         journalled = execution.checkpoint is not None
@@ -150,7 +152,10 @@ class Evaluator(Generic[_Parameters]):
         found = gradients[inside]
         values[inside] = self._pay_for(np.ascontiguousarray(x[inside]), None, found, keep_blobs)
         gradients[inside] = found
-        return self._read(values), gradients
+        values = self._read(values)
+        if keep_blobs:  # other points lie on the way, or stand in for a lost gradient
+            self.lost_gradients.count(gradients[values > -np.inf])
+        return values, gradients
 
     def remembered(self) -> tuple[Array, Array]:
         """Every remembered point, shape (n, p), and its value, in order of evaluation."""
@@ -293,6 +298,7 @@ class Evaluator(Generic[_Parameters]):
             accept(rows if missing is None else missing[rows], part)
             self.progress.note_cost(len(part), outcome.seconds, self._runner.n_workers)
             self.failures.note(outcome)
+            self.lost_gradients.caught = self.lost_gradients.caught or outcome.lost
 
         if self._journal is not None:
             found, replayed = self._journal.replay(x, skip_raised=self._retries)

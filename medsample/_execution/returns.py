@@ -21,19 +21,22 @@ class Detailed:
     returned: Any  # as a user's function might return it
     gradients: Any = None  # of the shape of the function's argument
     outputs: Any = None
+    caught: str = ""  # the exception that made a gradient NaN, in words
 
 
 class Unpacked(NamedTuple):
     result: Any  # not yet checked to be the right count of numbers
     columns: Mapping[str, Any]  # as in `Evaluations.columns`
     dropped: bool  # unnamed numbers followed the result
+    caught: str = ""  # as in `Detailed`
 
 
 def unpack(returned: Any, n_rows: int | None, for_emcee: bool, response: bool = False) -> Unpacked:
     """Part the result from all else. `n_rows` is None for a function of one point."""
     if isinstance(returned, Detailed):
-        result, blobs, dropped = unpack(returned.returned, n_rows, for_emcee, response)
-        return Unpacked(result, as_columns(blobs, returned.gradients, returned.outputs), dropped)
+        result, blobs, dropped, _ = unpack(returned.returned, n_rows, for_emcee, response)
+        columns = as_columns(blobs, returned.gradients, returned.outputs)
+        return Unpacked(result, columns, dropped, returned.caught)
     unnamed: list[Any] = []
     if not response and n_rows is None:
         returned = _drop_unnamed(returned, for_emcee, unnamed)

@@ -22,7 +22,7 @@ class Tally:
 
     def read(self, unpacked: Unpacked, point: Array) -> float:
         """The next row's value in `unpacked`, whose other columns are kept."""
-        result, extras, _ = unpacked
+        result, extras = unpacked[:2]
         value = result if isinstance(result, float) else read_value(result, point)
         if extras and math.isfinite(value):
             self._blobs[len(self.values)] = read_blobs(extras, None)

@@ -10,7 +10,7 @@ import numpy as np
 from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
-from medsample._execution.gradients import JournalLacksGradientsError, WithGradient
+from medsample._execution.gradients import JournalLacksGradientsError, ValueFirst, WithGradient
 from medsample._interop.problem import Problem
 from medsample._interop.result import to_arviz
 from medsample._med.thinning import select_rows
@@ -55,12 +55,15 @@ def _open(
     """The route with its evaluator. If a model's gradient cannot be had, the choice is remade."""
     if not route.uses_gradient(facts):
         return route, problem.open()
+    catch = problem.execution.checked().catch
     if gradient:
-        return route, replace(problem, function=WithGradient(problem.function, gradient)).open()
+        both = WithGradient(problem.function, gradient, catch)
+        return route, replace(problem, function=both).open()
     assert problem.differentiate is not None
     without = replace(facts, gradient="none")
     if function := problem.differentiate():
         try:
+            function = ValueFirst(function, problem.function, catch)
             return route, replace(problem, function=function).open()
         except JournalLacksGradientsError:  # the run began without one, and goes on so if it can
             if method != "auto" or ROUTES["exact"].refusal(without, wanted):

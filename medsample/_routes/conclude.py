@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from medsample._core.doubts import CUT_SHORT, Doubt
-from medsample._core.errors import BudgetExhausted, NothingFound
+from medsample._core.errors import BudgetExhausted, NothingFound, warn
 from medsample._evidence.record import Evidence
 from medsample._evidence.run import Run, placeholder_draws
 from medsample._execution.evaluator import Evaluator
@@ -28,7 +28,8 @@ def run_route(route: Route, evaluator: Evaluator, wanted: Wanted, known: Sequenc
         run = route.run(evaluator, wanted)
     except BudgetExhausted as error:
         run = _best_points(evaluator, wanted.chains, str(error))
-    doubts = [*(run.evidence.doubts or _rough_evidence(evaluator, run.evidence.se)), *known]
+    doubts = [*(run.evidence.doubts or _rough_evidence(evaluator, run.evidence.se))]
+    doubts = [*_with_lost_gradient(evaluator, doubts), *known]
     if run.weighted is not None:
         doubts += doubts_about(evaluator, run.space, run.weighted.points, run.weighted.weights)
     is_cut = any(doubt.code == CUT_SHORT for doubt in doubts)
@@ -50,6 +51,16 @@ def _rough_evidence(evaluator: Evaluator, se: float) -> list[Doubt]:
         f"{remedy}, or pass {evaluator.parameters.wording.effort}."
     )
     return [Doubt("rough_evidence", "evidence", message)]
+
+
+def _with_lost_gradient(evaluator: Evaluator, doubts: list[Doubt]) -> list[Doubt]:
+    """Name it first, as the likely cause of poor draws. If it only cost evaluations, warn."""
+    lost = evaluator.lost_gradients
+    if lost.is_often and any(doubt.scope == "draws" for doubt in doubts):
+        return list(dict.fromkeys([lost.doubt(), *doubts]))
+    if lost.is_costly:
+        warn(lost.message())
+    return doubts
 
 
 def _best_points(evaluator: Evaluator, chains: int, cause: str) -> Run:

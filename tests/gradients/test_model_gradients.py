@@ -87,3 +87,55 @@ def test_a_journal_begun_without_gradients_goes_on_without(tmp_path):
     assert open_with_gradient(problem, None, insist=False) is None
     with pytest.raises(ValueError, match="written without gradients"):
         open_with_gradient(problem, None, insist=True)
+
+
+def test_an_op_whose_gradient_raises_keeps_its_value():
+    from pytensor.graph import Apply, Op
+
+    class Slope(Op):
+        def make_node(self, x):
+            return Apply(self, [x], [x.type()])
+
+        def perform(self, node, inputs, outputs):
+            if inputs[0] > 1:
+                raise ArithmeticError("no sensitivities")
+            outputs[0][0] = np.ones(())
+
+    class Solve(Slope):
+        def perform(self, node, inputs, outputs):
+            outputs[0][0] = inputs[0].copy()
+
+        def L_op(self, inputs, outputs, gradients):
+            return [gradients[0] * Slope()(inputs[0])]
+
+    with pm.Model() as model:
+        pm.Normal("y", Solve()(pm.Normal("x")), observed=1.0)
+    problem = resolve_problem(model, Execution(catch=ArithmeticError))
+    x = np.array([[0.0], [2.0], [0.5]])
+    with opened(problem, "hamiltonian")[1] as evaluator:
+        values, gradients = evaluator.with_gradient(x)
+    np.testing.assert_allclose(values, problem.function(x))
+    np.testing.assert_allclose(gradients[:, 0], [1, np.nan, 0])
+    assert "gradient for x raised an exception (Arith" in evaluator.lost_gradients.message()
+
+
+def test_the_step_does_without_a_lost_derivative():
+    def function(x):  # a normal of correlation 0.9
+        gradient = -np.array([[1, -0.9], [-0.9, 1]]) @ x / 0.19
+        return gradient @ x / 2, gradient * [np.nan, 1]
+
+    def rows(x):
+        return Detailed(*map(np.array, zip(*map(function, x), strict=True)))
+
+    execution = Execution(vectorized=True, random_seed=0, progressbar=False)
+    with (
+        Evaluator(rows, describe_parameters(x0={"a": 0, "b": 0}), execution) as evaluator,
+        pytest.warns(ms.MedsampleWarning, match="gradient for a was NaN"),
+    ):
+        frozen = freeze_kernel(evaluator, ms.SampleOptions(effort=0.1))
+    measuring = replace(frozen.adapted, kernel=replace(frozen.adapted.kernel, misfit=np.inf))
+    chain = GradientChain(function, replace(frozen, adapted=measuring), np.random.default_rng(0))
+    x = [np.zeros(2)]
+    for _ in range(600):
+        x.append(chain.advance(x[-1], False)[0])
+    assert np.std(x, axis=0) == pytest.approx(1, abs=0.2)

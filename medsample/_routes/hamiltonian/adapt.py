@@ -6,6 +6,7 @@ import numpy as np
 
 from medsample._core.doubts import Doubt
 from medsample._core.types import Array, Indices
+from medsample._execution.evaluator import Evaluator
 from medsample._routes.hamiltonian.component import (
     Component,
     fit_component,
@@ -13,6 +14,7 @@ from medsample._routes.hamiltonian.component import (
     leading_axes,
 )
 from medsample._routes.hamiltonian.moves import (
+    MAX_DIFFERENCES,
     GradientWalkers,
     HamiltonianKernel,
     first_step,
@@ -20,7 +22,6 @@ from medsample._routes.hamiltonian.moves import (
 )
 from medsample._routes.hamiltonian.search import N_WALKERS, group, settle
 from medsample._target.gradient import GradientDensity
-from medsample._target.wording import Wording
 
 MAX_MODES = 12  # each needs walkers of its own, and jumps to every other
 _MIN_WALKERS = 8  # in each mode
@@ -42,6 +43,7 @@ _CURVED_POWER = 0.75  # a direction that whitening leaves wide is also curved, a
 # A mode is dropped this far below the heaviest. The masses err in proportion to the dimension, and
 # by more in the first windows.
 _NO_MASS, _MASS_ERRORS = 20, (1.0, 0.5, 0.25)
+_POOR_GUIDE = 1.0  # a misfit at which the normal's own gradient has half of the moves refused
 _LAST_GAIN = 0.7  # on the error in the acceptance; constant, as the last steps are averaged
 _STEADY_VOLUME = 0.03  # for each dimension: the change in log volume that noise alone causes
 
@@ -56,19 +58,21 @@ class Adapted:
     dropped_modes: bool  # there were more than `MAX_MODES`
     stages: tuple[tuple[int, float, int], ...]  # evaluations, acceptance and modes, by window
 
-    def doubts(self, heavy: Indices, wording: Wording) -> list[Doubt]:
-        """As in Good and Turing's estimate, `heavy` modes found once tell of modes not found."""
-        if not self.dropped_modes and np.count_nonzero(self.finders[heavy].round() <= 1) <= 1:
-            return []
-        return [
-            Doubt(
-                "rare_modes",
-                "modes",
+    def doubts(self, heavy: Indices, evaluator: Evaluator) -> list[Doubt]:
+        """What the tuning gives reason to doubt, when the `heavy` modes hold the mass."""
+        doubts, lost, wording = [], evaluator.lost_gradients, evaluator.parameters.wording
+        is_guessed = lost.is_often and lost.most_at_once > MAX_DIFFERENCES
+        if is_guessed and self.kernel.misfit > _POOR_GUIDE:
+            doubts.append(lost.doubt())
+        # As in Good and Turing's estimate, modes found once tell of modes not found.
+        if self.dropped_modes or np.count_nonzero(self.finders[heavy].round() <= 1) > 1:
+            message = (
                 "The search was still finding modes when it stopped, and it keeps at most "
                 f"{MAX_MODES}, so others may be missing. Pass {wording.effort}, {wording.start} "
-                "near each mode, or order any exchangeable parameters.",
+                "near each mode, or order any exchangeable parameters."
             )
-        ]
+            doubts.append(Doubt("rare_modes", "modes", message))
+        return doubts
 
 
 @dataclass(frozen=True)

@@ -25,14 +25,18 @@ class FrozenKernel:
 def freeze_kernel(evaluator: Evaluator, options: SampleOptions) -> FrozenKernel:
     """Explore the evaluator's target, and pass on the doubts as warnings."""
     rng, density = np.random.default_rng(evaluator.seed), GradientDensity.of(evaluator)
+    lost = evaluator.lost_gradients
     try:
         starts = choose_starts(density, options.effort, rng)
         adapted = adapt(density, starts.walkers, options.effort, rng)
         rate = exchange_rate(density, adapted.kernel, adapted.recent)
     except BudgetExhausted as error:
-        raise ValueError(f"The moves are not tuned, as {error}. Raise that limit.") from None
-    for doubt in adapted.doubts(np.arange(len(adapted.finders)), evaluator.parameters.wording):
+        cause = f" {lost.message()}" if lost.is_often else ""
+        raise ValueError(f"The moves are not tuned, as {error}. Raise that limit.{cause}") from None
+    for doubt in (doubts := adapted.doubts(np.arange(len(adapted.finders)), evaluator)):
         warn(doubt.message)
+    if lost.is_costly and lost.doubt() not in doubts:
+        warn(lost.message())
     if rate < MIN_EXCHANGE:
         warn(
             "The modes are too unlike to jump between, so the chains may give them wrong shares. "

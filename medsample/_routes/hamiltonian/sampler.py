@@ -174,7 +174,7 @@ def _conclude(
     doubts, wording = list(sampled.doubts), evaluator.parameters.wording
     if reached < shape[1]:
         doubts.append(short_chains_doubt(reached, shape[1], evaluator.exhausted()))
-    doubts += adapted.doubts(listed, wording)
+    doubts += adapted.doubts(listed, evaluator)
     if not doubts and not mass.is_sound:
         code = "far_from_normal"
         cause = f"the posterior is too far from normal. Pass {wording.effort}, or reparameterise it"
