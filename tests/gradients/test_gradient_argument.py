@@ -1,22 +1,23 @@
 """`gradient=`: its check, the prior's part, pools, journals and limits."""
 
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy import stats
+from scipy import integrate, stats
 
 import medsample as ms
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.gradients import WithGradient
 from medsample._execution.settings import Execution
+from medsample._routes.hamiltonian.search import check_at_start
 from medsample._target.density import log_posterior
 from medsample._target.gradient import GradientDensity
 from medsample._target.parameters import describe_parameters
 
+pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
 QUICK = {"draws": 200, "random_seed": 1, "progressbar": False, "method": "hamiltonian"}
 
 
@@ -41,6 +42,50 @@ def test_a_wrong_gradient_is_named_even_from_the_summit(method):
             gradient=lambda x: slope(x) * [1, 2, 1],
             method=method,
         )
+
+
+def is_refused(function, gradient, seed, **where):
+    execution = Execution(random_seed=seed, progressbar=False)
+    both = WithGradient(function, gradient)
+    try:
+        with (
+            Evaluator(both, describe_parameters(**where), execution) as evaluator,
+            np.errstate(all="ignore"),
+        ):
+            check_at_start(GradientDensity.of(evaluator))
+    except ValueError as error:
+        return "`gradient` is wrong" in str(error)
+    return False
+
+
+@pytest.mark.parametrize(
+    "wrong",
+    [
+        lambda x: 1.1 * slope(x),
+        lambda x: slope(x) * [1, 0, 1],
+        lambda x: slope(x) - [0, 0, 2],
+        lambda x: np.where(np.abs(x) < 0.1, np.nan, -slope(x)),  # it cannot be tested at the start
+    ],
+)
+def test_a_wrong_gradient_is_refused_whatever_the_seed(wrong):
+    assert all(is_refused(normal, wrong, seed, x0=np.zeros(3)) for seed in range(10))
+
+
+@pytest.mark.parametrize("x0", [None, [2.0]])  # at the summit the solver's error swamps the slope
+def test_a_loosely_solved_gradient_is_accepted(x0):
+    times = np.arange(8.0)
+
+    def residuals(x):
+        """Of logistic growth at the rate x, and their derivatives by it."""
+
+        def growth(y, _):
+            return x[0] * y[0] * (1 - y[0]), y[0] * (1 - y[0]) + x[0] * (1 - 2 * y[0]) * y[1]
+
+        size, sensitivity = integrate.odeint(growth, [0.01, 0], times, rtol=3e-3, atol=1e-5).T
+        return (1 / (1 + 99 * np.exp(-2 * times)) - size) / 0.02, -sensitivity / 0.02
+
+    both = (lambda x: -np.square(residuals(x)[0]).sum() / 2), lambda x: -np.dot(*residuals(x))
+    assert not any(is_refused(*both, seed, bounds=[(0.5, 4)], x0=x0) for seed in range(20))
 
 
 @pytest.mark.parametrize(
@@ -111,8 +156,7 @@ def test_a_run_cut_short_resumes_in_a_pool_with_its_blobs(tmp_path):
 
 def test_a_limit_that_spares_the_draws_doubts_only_the_evidence():
     call = {"x0": np.zeros(3), "gradient": slope, "vectorized": True, **QUICK}
-    with warnings.catch_warnings(action="error"):
-        whole = ms.sample(normal, **call)
+    whole = ms.sample(normal, **call)
     with pytest.warns(ms.MedsampleWarning, match="^Only the evidence is in doubt.*max_evals"):
         cut = ms.sample(normal, max_evals=whole["posterior"].attrs["n_evals"] - 3000, **call)
     np.testing.assert_array_equal(draws_of(cut), draws_of(whole))

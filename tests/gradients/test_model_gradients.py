@@ -1,22 +1,45 @@
 """A model's own gradient."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import medsample as ms
 from benchmarks.gradients.problems import two_populations
-from medsample._api.gradient import open_with_gradient
 from medsample._api.targets import resolve_problem
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.returns import Detailed
 from medsample._execution.settings import Execution
+from medsample._interop.sampling import _open
+from medsample._routes.choose import ROUTES
+from medsample._routes.hamiltonian.hosted import freeze_kernel
+from medsample._routes.route import Facts, Wanted
+from medsample._target.parameters import describe_parameters
 
 pm = pytest.importorskip("pymc")
+
+
+def opened(problem, method="auto"):
+    """The route and the evaluator of a model that is meant for the Hamiltonian route."""
+    facts, wanted = (
+        Facts(len(problem.parameters), "model", None),
+        Wanted(100, 4, ms.SampleOptions()),
+    )
+    return _open(problem, ROUTES["hamiltonian"], facts, wanted, method, None)
+
+
+def route_of(problem):
+    route, evaluator = opened(problem)
+    with evaluator:
+        return route.name
 
 
 def assert_gradient_is_right(target):
     problem = resolve_problem(target, Execution())
     size = len(problem.parameters)
     x = np.random.default_rng(0).normal(size=(5, size))
-    with open_with_gradient(problem, None, insist=True) as evaluator:
+    with opened(problem, "hamiltonian")[1] as evaluator:
         values, gradients = evaluator.with_gradient(x)
     np.testing.assert_allclose(values, problem.function(x))
     for point, gradient in zip(x, gradients, strict=True):
@@ -75,7 +98,7 @@ def test_a_black_box_goes_quietly_without():
 
     with pm.Model() as model:
         pm.Normal("y", Box()(pm.Normal("x", shape=60)), observed=np.zeros(60))
-    assert open_with_gradient(resolve_problem(model, Execution()), None, insist=False) is None
+    assert route_of(resolve_problem(model, Execution())) == "exact"
 
 
 def test_a_journal_begun_without_gradients_goes_on_without(tmp_path):
@@ -84,9 +107,9 @@ def test_a_journal_begun_without_gradients_goes_on_without(tmp_path):
     problem = resolve_problem(model, Execution(checkpoint=tmp_path / "run.sqlite"))
     with problem.open() as evaluator:
         evaluator(np.eye(60))
-    assert open_with_gradient(problem, None, insist=False) is None
+    assert route_of(problem) == "exact"
     with pytest.raises(ValueError, match="written without gradients"):
-        open_with_gradient(problem, None, insist=True)
+        opened(problem, "hamiltonian")
 
 
 def test_an_op_whose_gradient_raises_keeps_its_value():
@@ -105,8 +128,10 @@ def test_an_op_whose_gradient_raises_keeps_its_value():
         def perform(self, node, inputs, outputs):
             outputs[0][0] = inputs[0].copy()
 
-        def L_op(self, inputs, outputs, gradients):
+        def pullback(self, inputs, outputs, gradients):
             return [gradients[0] * Slope()(inputs[0])]
+
+        L_op = pullback  # its name before PyTensor 3
 
     with pm.Model() as model:
         pm.Normal("y", Solve()(pm.Normal("x")), observed=1.0)
@@ -120,6 +145,8 @@ def test_an_op_whose_gradient_raises_keeps_its_value():
 
 
 def test_the_step_does_without_a_lost_derivative():
+    from medsample._interop.pymc.gradient_chain import GradientChain
+
     def function(x):  # a normal of correlation 0.9
         gradient = -np.array([[1, -0.9], [-0.9, 1]]) @ x / 0.19
         return gradient @ x / 2, gradient * [np.nan, 1]
@@ -137,5 +164,5 @@ def test_the_step_does_without_a_lost_derivative():
     chain = GradientChain(function, replace(frozen, adapted=measuring), np.random.default_rng(0))
     x = [np.zeros(2)]
     for _ in range(600):
-        x.append(chain.advance(x[-1], False)[0])
+        x.append(chain.advance(x[-1], False).x)
     assert np.std(x, axis=0) == pytest.approx(1, abs=0.2)
