@@ -91,6 +91,15 @@ def test_imports_point_down_the_layers():
     assert not [(a, b) for a, used in IMPORTS.items() for b in used if layer(b) < layer(a)]
 
 
+def test_no_route_imports_another():
+    def route(name):
+        parts = name.split(".")
+        return parts[2] if parts[1:2] == ["_routes"] and len(parts) > 3 else None
+
+    pairs = [(route(name), route(other)) for name, used in IMPORTS.items() for other in used]
+    assert not [(a, b) for a, b in pairs if a and b and a != b]
+
+
 def test_imports_form_no_circle():
     sorter = graphlib.TopologicalSorter({name: used - {name} for name, used in IMPORTS.items()})
     assert set(sorter.static_order()) >= set(IMPORTS)
