@@ -1,5 +1,6 @@
 """A target from a framework that calls us, whose users never see `sample`'s own arguments."""
 
+import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -26,7 +27,7 @@ class Hosted:
     description: Mapping[str, Any]  # keywords of `sample`, such as `prior` and `periodic`
     remedies: Mapping[str, str]  # fields of `Wording`
     withheld: tuple[str, ...]  # as in `Execution`
-    prior_mass: Evidence  # of what constraints leave of the prior, as its logarithm
+    prior_mass: Evidence  # the log of what constraints leave of the prior, with any doubts of it
 
 
 def hosted_problem(target: Hosted, execution: Execution) -> Problem:
@@ -42,7 +43,7 @@ def hosted_problem(target: Hosted, execution: Execution) -> Problem:
         execution=execution,
         log_prior_mass=mass.log_z,
         log_prior_mass_se=mass.se,
-        evidence_doubt=mass.reason,
+        inherited=mass.doubts,
     )
     if not isinstance(problem, CodedProblem):
         return replace(problem, parameters=reworded(problem.parameters))
@@ -63,6 +64,11 @@ def draws_table(result: Any, names: list[str]) -> np.ndarray:
     return np.column_stack([result["posterior"][name].values.ravel() for name in names])
 
 
-def ran_out_of_time(result: Any) -> bool:
-    """Whether `max_seconds` stopped the run, so that repeating it would take it further."""
-    return result.attrs["stopped_by"] == "max_seconds"
+def verdict(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    """How far to trust a result, from its attrs, in plain types."""
+    return {
+        "reliable": bool(attrs["reliable"]),
+        "reason": attrs["reason"],
+        "doubts": json.loads(attrs["doubts"]),
+        "stopped_by": attrs["stopped_by"] or None,
+    }

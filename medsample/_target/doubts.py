@@ -77,10 +77,10 @@ def _at_the_cubes_edge(
             "cube_edge",
             "draws",
             "The posterior presses on the edge of the unit cube, where the tail of the prior is "
-            f"cut off: {shares[column]:.1%} of it is at the end of input {column} of "
-            f"`prior_transform`, as at {parameters.show(x[pressing[:, column].argmax()])}. What "
-            "lies beyond is missed. Widen that prior, or give it as `prior`, which has no such "
-            "edge.",
+            f"cut off: {shares[column]:.1%} of it is at the end of the prior of "
+            f"{parameters.labels[column]}, as at "
+            f"{parameters.show(x[pressing[:, column].argmax()])}. What lies beyond is missed, so "
+            f"{parameters.wording.cube_edge}.",
         )
     ]
 

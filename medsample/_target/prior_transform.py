@@ -215,7 +215,7 @@ def describe_transform(
         periodic = periodic[:ndim] if len(periodic) == coding.size else periodic
     own = names if names and len(names) == ndim else labels and labels[:ndim]
     cube = describe_parameters(bounds=[(0, 1)] * ndim, names=own, periodic=periodic)
-    x0 = encode_x0(coding, values, "`prior_transform`")
+    x0 = encode_x0(coding, values, "the prior")
     return replace(cube, x0=x0, wording=_WORDING, coding=coding), values, variables
 
 

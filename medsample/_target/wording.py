@@ -28,6 +28,7 @@ class Wording:
     singular: str = "give that parameter a less extreme prior, or work with its logarithm or logit"
     effort: str = "`options=ms.SampleOptions(effort=4)`"  # what to pass for a more thorough run
     resume: str = "with a `checkpoint`, nothing is evaluated twice"
+    cube_edge: str = "widen that prior, or give it as `prior`, which has no such edge"
     no_blobs: str = "return no blobs, for draws from the surrogate"  # empty if they cannot
 
     def show(self, point: Array, names: tuple[str, ...] | None) -> str:

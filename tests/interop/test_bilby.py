@@ -158,10 +158,23 @@ def test_a_stopped_run_is_resumed_and_a_finished_one_is_replayed(run, tmp_path):
     assert pooled.posterior.equals(first.posterior) and here == 2
 
 
-def test_a_small_budget_is_kept(run):
+@pytest.mark.parametrize("extension", ["json", "hdf5"])
+def test_a_small_budget_is_kept_and_its_doubts_are_saved(run, tmp_path, extension):
     with pytest.warns(ms.MedsampleWarning):
-        result, count = run(normal, max_evals=12)
-    assert count <= 12 + 2 and not result.meta_data["medsample"]["reliable"]
+        result, count = run(normal, max_evals=12, save=extension)
+    summary = result.meta_data["medsample"]
+    assert count <= 12 + 2 and not summary["reliable"]
+    assert "draws" in summary["doubts"]["scope"]
+    saved = bilby.read_in_result(tmp_path / f"label_result.{extension}")
+    assert saved.meta_data["medsample"]["doubts"] == summary["doubts"]
+
+
+def test_only_the_time_limit_makes_the_job_exit(run):
+    with pytest.raises(SystemExit, match="77"):
+        run(lambda p: -np.inf, max_seconds=1e-9, exit_code=77)
+    name = "rise_max_seconds"
+    with pytest.warns(ms.MedsampleWarning, match=f"prior of {name}.*so widen that prior[.]"):
+        run(lambda p: -50 * (p[name] - 9) ** 2, {name: priors.Gaussian(0, 1)}, label="far")
 
 
 @pytest.mark.filterwarnings("error::medsample.MedsampleWarning")

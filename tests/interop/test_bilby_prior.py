@@ -32,7 +32,7 @@ def checked(priors):
     prior = checks.CubePrior(priors, priors.non_fixed_keys, fixed)
     checks.check_repeatable(prior)
     checks.check_draws(prior)
-    assert not checks.density_doubt(prior)
+    assert not checks.density_doubts(prior)
     return prior
 
 
@@ -114,7 +114,7 @@ def test_priors_at_odds_with_themselves_are_named():
         checked(uniform(sample=lambda self, size: rng.beta(1, 3, size)))
     with pytest.raises(ValueError, match=r"\['odd'\].*random numbers"):
         checked(uniform(rescale=lambda self, level: rng.random(np.shape(level))))
-    with pytest.raises(AssertionError, match="not the density"):
+    with pytest.raises(AssertionError, match="prior_density"):
         checked(uniform(ln_prob=lambda self, x: np.log(2 * x)))
     with pytest.raises(ValueError, match=r"\['b'\] from a joint distribution of \['a', 'b'\]"):
         checked({**joint("ab"), "a": 1.0})

@@ -2,6 +2,7 @@
 
 import contextlib
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -38,7 +39,8 @@ def run(settings, **changes):
 def test_output_resume_and_force(tmp_path):
     output = str(tmp_path / "run")
     with pytest.warns(ms.MedsampleWarning, match="max_seconds"):
-        run({"max_seconds": 1e-6}, output=output)
+        stopped = run({"max_seconds": 1e-6}, output=output)
+    assert stopped["stopped_by"] == "max_seconds" and stopped["doubts"][0]["code"] == "cut_short"
     assert not list(tmp_path.glob("*.txt"))
     first, paid = run({}, output=output, resume=True), len(calls)
     assert abs(first["logZ"] - LOG_Z) < 0.03 and first["reliable"]
@@ -52,6 +54,24 @@ def test_output_resume_and_force(tmp_path):
     pooled = run({"pool": 2}, output=output, force=True)
     assert not calls and pooled["sample"].data.equals(first["sample"].data)
     assert cobaya.load_samples(output)[0]["weight"].sum() == 2000
+
+
+def test_time_that_runs_out_before_any_point_is_possible_ends_the_run_as_usual():
+    nowhere = {
+        "data": {"external": lambda a, phase: (-np.inf, {"square": 0}), "output_params": ["square"]}
+    }
+    with pytest.warns(ms.MedsampleWarning, match="give each parameter a `ref`"):
+        products = run({"max_seconds": 1e-9}, likelihood=nowhere)
+    assert products["stopped_by"] == "max_seconds" and not len(products["sample"])
+
+
+def test_doubts_have_scopes_and_advice_in_cobayas_words(tmp_path):
+    with pytest.warns(ms.MedsampleWarning, match="`output` and `resume`"):
+        products = run({"max_evals": 30}, output=str(tmp_path / "run"))
+    assert "draws" in {doubt["scope"] for doubt in products["doubts"]}
+    assert not re.search("blob|checkpoint|x0|ms[.]", products["reason"])
+    assert cobaya.yaml.yaml_load_file(str(tmp_path / "run.logZ"))["doubts"] == products["doubts"]
+    assert (tmp_path / "run.1.txt").exists()
 
 
 class Shifted(cobaya.Likelihood):

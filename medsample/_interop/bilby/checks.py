@@ -7,7 +7,9 @@ from pathlib import Path
 import numpy as np
 from scipy import stats
 
+from medsample._core.doubts import Doubt
 from medsample._execution.evaluations import SENTINEL
+from medsample._execution.journal_errors import DamagedError
 from medsample._execution.journal_file import JournalFile, is_blank
 from medsample._interop.bilby.prior import CubePrior
 
@@ -55,7 +57,7 @@ def check_draws(prior: CubePrior) -> None:
             )
 
 
-def density_doubt(prior: CubePrior) -> str:
+def density_doubts(prior: CubePrior) -> list[Doubt]:
     """Whether each `ln_prob` is, up to a constant, the density that `rescale` gives."""
     levels = prior.allowed_part[1][:_POINTS]
     x, steps = prior.rescale(levels), np.where(levels > 0.5, -_STEP, _STEP)
@@ -66,12 +68,13 @@ def density_doubt(prior: CubePrior) -> str:
         gaps = log_density + np.linalg.slogdet(changes[:, columns][:, :, columns])[1]
         gaps = gaps[np.isfinite(gaps)]  # a point mass has no slope, and a prior may lack `prob`
         if len(gaps) > len(x) / 2 and stats.iqr(gaps) > _DENSITY_GAP:
-            return (
+            message = (
                 f"The prior of {list(keys)} has a `prob` that is not the density of its `rescale`. "
                 "The draws follow `rescale`, as a nested sampler's do. Make the two agree, or "
                 "give an `Interped` prior a finer grid."
             )
-    return ""
+            return [Doubt("prior_density", "draws", message)]
+    return []
 
 
 def check_journal(prior: CubePrior, path: Path) -> None:
@@ -81,8 +84,11 @@ def check_journal(prior: CubePrior, path: Path) -> None:
     """
     if is_blank(str(path)):
         return
-    with contextlib.closing(JournalFile(str(path))) as file:
-        stored = file.read_evaluations()
+    try:
+        with contextlib.closing(JournalFile(str(path))) as file:
+            stored = file.read_evaluations()
+    except DamagedError:
+        return  # the run, which may write to it, rebuilds or refuses it
     if stored.points.shape[1] != len(prior.keys):
         return  # the journal says so itself
     allowed = prior.allows(stored.points)

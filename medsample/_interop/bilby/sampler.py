@@ -8,19 +8,24 @@ import threading
 from collections.abc import Callable, Iterator
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 from bilby.core.sampler.base_sampler import IllegalSamplingSetError, NestedSampler
 from bilby.core.utils import logger, random
 
-from medsample._core.errors import warn
+from medsample._core.errors import NothingFound
 from medsample._core.float_errors import shielded
 from medsample._interop.bilby import checks
 from medsample._interop.bilby.likelihood import PointLikelihood
 from medsample._interop.bilby.prior import CubePrior
-from medsample._interop.hosted import Hosted, draws_table, ran_out_of_time, sample_keywords
+from medsample._interop.hosted import Hosted, draws_table, sample_keywords, verdict
 
-_REMEDIES = {"limit": "narrow the priors", "start": "pass `x0`, a dict of rough values"}
+_REMEDIES = {
+    "limit": "narrow the priors",
+    "start": "pass `x0`, a dict of rough values",
+    "effort": '`options={"effort": 4}`',
+    "cube_edge": "widen that prior",
+}
 _WITHHELD = ("checkpoint", "vectorized")
 
 
@@ -48,11 +53,15 @@ class BilbySampler(NestedSampler):
             settings["pool"] = self.npool
         checks.check_journal(self._prior, journal)
         target = self._target(settings.pop("x0"))
-        with self._exiting_on_signals():
-            found = type(self).sample(target, checkpoint=journal, **sample_keywords(settings))
-        if ran_out_of_time(found):  # schedulers take a result file as the end of the job
-            logger.info(f"`max_seconds` was reached. Run again to resume from {journal}.")
-            sys.exit(self.exit_code)
+        try:
+            with self._exiting_on_signals():
+                found = type(self).sample(target, checkpoint=journal, **sample_keywords(settings))
+        except NothingFound as error:
+            if error.stopped_by != "max_seconds":
+                raise
+            self._exit_to_resume(journal)
+        if found.attrs["stopped_by"] == "max_seconds":
+            self._exit_to_resume(journal)
         result, attrs = self.result, found.attrs
         draws = draws_table(found, self.search_parameter_keys)
         allowed = self._prior.allows(draws)  # a surrogate knows the constraints only roughly
@@ -65,7 +74,10 @@ class BilbySampler(NestedSampler):
         result.log_evidence, result.log_evidence_err = attrs["log_z"], attrs["log_z_se"]
         result.num_likelihood_evaluations = int(attrs["n_evals"])
         result.sampler_kwargs = {name: _plain(value) for name, value in self.kwargs.items()}
-        summary = {**attrs, "reliable": bool(attrs["reliable"])}
+        summary = {**attrs, **verdict(attrs)}
+        # As columns, since bilby's HDF5 files cannot hold a list of dicts.
+        doubts, fields = summary["doubts"], ("code", "scope", "message")
+        summary["doubts"] = {name: [doubt[name] for doubt in doubts] for name in fields}
         result.meta_data = {**(result.meta_data or {}), "medsample": summary}
         return result
 
@@ -80,11 +92,13 @@ class BilbySampler(NestedSampler):
 
     def _target(self, x0: Any) -> Hosted:
         prior, keys = self._prior, self.search_parameter_keys
+        mass = prior.allowed_part[0]
         checks.check_repeatable(prior)
         if not prior.has_own_rescale:  # which is meant to differ from the priors that it holds
             checks.check_draws(prior)
-            if doubt := checks.density_doubt(prior):
-                warn(doubt)
+            mass = mass.with_doubts(checks.density_doubts(prior))
+        if mass.reason:  # now as well as at the end, since the run may be long
+            logger.warning(mass.reason)
         description = {
             "prior_transform": prior.rescale,
             "names": keys,
@@ -92,7 +106,7 @@ class BilbySampler(NestedSampler):
             "x0": x0,
         }
         function = PointLikelihood(self.likelihood, prior, self.use_ratio)
-        return Hosted(function, description, _REMEDIES, _WITHHELD, prior.allowed_part[0])
+        return Hosted(function, description, _REMEDIES, _WITHHELD, mass)
 
     @shielded
     def _verify_parameters(self) -> None:
@@ -119,6 +133,11 @@ class BilbySampler(NestedSampler):
     def _check_cached_result(self, result_class: Any = None) -> None:
         """A saved result cannot show that the model is the same. The journal's replay does."""
         self.cached_result = None
+
+    def _exit_to_resume(self, journal: Path) -> NoReturn:
+        """Schedulers take a result file as the end of the job, so none is written."""
+        logger.info(f"`max_seconds` was reached. Run again to resume from {journal}.")
+        sys.exit(self.exit_code)
 
     @contextlib.contextmanager
     def _exiting_on_signals(self) -> Iterator[None]:

@@ -3,6 +3,7 @@
 import logging
 import numbers
 import os
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -10,12 +11,19 @@ from typing import Any
 import numpy as np
 from cobaya.model import get_model
 
+from medsample._core.doubts import Doubt
+from medsample._core.errors import MedsampleWarning
 from medsample._core.types import Array
 from medsample._evidence.record import Evidence
 from medsample._interop.hosted import Hosted
 
 BLOBS = ("logpriors", "loglikes", "derived")  # as `SampleCollection.add` names them
-_REMEDIES = {"limit": "narrow the priors in `params`", "start": "give each parameter a `ref`"}
+_REMEDIES = {
+    "limit": "narrow the priors in `params`",
+    "start": "give each parameter a `ref`",
+    "effort": "`options: {effort: 4}`",
+    "resume": "with an `output` and `resume`, nothing is evaluated twice",
+}
 _WITHHELD = ("catch", "checkpoint", "vectorized")  # cobaya has `stop_at_error` and `output`
 
 
@@ -77,11 +85,14 @@ def model_target(model: Any, packages_path: str | None, sample: Callable[..., An
     mass = Evidence(0.0, 0.0)
     if prior.external:
         # A fixed seed: the constant belongs to the model, and is the same in each of its runs.
-        attrs = sample(
-            lambda x: sum(prior.logps(x)[1:]), **description, random_seed=0, progressbar=False
-        ).attrs
-        doubt = "" if attrs["reliable"] else "The `prior` block's constant, in log Z, is doubtful."
-        mass = Evidence(attrs["log_z"], attrs["log_z_se"], not doubt, doubt)
+        with warnings.catch_warnings(action="ignore", category=MedsampleWarning):
+            attrs = sample(
+                lambda x: sum(prior.logps(x)[1:]), **description, random_seed=0, progressbar=False
+            ).attrs
+        mass = Evidence(attrs["log_z"], attrs["log_z_se"])
+        if not attrs["reliable"]:
+            message = "The `prior` block's constant, in log Z, is doubtful. Simplify that block."
+            mass = mass.with_doubts([Doubt("prior_mass", "evidence", message)])
     return Hosted(_Likelihood(model, packages_path), description, _REMEDIES, _WITHHELD, mass)
 
 

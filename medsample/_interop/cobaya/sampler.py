@@ -1,7 +1,7 @@
 """Run a cobaya model, and write the result as cobaya's own samplers do."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
@@ -11,8 +11,10 @@ from cobaya.log import LoggedError
 from cobaya.sampler import Sampler
 from cobaya.yaml import yaml_dump_file
 
+from medsample._core.doubts import CUT_SHORT
+from medsample._core.errors import NothingFound, warn
 from medsample._interop.cobaya.model import BLOBS, model_target
-from medsample._interop.hosted import draws_table, ran_out_of_time, sample_keywords
+from medsample._interop.hosted import draws_table, sample_keywords, verdict
 from medsample._version import __version__
 
 _SETTINGS = (
@@ -59,17 +61,28 @@ class CobayaSampler(Sampler):
             keywords["random_seed"] = self.random_state
         if output:
             keywords["checkpoint"] = output.add_suffix(_JOURNAL, ".")
-        self._result = sample(model_target(self.model, self.packages_path, sample), **keywords)
+        target = model_target(self.model, self.packages_path, sample)
+        try:
+            self._result = sample(target, **keywords)
+            self._evidence = _evidence(self._result.attrs)
+        except NothingFound as error:
+            if error.stopped_by != "max_seconds":
+                raise
+            warn(str(error))
+            self._result, self._evidence = None, _no_evidence(error)
         # A chain file would pass for a finished run's.
-        is_saved = bool(output) and not ran_out_of_time(self._result)
-        self._collection = self._collect(output if is_saved else None)
+        is_saved = bool(output) and self._evidence["stopped_by"] != "max_seconds"
+        self._collection = SampleCollection(
+            self.model, output if is_saved else None, name="1", sample_type="mcmc"
+        )
+        if self._result is not None:
+            self._collect()
         if is_saved:
             self._collection.out_update()
-            path = output.add_suffix(_EVIDENCE, ".")
-            yaml_dump_file(path, self._evidence(), error_if_exists=False)
+            yaml_dump_file(output.add_suffix(_EVIDENCE, "."), self._evidence, error_if_exists=False)
         elif output:
             self.log.warning("No chain was written. Run again with `resume` to finish.")
-        self.log.info("log Z = %(logZ).3f +/- %(logZstd).3f", self._evidence())
+        self.log.info("log Z = %(logZ).3f +/- %(logZstd).3f", self._evidence)
 
     def samples(
         self, combined: bool = False, skip_samples: float = 0, to_getdist: bool = False
@@ -79,7 +92,7 @@ class CobayaSampler(Sampler):
 
     def products(self, **keywords: Any) -> dict[str, Any]:
         """`sample` as `samples` gives it, the evidence, and medsample's own `result`."""
-        return {"sample": self.samples(**keywords), **self._evidence(), "result": self._result}
+        return {"sample": self.samples(**keywords), **self._evidence, "result": self._result}
 
     @classmethod
     def get_version(cls) -> str:
@@ -91,21 +104,22 @@ class CobayaSampler(Sampler):
         ours = re.compile(rf"{output.prefix_regexp_str}({_JOURNAL}(-journal)?|{_EVIDENCE})$")
         return [(ours, None), (output.collection_regexp(name=None), None)]
 
-    def _evidence(self) -> dict[str, Any]:
-        attrs = self._result.attrs
-        return {
-            "logZ": float(attrs["log_z"]),
-            "logZstd": float(attrs["log_z_se"]),
-            "reliable": bool(attrs["reliable"]),
-            "reason": attrs["reason"],
-        }
-
-    def _collect(self, output: Any) -> Any:
+    def _collect(self) -> None:
         """One row for each stay at a point, weighted by its length."""
         x = draws_table(self._result, list(self.model.parameterization.sampled_params()))
         blobs = {name: np.concatenate(self._result["blobs"][name].values) for name in BLOBS}
         firsts = np.flatnonzero(np.r_[True, (x[1:] != x[:-1]).any(axis=1)])
-        collection = SampleCollection(self.model, output, name="1", sample_type="mcmc")
         for row, weight in zip(firsts, np.diff(firsts, append=len(x)), strict=True):
-            collection.add(x[row], weight=weight, **{name: blobs[name][row] for name in BLOBS})
-        return collection
+            self._collection.add(
+                x[row], weight=weight, **{name: blobs[name][row] for name in BLOBS}
+            )
+
+
+def _evidence(attrs: Mapping[str, Any]) -> dict[str, Any]:
+    return {"logZ": float(attrs["log_z"]), "logZstd": float(attrs["log_z_se"]), **verdict(attrs)}
+
+
+def _no_evidence(error: NothingFound) -> dict[str, Any]:
+    doubts = [{"code": CUT_SHORT, "scope": "draws", "message": str(error)}]
+    found = {"logZ": np.nan, "logZstd": np.inf, "reliable": False, "reason": str(error)}
+    return {**found, "doubts": doubts, "stopped_by": error.stopped_by}
