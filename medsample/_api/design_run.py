@@ -10,7 +10,7 @@ from medsample._api.design import Design
 from medsample._core.doubts import Doubt
 from medsample._core.errors import warn
 from medsample._core.types import Array
-from medsample._design.methods import METHODS, select_design
+from medsample._design.methods import METHODS, select_design, smed_budget
 from medsample._design.request import Request, Selection
 from medsample._execution.evaluator import Evaluator
 from medsample._interop.draws import column_labels, flatten_variables
@@ -54,7 +54,7 @@ class DesignJob:
         kept = np.empty((0, len(parameters))) if paid is None else paid.design
         settings = replace(self.problem.execution, **execution)
         if self.method == "smed" and settings.max_evals is None:
-            settings = replace(settings, max_evals=n - len(kept))
+            settings = replace(settings, max_evals=smed_budget(n - len(kept), dim))
         s = METHODS[self.method][1] if self.options.s is None else float(self.options.s)
         with replace(self.problem, execution=settings).open() as evaluator:
             if paid is not None:

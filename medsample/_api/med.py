@@ -62,7 +62,7 @@ def med(
         The target's description, as for `sample`.
     max_evals : int, optional
         A hard limit on evaluations. By default "anneal" takes a few hundred in two dimensions
-        and a few thousand in ten, and "smed" takes `n`.
+        and a few thousand in ten, and "smed" takes 3 `n`, or `n` + 30 p if that is more.
     max_seconds, pool, checkpoint, catch, progressbar
         How to run the function, as for `sample`.
     random_seed : int or numpy.random.Generator, optional

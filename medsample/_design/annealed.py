@@ -22,7 +22,6 @@ _HARMLESS_ERROR = 0.03  # in the log-density: no design of a few thousand points
 _DOUBTFUL_ERROR = 0.6
 _WILD_ERROR = 5.0  # larger errors count as this, so that one point cannot decide
 _DOUBTFUL_SHARE = 0.25  # of points with zero density
-_DOUBTFUL_RATIO = 1.0  # no better than random draws
 _PRIOR_POINTS = 3  # that the surrogate's own error counts as, for the sake of small designs
 
 
@@ -120,7 +119,7 @@ def annealed_design(request: Request, learner: Learner) -> Selection:
         frozen = freeze(learner, done_so_far(request.evaluator), size)
         reference = reference_of(request, frozen)
         points = reference.closest_evaluated(request.n, trial.points)
-        if not cause and reference.energy_ratio(points) > _DOUBTFUL_RATIO + request.n / 1000:
+        if not cause and reference.is_worse_than_random(points):
             cause = "too few of the evaluated points lie where its mass turned out to be"
     doubt = Doubt(
         "poor_design",

@@ -13,6 +13,7 @@ from medsample._med.energy import choose_closest, move_closer
 from medsample._med.thinning import condense, distinct_rows, is_among
 
 _MAX_EVALUATED = 20_000
+_RATIO_NOISE = 1e-3  # that each point of a design adds to its energy ratio, as the draws are finite
 
 
 def reference_size(n: int, dim: int) -> int:
@@ -38,6 +39,9 @@ class Reference:
         self._floor = np.quantile(
             levels[used][rows], 0.002, weights=self._weights, method="inverted_cdf"
         )
+
+    def is_worse_than_random(self, points: Array) -> bool:
+        return self.energy_ratio(points) > 1 + _RATIO_NOISE * len(points)
 
     @one_thread()
     def energy_ratio(self, points: Array) -> float:

@@ -18,6 +18,13 @@ METHODS = {
     "exchange": ("_design.classic.exchange_method:exchange_design", 0.0),
     "smed": ("_design.smed:sequential_design", 2.0),
 }
+_RUNS_PER_POINT = 3  # the search takes some, and the design needs a choice among the rest
+_SEARCH_RUNS = 30  # a parameter, which learn a posterior that is about normal
+
+
+def smed_budget(n_new: int, dim: int) -> int:
+    """The default `max_evals` of "smed", which spends all that it is given."""
+    return max(_RUNS_PER_POINT * n_new, n_new + _SEARCH_RUNS * dim)
 
 
 def select_design(method: str, request: Request) -> Selection:

@@ -115,5 +115,13 @@ def sequential_design(request: Request) -> Selection:
     surrogate = Surrogate(
         frozen.surrogate, starts, len(frozen.runs), frozen.loo_error, frozen.se, doubts
     )
-    points = reference_of(request, frozen).closest_evaluated(request.n)
+    reference = reference_of(request, frozen)
+    points = reference.closest_evaluated(request.n)
+    if not doubts and reference.is_worse_than_random(points):
+        message = (
+            f"The design may not stand for the target: too few of its {len(frozen.runs)} "
+            f"evaluations lie in the mass to choose {request.n} points from. Raise `max_evals`, or "
+            "lower `n`. Its surrogate is not in doubt."
+        )
+        doubts = (Doubt("poor_design", "draws", message),)
     return Selection(points, doubts + stopped, surrogate)

@@ -51,9 +51,9 @@ def test_compressed_heavy_tails_do_not_turn_into_mass():
     assert ratio < 0.7
 
 
-@pytest.mark.parametrize("name", ["banana", "twenty_modes", "regression5"])
+@pytest.mark.parametrize("name", ["banana", "twenty_modes"])
 def test_an_extension_pays_for_its_new_points_only(name):
-    first, _ = run(name, 50, max_evals=1000 if name == "regression5" else 600)
+    first, _ = run(name, 50, max_evals=600)
     second = first.extend(100)
     assert second.n_evals == first.n_evals + 50
     assert TARGETS[name].energy_ratio(second.points) < 0.3

@@ -1,7 +1,6 @@
 """`ms.med(method="smed")` and its surrogate, through the public names."""
 
 import pickle
-import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -20,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings(
 
 BOX = [(-10, 10)] * 2
 SCALES = np.array([1e-8, 1e8])
+IN_THREES = ms.MEDOptions(batch_size=3)  # a third of the fits
 GRID = np.array([[0.0, 0.0], [1.0, -1.0], [0.3, 2.0]])
 
 
@@ -33,7 +33,7 @@ def smed(function, n, **keywords):
 
 def solve(problem, budget, **keywords):
     keywords |= {"prior": problem.prior, "vectorized": True, "max_evals": budget}
-    return smed(problem.function, 30, **keywords)
+    return smed(problem.function, 20, options=IN_THREES, **keywords)
 
 
 def log_ratios(design, problem):
@@ -50,7 +50,7 @@ def banana():
 
 def test_the_whole_budget_is_spent_and_the_best_points_returned(banana):
     assert banana.n_evals == len(np.unique(banana.evaluated_points, axis=0)) == 110
-    assert banana.points.shape == (30, 2)
+    assert banana.points.shape == (20, 2)
     assert banana.log_density.min() > banana.evaluated_log_density.max() - 8
     assert banana.reliable
     assert banana.surrogate.loo_error < 0.02
@@ -78,7 +78,7 @@ def test_the_surrogate_takes_one_point_or_many_and_pickles(banana):
 
 
 @pytest.mark.parametrize(
-    ("name", "budget", "error"), [("three_normals", 95, 0.1), ("normal5", 105, 0.02)]
+    ("name", "budget", "error"), [("three_normals", 120, 0.1), ("normal5", 105, 0.02)]
 )
 def test_the_surrogate_is_accurate_on_a_small_budget(name, budget, error):
     assert np.abs(log_ratios(solve(PROBLEMS[name], budget), PROBLEMS[name])).mean() < error
@@ -117,7 +117,9 @@ def test_too_many_modes_for_the_budget_are_reported():
 
 
 def test_zero_density_is_fenced_off():
-    design = smed(lambda x: bowl(x) if x[0] > 0 else -np.inf, 10, bounds=BOX, max_evals=60)
+    design = smed(
+        lambda x: bowl(x) if x[0] > 0 else -np.inf, 10, bounds=BOX, max_evals=60, options=IN_THREES
+    )
     assert np.isfinite(design.log_density).all()
     assert design.surrogate([[-0.3, 0], [-5, 5]]).tolist() == [-np.inf] * 2
     assert design.surrogate([0.5, 1.0]) == pytest.approx(-0.625, abs=0.01)
@@ -141,14 +143,14 @@ def test_each_way_of_describing_a_target(function, description, at):
 
 def test_an_improper_target_ends_with_a_warning_and_a_proper_surrogate():
     with pytest.warns(ms.MedsampleWarning, match="may be improper"):
-        design = smed(lambda x: 0.0, 24, x0=[0.0])
+        design = smed(lambda x: 0.0, 8, x0=[0.0], max_evals=24)
     assert design.surrogate(1e3 * np.abs(design.evaluated_points).max(axis=0)) < -100
 
 
 @pytest.mark.parametrize("rule", ["paper", "fully_sequential"])
 def test_the_papers_rules_place_each_point_at_least_energy(rule):
     options = ms.MEDOptions(rule=rule, n_initial=12)
-    design = smed(bowl, 24, bounds=[(-5, 5)] * 2, options=options)
+    design = smed(bowl, 6, bounds=[(-5, 5)] * 2, max_evals=24, options=options)
     x, f = design.evaluated_points, np.exp(design.evaluated_log_density)
     assert design.n_evals == 24
     if rule == "paper":
@@ -188,25 +190,28 @@ def test_a_larger_budget_goes_on_from_the_checkpoint(tmp_path):
     assert len(calls) <= 4 + 2
 
 
-def test_extending_pays_only_for_new_points():
+def test_the_default_design_stands_for_the_posterior_and_extends_for_new_points_only():
     calls = []
-    design = smed(lambda x: calls.append(x) or bowl(x), 14, bounds=[(-4, 4)])
-    longer = design.extend(20)
-    assert len(calls) == longer.n_evals == 20
-    np.testing.assert_array_equal(longer.points[:14], design.points)
+    design = smed(lambda x: calls.append(x) or bowl(x), 30, bounds=BOX, options=IN_THREES)
+    assert design.n_evals == 90
+    assert design.points.std(axis=0) == pytest.approx(1, abs=0.2)
+    longer = design.extend(34, max_evals=12)
+    assert len(calls) == longer.n_evals == 102
+    np.testing.assert_array_equal(longer.points[:30], design.points)
 
 
-def test_running_out_of_time_keeps_the_evaluations():
+def test_a_design_of_every_evaluation_is_doubted_but_not_its_surrogate():
+    with pytest.warns(ms.MedsampleWarning, match="may not stand for the target"):
+        design = smed(bowl, 30, bounds=BOX, max_evals=30, options=IN_THREES)
+    assert design.surrogate.reliable and not design.reliable
+
+
+def test_running_out_of_time_keeps_the_evaluations(monkeypatch):
     calls = []
-
-    def slow_at_last(x):
-        calls.append(x)
-        time.sleep(1.0 * (len(calls) == 8))
-        return bowl(x)
-
+    monkeypatch.setattr("time.monotonic", lambda: float(len(calls)))
     with pytest.warns(ms.MedsampleWarning, match="max_seconds"):
-        design = smed(slow_at_last, 4, bounds=[(-4, 4)], max_evals=50, max_seconds=0.9)
-    assert design.n_evals == len(calls) < 50
+        design = smed(lambda x: calls.append(x) or bowl(x), 4, bounds=[(-4, 4)], max_seconds=16)
+    assert design.n_evals == len(calls) == 16
 
 
 @pytest.mark.parametrize(
@@ -229,6 +234,6 @@ def test_no_support_is_an_error():
 
 def test_the_least_budget_gives_a_design_that_admits_doubt():
     with warnings.catch_warnings(action="ignore", category=ms.MedsampleWarning):
-        design = smed(lambda x: -np.abs(x - 1).sum(), 4, bounds=BOX)
+        design = smed(lambda x: -np.abs(x - 1).sum(), 4, bounds=BOX, max_evals=4)
     assert design.points.shape == (4, 2)
     assert not design.reliable

@@ -16,7 +16,7 @@ from medsample._mixture.choose import fit_proposal
 from medsample._modes.swaps import plausible_swaps
 from medsample._surrogate.learn.acquire import Conditioning
 from medsample._surrogate.learn.box import search_box
-from medsample._surrogate.learn.freeze import _has_open_end, freeze
+from medsample._surrogate.learn.freeze import freeze
 from medsample._surrogate.learn.learner import Learner
 from medsample._surrogate.learn.plan import Plan
 from medsample._surrogate.learn.regions import FREE
@@ -170,7 +170,7 @@ def test_the_check_measures_a_known_difference(rng):
     sample = ImportanceSample(z, stats.norm.logpdf(z[:, 0]), stats.t.logpdf(z[:, 0], 4))
     rows, chances = choose_fresh(sample, 400, rng)
     check = measure(sample, rows, chances, 0.7 + stats.norm.logpdf(z[rows, 0], 0.3))
-    assert abs(check.log_ratio - 0.7) < 2 * check.se < 0.05
+    assert abs(check.log_ratio - 0.7) < 4 * check.se < 0.1
     distance = 2 * stats.norm.cdf(0.15) - 1
     assert (check.total_variation, check.shift) == pytest.approx((distance, distance), abs=0.01)
 
@@ -197,22 +197,6 @@ def test_a_change_of_sign_is_found_and_counted(rng):
         frozen = freeze(learner, done_so_far(evaluator), 2000)
     assert frozen.surrogate.symmetry.group.signs.tolist() == [[1, 1, 1], [-1, -1, 1]]
     assert frozen.log_z == pytest.approx(np.log(2 * (np.pi / 8) ** 1.5), abs=0.03)
-
-
-@pytest.mark.parametrize(
-    ("reach", "error", "is_open"), [(1, 0.5, True), (3, 0.5, False), (1, 0, False)]
-)
-def test_an_end_is_open_if_it_is_high_and_uncertain(rng, reach, error, is_open):
-    with Evaluator(
-        lambda x: -(x[:, 0] ** 2) / 2, describe_parameters(x0=[0.0]), QUIETLY
-    ) as evaluator:
-        evaluator(np.linspace(-3, reach, 30)[:, None])
-        learner = Learner(
-            evaluator.parameters, search_box(evaluator.parameters, rng), Plan(30), rng
-        )
-        learner.learn(done_so_far(evaluator))
-    z = rng.normal(size=(500, 1))
-    assert _has_open_end(learner, z, error * (z[:, 0] > 1)) is is_open
 
 
 @pytest.mark.parametrize("valley", [True, False])

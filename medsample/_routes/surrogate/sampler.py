@@ -10,7 +10,6 @@ from medsample._core.quadratic import n_quadratic_terms
 from medsample._core.threads import one_thread
 from medsample._evidence.run import History, Run
 from medsample._execution.evaluator import Evaluator
-from medsample._modes.found import FoundModes
 from medsample._routes.route import Wanted
 from medsample._routes.surrogate.draws import Fresh, choose_draws
 from medsample._routes.surrogate.verdict import judge
@@ -20,7 +19,6 @@ from medsample._surrogate.learn.plan import USUAL_EVALS, Plan
 from medsample._surrogate.learn.start import start_learning
 from medsample._surrogate.model.check import choose_fresh, measure
 from medsample._surrogate.model.local import max_training
-from medsample._surrogate.model.modes import list_modes
 from medsample._target.density import log_posterior_at
 from medsample._target.rounds import done_so_far, run_rounds
 
@@ -97,7 +95,6 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
 
     with one_thread():
         drawn = choose_draws(frozen, fresh, has_blobs, size, rng)
-        peaks, weights = list_modes(frozen.surrogate, frozen.sample, rng)
     evidence, total_variation = judge(evaluator, frozen, fresh, drawn, doubts)
     shape, space = (wanted.chains, wanted.draws), copy.copy(learner.box.space)
     space.parameters = evaluator.parameters  # the surrogate's own are stripped, so as to pickle
@@ -110,7 +107,7 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
         evidence,
         drawn.weighted,
         _history(learner, evaluator),
-        FoundModes(peaks, weights, len(frozen.surrogate.symmetry.group)),
+        frozen.modes,
         {"total_variation": total_variation, "draws_from": drawn.source},
         drawn.x,
     )

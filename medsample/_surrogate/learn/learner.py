@@ -57,7 +57,7 @@ class Learner:
         self.waiting: list[Start] = []  # images of the main mode that are yet to be climbed from
         self._swapped_at = -np.inf  # the height of the mode whose images those are
         self._n_searched = self._n_probes = self._n_valley_tests = 0
-        self._is_starved = plan.budget < _STARVED * self.dim
+        self.is_starved = plan.budget < _STARVED * self.dim
         self._passed_ends: set[int] = set()  # rows of `runs` that have been looked beyond
 
     def demand_more(self, to_the_end: bool = False) -> None:
@@ -114,7 +114,7 @@ class Learner:
         is_open = np.isin(self.regions.owners, [FREE, *climbing])
         for start in self.waiting:
             is_open |= (self.runs.x == start.x).all(axis=1)
-        return find_mode_candidates(self.runs, is_open, regions, self._is_starved)
+        return find_mode_candidates(self.runs, is_open, regions, self.is_starved)
 
     def _checks(self, most: int) -> Steps[None]:
         """The swaps and the valley tests that are due, within about `most` evaluations."""
@@ -122,7 +122,7 @@ class Learner:
         is_ready = main.is_settled or (is_late and main.temperature == 1)
         if is_ready and main.top > self._swapped_at + bulk_depth(self.dim) / 2:
             yield from self._swap(most)
-        elif self._is_starved and main.is_settled and is_late:
+        elif self.is_starved and main.is_settled and is_late:
             yield from self._test_candidates(most)
 
     def _test_candidates(self, most: int) -> Steps[None]:

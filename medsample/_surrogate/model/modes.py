@@ -4,8 +4,8 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 from scipy.spatial.distance import cdist
 
-from medsample._core.types import Array
 from medsample._core.weights import resample
+from medsample._modes.found import FoundModes
 from medsample._surrogate.model.draws import ImportanceSample
 from medsample._surrogate.model.surrogate import JointSurrogate
 
@@ -17,15 +17,16 @@ _BETWEEN = np.array([0.25, 0.5, 0.75])[:, None, None]  # neighbours are near, so
 
 def list_modes(
     surrogate: JointSurrogate, sample: ImportanceSample, rng: np.random.Generator
-) -> tuple[Array, Array]:
+) -> FoundModes:
     """Each mode's highest draw and weight, heaviest first.
 
     They are the pieces of a spanning tree of draws, once the edges that cross a valley are cut.
     """
     rows = np.unique(resample(sample.weights, _N_NODES, rng))
     z, values = sample.z[rows], sample.log_density[rows]
+    n_images = len(surrogate.symmetry.group)
     if len(rows) < 2:
-        return z, np.ones(1)
+        return FoundModes(z, np.ones(1), n_images)
     spread = z.std(axis=0) + np.finfo(float).tiny
     tree = minimum_spanning_tree(cdist(z / spread, z / spread)).tocoo()
     one, other = tree.row, tree.col
@@ -38,4 +39,4 @@ def list_modes(
     weights = np.bincount(labels[nearest], sample.weights)
     listed = np.argsort(-weights)[: max(np.count_nonzero(weights >= _MIN_WEIGHT), 1)]
     highest = [np.where(labels == label, values, -np.inf).argmax() for label in listed]
-    return z[highest], weights[listed] / weights[listed].sum()
+    return FoundModes(z[highest], weights[listed] / weights[listed].sum(), n_images)

@@ -33,7 +33,7 @@ class Surrogate:
     Examples
     --------
     >>> import medsample as ms
-    >>> design = ms.med(lambda x: -x @ x / 2, 30, bounds=[(-5, 5)] * 2, method="smed")
+    >>> design = ms.med(lambda x: -x @ x / 2, 5, bounds=[(-5, 5)] * 2, method="smed")
     >>> round(design.surrogate([1.0, 1.0]), 2), design.surrogate.reliable
     (-1.0, True)
     """
