@@ -155,7 +155,7 @@ def test_a_stopped_run_is_resumed_and_a_finished_one_is_replayed(run, tmp_path):
     longer, more = run(normal, draws=600)
     assert len(longer.posterior) == 2400 and more < paid / 4
     pooled, here = run(normal, npool=2, resume=False)
-    assert pooled.posterior.equals(first.posterior) and here == 2
+    assert pooled.posterior.equals(first.posterior) and not here
 
 
 @pytest.mark.parametrize("extension", ["json", "hdf5"])
@@ -163,7 +163,7 @@ def test_a_small_budget_is_kept_and_its_doubts_are_saved(run, tmp_path, extensio
     with pytest.warns(ms.MedsampleWarning):
         result, count = run(normal, max_evals=12, save=extension)
     summary = result.meta_data["medsample"]
-    assert count <= 12 + 2 and not summary["reliable"]
+    assert count <= 12 and not summary["reliable"]
     assert "draws" in summary["doubts"]["scope"]
     saved = bilby.read_in_result(tmp_path / f"label_result.{extension}")
     assert saved.meta_data["medsample"]["doubts"] == summary["doubts"]
@@ -180,7 +180,7 @@ def test_only_the_time_limit_makes_the_job_exit(run):
 @pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
 def test_the_surrogate_route(run):
     result, count = run(normal, max_evals=300)
-    assert count <= 300 + 2 and abs(result.log_evidence - NORMAL_LOG_Z) < 0.03
+    assert count <= 300 and abs(result.log_evidence - NORMAL_LOG_Z) < 0.03
     assert abs(result.posterior.a.mean() - 0.8) < 0.1
 
 

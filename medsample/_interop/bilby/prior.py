@@ -101,7 +101,7 @@ class CubePrior:
             allowed = self.allows(self.rescale(levels))
             shares.append(allowed.mean())
             found.append(levels[allowed])
-            count += allowed.sum()
+            count += int(allowed.sum())
             if rounds >= _MIN_ROUNDS and count >= _MIN_ALLOWED:
                 break
         if not count:
@@ -138,12 +138,12 @@ class CubePrior:
     def _given(self, key: str, values: dict[str, Any]) -> dict[str, Any]:
         return {parent: values[parent] for parent in self._parents.get(key, ())}
 
-    def _meets_constraints(self, x: Array) -> Array:
+    def _meets_constraints(self, x: Array) -> Mask:
         """For one point (p,), or for points (n, p)."""
         return np.reshape(self.priors.evaluate_constraints(self.named(x)), x.shape[:-1]) > 0
 
 
-def _takes_batches(function: Callable[[Array], Array], points: Array) -> bool:
+def _takes_batches(function: Callable[[Array], Any], points: Array) -> bool:
     """Nested samplers pass single points, so a user's prior may fail on more, even silently."""
     with suppress(Exception):  # a real fault shows when single points are used
         together, apart = function(points), [function(row) for row in points]

@@ -10,6 +10,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, NoReturn
 
+from bilby.core.likelihood import Likelihood
 from bilby.core.sampler.base_sampler import IllegalSamplingSetError, NestedSampler
 from bilby.core.utils import logger, random
 
@@ -108,13 +109,17 @@ class BilbySampler(NestedSampler):
         function = PointLikelihood(self.likelihood, prior, self.use_ratio)
         return Hosted(function, description, _REMEDIES, _WITHHELD, mass)
 
-    @shielded
     def _verify_parameters(self) -> None:
-        """bilby's draws without the fixed parameters, and for ever if constraints allow none."""
+        """bilby's also draws a point: without the fixed parameters, and for ever if none fits."""
         if self.priors.test_has_redundant_keys():
             raise IllegalSamplingSetError("`priors` has redundant parameters. Leave one out.")
-        point = self._prior.rescale(self._prior.allowed_part[1][:1])[0]
-        PointLikelihood(self.likelihood, self._prior, self.use_ratio)(point)
+
+    def _verify_use_ratio(self) -> None:
+        """bilby's tries a random point, so a NaN there would change the journal's function."""
+        if type(self.likelihood).log_likelihood_ratio is not Likelihood.log_likelihood_ratio:
+            super()._verify_use_ratio()
+        elif self.use_ratio is None:  # type: ignore[has-type]
+            self.use_ratio = not math.isnan(self.likelihood.noise_log_likelihood())
 
     def _translate_kwargs(self, kwargs: dict[str, Any]) -> None:
         for name in set(self.npool_equiv_kwargs) & set(kwargs):
