@@ -85,8 +85,8 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module("medsample.doe")
     if name not in _HOMES:
         raise AttributeError(f"module 'medsample' has no attribute {name!r}")
-    from medsample._core.float_errors import shield_export, shielded
+    from medsample._core.float_errors import shielded
 
     home = shielded(importlib.import_module)(f"medsample.{_HOMES[name]}")
-    globals()[name] = public = shield_export(getattr(home, name))
+    globals()[name] = public = getattr(home, name)
     return public

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from medsample._api.stored_call import Call
 from medsample._core.errors import MedsampleWarning, warn
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array
 from medsample._execution.blobs import BlobStore
 from medsample._execution.evaluations import Evaluations, PointIndex, join
@@ -65,6 +66,7 @@ class AskTell:
     >>> folder.cleanup()
     """
 
+    @shielded
     def __init__(
         self,
         path: str | os.PathLike[str],
@@ -90,6 +92,7 @@ class AskTell:
     def __repr__(self) -> str:
         return f"AskTell({self._path!r})"
 
+    @shielded
     def ask(self) -> Array:
         """The points that wait for values, shape (k, p). There are none when the run is complete.
 
@@ -104,6 +107,7 @@ class AskTell:
                 return waiting
         return self._advance()
 
+    @shielded
     def ask_table(self) -> pd.DataFrame:
         """The points of `ask` as a table to fill in, which ``to_csv`` saves for a spreadsheet.
 
@@ -116,6 +120,7 @@ class AskTell:
             ids = PointIndex(number_points(file.read_asked())).find(points) + 1
             return blank_sheet(points, ids, _parameters(file).labels)
 
+    @shielded
     def tell(
         self,
         points: ArrayLike | None = None,
@@ -168,6 +173,7 @@ class AskTell:
                 "once with `replace=True`."
             )
 
+    @shielded
     def tell_table(
         self, table: pd.DataFrame | str | os.PathLike[str], *, replace: bool = False
     ) -> None:
@@ -188,6 +194,7 @@ class AskTell:
         values = read_sheet(table, labels, numbered, response)
         self.tell(ids=list(values), values=list(values.values()), replace=replace)
 
+    @shielded
     def result(self) -> Any:
         """What `run` returns, with its warnings. Every point must have been told."""
         try:

@@ -11,6 +11,7 @@ from medsample._api.targets import find_adapter, resolve_problem
 from medsample._core.checks import check_choice, check_count
 from medsample._core.doubts import Doubt
 from medsample._core.errors import warn
+from medsample._core.float_errors import shielded
 from medsample._core.types import Seed
 from medsample._evidence.bridge import MAX_ITERATIONS
 from medsample._evidence.bridge_chains import restore_chains
@@ -27,6 +28,7 @@ from medsample._target.doubts import doubts_about, reserve_for_doubts
 _MIN_PROPOSED = 20  # ten for each half, to have a variance at all
 
 
+@shielded
 def bridge_sampling(
     draws: Any,
     target: Any = None,

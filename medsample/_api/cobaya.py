@@ -2,7 +2,6 @@
 
 from medsample._api.sample import sample
 from medsample._core.checks import import_extra
-from medsample._core.float_errors import shielded
 
 import_extra("cobaya", "cobaya")
 
@@ -16,4 +15,4 @@ class Medsample(CobayaSampler):
     `options` as `sample` does, and cobaya's `seed`.
     """
 
-    _sample = staticmethod(shielded(sample))
+    _sample = staticmethod(sample)

@@ -9,6 +9,7 @@ import pandas as pd
 from medsample._api.results import evidence as stored_evidence
 from medsample._core.doubts import Doubt
 from medsample._core.errors import warn
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array
 from medsample._evidence.compare import comparison_table
 from medsample._evidence.record import Evidence
@@ -17,6 +18,7 @@ from medsample._interop.plots.compare import draw_comparison
 _PLOTTED = ("log_bayes_factor", "log_bayes_factor_se", "probability", "reliable")
 
 
+@shielded
 def compare(
     models: Mapping[Any, Any],
     *,
@@ -80,6 +82,7 @@ def compare(
     return table
 
 
+@shielded
 def plot_compare(comparison: pd.DataFrame | Mapping[Any, Any], *, ax: Any = None) -> Any:
     """Plot each model's log Bayes factor, with two standard errors, and its probability.
 

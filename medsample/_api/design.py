@@ -15,7 +15,6 @@ from medsample._interop.draws import read_draws
 from medsample._interop.plots.design import draw_design
 
 
-@shielded
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Design:
     """Points that stand for a distribution, as `med` and `thin` return them.
@@ -101,6 +100,7 @@ class Design:
         doubt = "" if self.reliable else ", reliable=False"
         return f"Design(n={n}, p={p}, method={self.method!r}, n_evals={self.n_evals}{doubt})"
 
+    @shielded
     def to_arviz(self) -> Any:
         """The points as one "chain" in the installed ArviZ's container.
 
@@ -109,6 +109,7 @@ class Design:
         """
         return self._to_arviz()
 
+    @shielded
     def extend(self, n: int, *, max_evals: int | None = None, **execution: Any) -> "Design":
         """A design of `n` points in all, whose first rows are these points.
 
@@ -141,6 +142,7 @@ class Design:
             )
         return self._extend(n, max_evals=max_evals, **execution)
 
+    @shielded
     def plot(self, parameters: Sequence[int | str] | None = None, *, ax: Any = None) -> Any:
         """Plot the design over the evaluated points, or over the draws that were thinned.
 

@@ -25,7 +25,6 @@ from medsample.doe._kriging import Kriging
 _MAX_EVALS = 2000  # kriging takes cubic time
 
 
-@shielded
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Exploration:
     """The result of `explore`.
@@ -78,6 +77,7 @@ class Exploration:
     model: Kriging | None = field(repr=False)
 
 
+@shielded
 def explore(
     response: Callable[..., Any],
     bounds: Any,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array
 from medsample._execution.blobs import blank
 from medsample._execution.evaluations import PointIndex
@@ -56,6 +57,7 @@ class JournalContents:
         return f"<journal of {len(self)} evaluations in {len(self.bounds)} parameters{blobs}>"
 
 
+@shielded
 def read_journal(path: str | os.PathLike[str]) -> JournalContents:
     """Read every evaluation that a run with `checkpoint=path`, or an `AskTell`, has stored.
 

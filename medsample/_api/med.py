@@ -8,6 +8,7 @@ from medsample._api.design import Design
 from medsample._api.design_run import DesignJob
 from medsample._api.targets import resolve_problem
 from medsample._core.checks import check_choice
+from medsample._core.float_errors import shielded
 from medsample._core.types import Seed
 from medsample._design.methods import METHODS
 from medsample._design.request import check_size, fixed_seed
@@ -15,6 +16,7 @@ from medsample._execution.settings import Execution
 from medsample._med.options import MEDOptions, check_options
 
 
+@shielded
 def med(
     target: Callable[..., Any] | Any = None,
     n: int = 100,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from medsample._api.results import evidence
+from medsample._core.float_errors import shielded
 
 _WIDTH = 88  # columns of text, so that it fits a terminal or a log
 _MAX_MODES = 8  # listed one by one
@@ -31,6 +32,7 @@ class Report(str):
         return f"<table>{''.join(rows)}</table>"
 
 
+@shielded
 def report(result: Any) -> str:
     """Say what `sample` did, what it found, and how far to trust it. It costs no evaluation.
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from medsample._core.doubts import Doubt
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array
 from medsample._core.weights import effective_size
 from medsample._evidence.compare import fingerprint, observed_data
@@ -45,6 +46,7 @@ class WeightedSample:
         return flatten_variables(self.variables, 1)
 
     @property
+    @shielded
     def ess(self) -> float:
         """Kish's effective sample size."""
         return effective_size(self.weights)
@@ -75,6 +77,7 @@ def _group(result: Any, name: str) -> Any:
     return result[name]
 
 
+@shielded
 def evidence(result: Any) -> Evidence:
     """The marginal likelihood that `sample` estimated. It costs no evaluation.
 
@@ -110,6 +113,7 @@ def evidence(result: Any) -> Evidence:
     )
 
 
+@shielded
 def weighted_sample(result: Any) -> WeightedSample:
     """The run's independent proposals, accepted or not, with importance weights.
 
@@ -138,6 +142,7 @@ def weighted_sample(result: Any) -> WeightedSample:
     return WeightedSample(variables, importance_weights(group))
 
 
+@shielded
 def plot_run(result: Any, *, parameters: Sequence[int | str] | None = None) -> Any:
     """Plot a run's course: how the fit improved, and what it evaluated or proposed over its draws.
 

@@ -7,6 +7,7 @@ from typing import Any, Literal
 from medsample._api.init import read_guide
 from medsample._api.targets import resolve_problem
 from medsample._core.checks import check_choice, check_count, check_memory
+from medsample._core.float_errors import shielded
 from medsample._core.types import Seed
 from medsample._execution.settings import Execution
 from medsample._interop.problem import Problem
@@ -18,6 +19,7 @@ from medsample._routes.route import Wanted
 _COPIES_IN_MEMORY = 12  # of each draw: internal, transformed, reweighted, and ArviZ's own
 
 
+@shielded
 def sample(
     target: Callable[..., Any] | Any = None,
     *,

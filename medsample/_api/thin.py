@@ -10,6 +10,7 @@ from medsample._api.design import Design
 from medsample._core.checks import check_choice, seed_to_int
 from medsample._core.doubts import Doubt
 from medsample._core.errors import warn
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices, Seed
 from medsample._design.request import check_size, fixed_seed
 from medsample._interop.draws import Draws, column_labels, read_draws
@@ -20,6 +21,7 @@ _MAX_BACKDROP = 4000  # draws kept to plot behind the design; more would only ov
 _MAX_LOST = 0.25  # of the mass, that equal weights may fail to represent before it warns
 
 
+@shielded
 def thin(
     draws: Any,
     n: int,

@@ -1,6 +1,5 @@
 """Designs for computer experiments: space-filling designs, measures, kriging and augmentation."""
 
-from medsample._core.float_errors import shield_export
 from medsample.doe._augment import augment, kriging_design
 from medsample.doe._cluster import (
     Estimate,
@@ -81,5 +80,3 @@ __all__ = [
     "uniform_lhd",
     "weighted_imse",
 ]
-
-globals().update({name: shield_export(globals()[name]) for name in __all__})

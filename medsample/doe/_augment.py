@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from medsample._core.checks import check_choice, make_rng
 from medsample._core.errors import warn
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Seed
 from medsample.doe import _response_batch, _variance_batch
 from medsample.doe._box import Box, as_points, as_responses, check_size, in_order_of
@@ -73,6 +74,7 @@ def propose(
     return _response_batch.response_batch(criterion, old, failed, m, fit, box, maximize, rng)
 
 
+@shielded
 def augment(
     x: ArrayLike,
     m: int,
@@ -159,6 +161,7 @@ def augment(
     return box.from_unit(propose(criterion, old, failed, m, model, box, maximize, rng))
 
 
+@shielded
 def kriging_design(
     n: int,
     d: int,

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from medsample._core.checks import import_extra
+from medsample._core.float_errors import shielded
 from medsample.doe import _measures as measures
 from medsample.doe._box import Box, as_points, in_order_of, unit_design
 from medsample.doe._minimax import minimax_distance
@@ -39,6 +40,7 @@ def _measure_all(x: ArrayLike, bounds: Any) -> dict[str, float]:
     }
 
 
+@shielded
 def compare_designs(designs: Mapping[str, ArrayLike], *, bounds: Any = None) -> "pd.DataFrame":
     """Tabulate the measures of several designs.
 
@@ -74,6 +76,7 @@ def compare_designs(designs: Mapping[str, ArrayLike], *, bounds: Any = None) -> 
     return pd.DataFrame(rows, index=list(designs))
 
 
+@shielded
 def plot_projections(
     x: ArrayLike, *, bounds: Any = None, names: Sequence[str] | None = None
 ) -> "Figure":

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from medsample._core.checks import check_count, make_rng
 from medsample._core.errors import warn
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices, Seed
 from medsample.doe import _swap_search as swaps
 from medsample.doe._box import as_points, in_order_of, unit_design
@@ -78,6 +79,7 @@ def _check_bins(bins: ArrayLike, m: int, d: int, levels: int) -> Indices:
     return values.astype(np.intp)
 
 
+@shielded
 def extend_lhd(
     x: ArrayLike,
     m: int,

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from medsample._core.checks import check_choice, check_count, make_rng
 from medsample._core.errors import warn
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices, Seed
 from medsample.doe._box import as_numbers, as_points, as_responses, check_finite, in_order_of
 from medsample.doe._correlation import KINDS, Correlation
@@ -137,6 +138,7 @@ class Kriging:
         ]
         return f"{type(self).__name__}({', '.join(changed)})"
 
+    @shielded
     def fit(self, x: ArrayLike, y: ArrayLike) -> Self:
         """Estimate the parameters from points `x`, shape (n, d), and responses `y`, shape (n,).
 
@@ -259,6 +261,7 @@ class Kriging:
             raise ValueError(f"`x` must have shape (k, {d}), as in `fit`, not {array.shape}.")
         return points
 
+    @shielded
     def predict(self, x: ArrayLike, *, return_std: bool = False, return_cov: bool = False) -> Any:
         """Predict the function, without noise, at points `x` of shape (k, d) or (d,).
 
@@ -287,6 +290,7 @@ class Kriging:
             return mean, self.variance_ * fit.solution.covariance(*fit.features(unit), prior)
         return (mean, fit.scale * np.sqrt(fit.variance * mse)) if return_std else mean
 
+    @shielded
     def score(self, x: ArrayLike, y: ArrayLike) -> float:
         """The coefficient of determination R² on test points `x` with responses `y`."""
         predicted = self.predict(x)
@@ -294,6 +298,7 @@ class Kriging:
         error = np.mean((actual - predicted) ** 2)
         return float(1 - error / actual.var()) if actual.var() else float(error == 0)
 
+    @shielded
     def leave_one_out(self, *, return_std: bool = False) -> Any:
         """Each response less its prediction from the other points, in closed form.
 
@@ -312,6 +317,7 @@ class Kriging:
         std = fit.scale * np.sqrt(fit.variance * mse[fit.rows])
         return (errors, std) if return_std else errors
 
+    @shielded
     def update(self, x: ArrayLike, y: ArrayLike) -> Self:
         """Add points `x`, shape (k, d), with responses `y`, in O(n²k) time.
 

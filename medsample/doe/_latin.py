@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from medsample._core.checks import make_rng
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Seed
 from medsample.doe import _swap_search as swaps
 from medsample.doe._box import Box, check_positive, check_size
@@ -39,6 +40,7 @@ def _scaled_lhd(
     return box.from_unit(optimised_lhd(criterion, n, d, effort, make_rng(random_seed)))
 
 
+@shielded
 def maximin_lhd(
     n: int, d: int, *, bounds: Any = None, effort: float = 1.0, random_seed: Seed = None
 ) -> Array:
@@ -71,6 +73,7 @@ def maximin_lhd(
     return _scaled_lhd(swaps.MAXIMIN, n, d, bounds, effort, random_seed)
 
 
+@shielded
 def uniform_lhd(
     n: int, d: int, *, bounds: Any = None, effort: float = 1.0, random_seed: Seed = None
 ) -> Array:
@@ -94,6 +97,7 @@ def uniform_lhd(
     return _scaled_lhd(swaps.DISCREPANCY, n, d, bounds, effort, random_seed)
 
 
+@shielded
 def uncorrelated_lhd(
     n: int, d: int, *, bounds: Any = None, effort: float = 1.0, random_seed: Seed = None
 ) -> Array:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from medsample._core.checks import make_rng
+from medsample._core.float_errors import shielded
 from medsample._core.jit import simd_kernel
 from medsample._core.types import Array, Seed
 from medsample.doe import _swap_search as swaps
@@ -69,6 +70,7 @@ def _refine(design: Array, n_steps: int) -> Array:
     return np.take_along_axis(place(log_gaps)[1], ranks, axis=1).T.copy()
 
 
+@shielded
 def maxpro(
     n: int,
     d: int,

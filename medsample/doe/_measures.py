@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import qmc
 
 from medsample._core.checks import check_choice, check_count
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array
 from medsample.doe._box import check_positive, unit_design
 
@@ -45,6 +46,7 @@ def _nearest_distances(x: Array) -> Array:
     return KDTree(x).query(x, k=2)[0][:, 1]
 
 
+@shielded
 def discrepancy(
     x: ArrayLike,
     *,
@@ -82,6 +84,7 @@ def discrepancy(
     return float(np.sqrt(max(square, 0.0)))
 
 
+@shielded
 def kl_divergence(x: ArrayLike, *, bounds: Any = None) -> float:
     """The Kullback–Leibler criterion, ∫ f log f for the design's density f. Lower is better.
 
@@ -107,6 +110,7 @@ def kl_divergence(x: ArrayLike, *, bounds: Any = None) -> float:
     return -float(d * log_radius + log_ball + special.digamma(n) + np.euler_gamma)
 
 
+@shielded
 def min_distance(x: ArrayLike, *, bounds: Any = None) -> float:
     """The smallest Euclidean distance between two points. Higher is better.
 
@@ -124,6 +128,7 @@ def min_distance(x: ArrayLike, *, bounds: Any = None) -> float:
     return float(_nearest_distances(unit_design(x, bounds, min_rows=2)[0]).min())
 
 
+@shielded
 def phi_p(x: ArrayLike, p: float = 10, *, bounds: Any = None) -> float:
     """Morris and Mitchell's φp: the sum over pairs of distance^-p, to the power 1/p.
 
@@ -146,6 +151,7 @@ def phi_p(x: ArrayLike, p: float = 10, *, bounds: Any = None) -> float:
     return float(np.exp(_log_sum_inverse_distances(unit_design(x, bounds, min_rows=2)[0], p) / p))
 
 
+@shielded
 def potential_energy(x: ArrayLike, *, bounds: Any = None) -> float:
     """Audze and Eglajs's energy: the sum over pairs of distance^-2. Lower is better.
 
@@ -163,6 +169,7 @@ def potential_energy(x: ArrayLike, *, bounds: Any = None) -> float:
     return phi_p(x, 2, bounds=bounds) ** 2
 
 
+@shielded
 def maxpro_measure(x: ArrayLike, *, bounds: Any = None) -> float:
     """The mean over pairs of 1 / ∏(xᵢₗ − xⱼₗ)², to the power 1/d. Lower is better.
 
@@ -188,6 +195,7 @@ def maxpro_measure(x: ArrayLike, *, bounds: Any = None) -> float:
     return float(np.exp((np.logaddexp.reduce(blocks) - np.log(n * (n - 1) / 2)) / d))
 
 
+@shielded
 def spanning_tree_measure(x: ArrayLike, *, bounds: Any = None) -> tuple[float, float]:
     """The mean and standard deviation of the edge lengths of the minimum spanning tree.
 
@@ -222,6 +230,7 @@ def _centred_powers(x: ArrayLike, moment: int, bounds: Any) -> Array:
     return powers - powers.mean(axis=0)
 
 
+@shielded
 def max_correlation(x: ArrayLike, *, moment: int = 1, bounds: Any = None) -> float:
     """The largest absolute Pearson correlation between two columns. Lower is better.
 
@@ -246,6 +255,7 @@ def max_correlation(x: ArrayLike, *, moment: int = 1, bounds: Any = None) -> flo
     return float(np.abs(np.triu(centred.T @ centred, 1)).max())
 
 
+@shielded
 def max_covariance(x: ArrayLike, *, moment: int = 1, bounds: Any = None) -> float:
     """The largest absolute covariance between two columns, with divisor n. Lower is better.
 

@@ -9,6 +9,7 @@ from scipy.spatial import HalfspaceIntersection, KDTree, QhullError
 from scipy.spatial.distance import cdist
 
 from medsample._core.checks import make_rng
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Seed
 from medsample.doe import _swap_search as swaps
 from medsample.doe._box import Box, unit_design
@@ -65,6 +66,7 @@ def _holes(unit: Array) -> Array:
     return _searched_holes(unit, np.random.default_rng(0))
 
 
+@shielded
 def minimax_distance(x: ArrayLike, *, bounds: Any = None) -> float:
     """The greatest distance from any point of the box to its nearest run. Lower is better.
 
@@ -142,6 +144,7 @@ def _close_holes(design: Array, nodes: Array, rng: np.random.Generator) -> Array
     return best
 
 
+@shielded
 def minimax(n: int, d: int, *, bounds: Any = None, random_seed: Seed = None) -> Array:
     """A design that leaves no point of the box far from a run: it lowers `minimax_distance`.
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from medsample._core.checks import check_count, make_rng
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices, Seed
 from medsample.doe import _swap_search as swaps
 from medsample.doe._box import Box, check_size
@@ -142,6 +143,7 @@ def orthogonal_array(
     return rng.permutation(np.vstack(copies))
 
 
+@shielded
 def oa_lhd(
     n: int,
     d: int,

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import qmc
 
 from medsample._core.checks import check_count, make_rng
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices, Seed
 from medsample.doe._box import Box, as_numbers, check_size
 
@@ -39,6 +40,7 @@ def _cells(levels: int | Sequence[int], d: int | None) -> tuple[Indices, Indices
     return np.arange(n)[:, None] // (n // np.cumprod(counts)) % counts, np.array(counts)
 
 
+@shielded
 def grid(
     levels: int | Sequence[int], d: int | None = None, *, centered: bool = False, bounds: Any = None
 ) -> Array:
@@ -70,6 +72,7 @@ def grid(
     return Box.parse(bounds, len(counts)).from_unit(unit)
 
 
+@shielded
 def stratified(
     levels: int | Sequence[int],
     d: int | None = None,
@@ -107,6 +110,7 @@ def stratified(
     return Box.parse(bounds, len(counts)).from_unit(unit)
 
 
+@shielded
 def hammersley(n: int, d: int, *, bounds: Any = None) -> Array:
     """Hammersley points: k/n and then Halton's sequence, for k = 0, …, n − 1.
 
@@ -172,6 +176,7 @@ def _check_generator(generator: ArrayLike, n: int, d: int) -> Indices:
     )
 
 
+@shielded
 def lattice(n: int, d: int, *, generator: ArrayLike | None = None, bounds: Any = None) -> Array:
     """Good lattice points: the fractional parts of (2kg − 1) / 2n, for k = 1, …, n.
 

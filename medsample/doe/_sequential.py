@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from medsample._core.checks import check_choice, check_count
 from medsample._core.errors import BudgetExhausted, warn
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices, Seed
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
@@ -143,6 +144,7 @@ def _report(runs: _Runs, tolerance: float | None, in_time: bool) -> None:
         )
 
 
+@shielded
 def sequential_design(
     function: Callable[..., Any],
     bounds: Any,

@@ -13,10 +13,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from costly_tools import BOUNDS, evaluate, gaussian, points, words
-from scipy import special, stats
+from scipy import stats
 
 import medsample as ms
 from medsample._api.stored_call import NotStorable, decode, encode
+from medsample._core.float_errors import shielded
 from medsample._core.jit import kernel
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
@@ -30,16 +31,16 @@ def test_strict_error_modes_reach_the_function_and_spare_our_sums():
     seen = set()
 
     def two_modes(x):
-        seen.add((*np.geterr().values(), special.geterr()["underflow"]))
+        seen.add(tuple(np.geterr().values()))
         return -50 * (abs(x[:, 0]) - 2) ** 2
 
     prior = [stats.norm(0, 3)]
-    with np.errstate(all="raise"), special.errstate(all="raise"):
+    with np.errstate(all="raise"):
         result = ms.sample(two_modes, prior=prior, vectorized=True, draws=500, random_seed=1)
         assert np.geterr()["under"] == "raise"
     exact = np.log(0.2 * np.sqrt(2 * np.pi)) + stats.norm.logpdf(2, 0, np.sqrt(9.01))
     assert abs(ms.evidence(result).log_z - exact) < 0.02
-    assert seen == {("raise",) * 5}
+    assert seen == {("raise",) * 4}
 
 
 def test_workers_get_the_users_error_modes():
@@ -47,11 +48,16 @@ def test_workers_get_the_users_error_modes():
         evaluate(lambda x: -np.exp(1e4 + x[0]), points(2), pool=pool)
 
 
-def test_every_public_name_is_shielded_and_still_pickles():
-    for name in set(ms.__all__) - {"doe", "MedsampleWarning"}:
-        public = getattr(ms, name)
-        assert (public.__init__ if inspect.isclass(public) else public)._is_shielded
+def test_every_entry_point_is_shielded_and_still_pickles():
+    wrapper, no_sums = shielded(print).__code__, {"get_params", "set_params", "with_doubts"}
+    for public in (getattr(home, name) for home in (ms, ms.doe) for name in home.__all__):
+        if inspect.ismodule(public):
+            continue
         assert pickle.loads(pickle.dumps(public)) is public
+        methods = inspect.getmembers(public, inspect.isfunction)
+        entries = [method for name, method in methods if name[0] != "_" and name not in no_sums]
+        for entry in entries if inspect.isclass(public) else [public]:
+            assert entry.__code__ is wrapper, f"{entry.__qualname__} needs `@shielded`"
 
 
 SCRIPT = """

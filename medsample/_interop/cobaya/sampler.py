@@ -13,6 +13,7 @@ from cobaya.yaml import yaml_dump_file
 
 from medsample._core.doubts import CUT_SHORT
 from medsample._core.errors import NothingFound, warn
+from medsample._core.float_errors import shielded
 from medsample._interop.cobaya.model import BLOBS, model_target
 from medsample._interop.hosted import draws_table, sample_keywords, verdict
 from medsample._version import __version__
@@ -54,6 +55,7 @@ class CobayaSampler(Sampler):
                 self.log, "medsample runs as one process. Leave out mpirun, and set `pool` instead."
             )
 
+    @shielded
     def run(self) -> None:
         sample, output = type(self)._sample, self.output
         keywords = sample_keywords({name: getattr(self, name) for name in _SETTINGS})

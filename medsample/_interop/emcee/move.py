@@ -23,7 +23,6 @@ _ENTRY_STEPS = 5  # in which a walker that starts outside the bounds may jump in
 _STUCK_AFTER_STEPS = 1000  # with no jump accepted; an unusable proposal still lands twenty
 
 
-@shielded
 class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
     """An emcee move that jumps between modes.
 
@@ -68,6 +67,7 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
     0.5
     """
 
+    @shielded
     def __init__(
         self,
         log_density: Callable[..., Any],
@@ -117,6 +117,7 @@ class ISEPMove(emcee.moves.Move):  # type: ignore[name-defined]
         self._refused = np.zeros(0, dtype=int)
         self._warned: set[str] = set()
 
+    @shielded
     def propose(self, model: Any, state: Any) -> tuple[Any, np.ndarray]:
         """Advance every walker by one step. emcee calls this."""
         old, proposal = np.asarray(state.coords, dtype=float), self._frozen.proposal

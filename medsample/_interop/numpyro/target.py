@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from medsample._core.checks import import_extra
+from medsample._core.float_errors import shielded
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,6 +17,7 @@ class NumPyroModel:
     kwargs: Mapping[str, Any] = field(repr=False)
 
 
+@shielded
 def from_numpyro(model: Callable[..., Any], /, *args: Any, **kwargs: Any) -> NumPyroModel:
     """Make a NumPyro model a target for `sample`, `med` and `bridge_sampling`.
 

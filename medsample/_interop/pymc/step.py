@@ -44,7 +44,6 @@ _STUCK_AFTER_DRAWS = 500  # in a row, with no jump accepted
 _NATIVE_ABOVE = 0.2  # share of draws with a local move, from which compiling it repays itself
 
 
-@shielded
 class ISEP(BlockedStep):
     """A PyMC step method that jumps between modes and needs no gradient.
 
@@ -100,6 +99,7 @@ class ISEP(BlockedStep):
     }
     _state_class = StepMethodState
 
+    @shielded
     def __init__(
         self,
         vars: Any = None,
@@ -135,6 +135,7 @@ class ISEP(BlockedStep):
         self.blocked = blocked
         self.set_rng(self._execution.random_seed if rng is None else rng)
 
+    @shielded
     def set_rng(self, rng: Any) -> None:
         """Begin a new chain. PyMC 5 calls this."""
         self.rng = get_random_generator(rng, copy=False)
@@ -143,15 +144,18 @@ class ISEP(BlockedStep):
         self._jumps = self._refused = 0
         self._accepted = 0.0
 
+    @shielded
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """Begin a new chain. PyMC 6 calls this."""
         self.set_rng(rng)
 
+    @shielded
     def stop_tuning(self) -> None:
         """Freeze the chain's moves. PyMC calls this."""
         self.tune = False
         self._jumps = self._accepted = self._refused = 0
 
+    @shielded
     def step(self, point: Mapping[str, np.ndarray]) -> tuple[dict[str, Any], list[dict[str, Any]]]:
         """Advance the chain by one draw. PyMC calls this."""
         chain = self._chain or self._begin_chain()

@@ -11,7 +11,6 @@ from medsample._core.types import Array
 from medsample._surrogate.model.surrogate import JointSurrogate
 
 
-@shielded
 class Surrogate:
     """A cheap stand-in for a costly log posterior, from `ms.med(..., method="smed")`.
 
@@ -68,6 +67,7 @@ class Surrogate:
             f"reliable={self.reliable})"
         )
 
+    @shielded
     def __call__(self, x: ArrayLike) -> Any:
         """The log posterior at `x`: a float for shape (p,), and shape (k,) for (k, p)."""
         parameters, given = self._parameters, np.asarray(x, dtype=float)

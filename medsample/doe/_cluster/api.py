@@ -8,6 +8,7 @@ from typing import Any, Literal
 from numpy.typing import ArrayLike
 
 from medsample._core.checks import check_choice, check_count, make_rng
+from medsample._core.float_errors import shielded
 from medsample._core.types import Indices, Seed
 from medsample._execution.settings import Execution
 from medsample.doe._cluster import tabu
@@ -17,6 +18,7 @@ from medsample.doe._cluster.rooks import Cell
 from medsample.doe._cluster.survey import Survey
 
 
+@shielded
 def adaptive_lhd(
     response: Callable[[Cell], float],
     shape: Sequence[int],
@@ -97,6 +99,7 @@ def adaptive_lhd(
     return run(Plan(grid, given), response, condition, responses, execution)
 
 
+@shielded
 def sequential_lhd(
     response: Callable[[Cell], float],
     shape: Sequence[int],
@@ -161,6 +164,7 @@ def sequential_lhd(
     return run(Plan(grid, given, n_draws), response, condition, responses, execution)
 
 
+@shielded
 def adaptive_plhd(
     response: Callable[[Cell], float],
     mask: ArrayLike,
@@ -220,6 +224,7 @@ def adaptive_plhd(
     return run(Plan(region, given, optimise=optimise), response, condition, responses, execution)
 
 
+@shielded
 def maximin_plhd(
     mask: ArrayLike,
     *,

@@ -8,6 +8,7 @@ import numpy as np
 
 from medsample._core.checks import check_choice, check_count, import_extra
 from medsample._core.errors import warn
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices
 from medsample.doe._cluster import horvitz, murthy
 from medsample.doe._cluster.frames import Region
@@ -132,6 +133,7 @@ class Survey:
             f"initial, {len(self.networks)} networks{'' if self.complete else ', incomplete'})"
         )
 
+    @shielded
     def estimate(self, method: str = "rao_blackwell", *, max_states: int = 2**17) -> Estimate:
         """Estimate the mean response over the whole region, without bias.
 
@@ -197,6 +199,7 @@ class Survey:
         exact = not result.fallbacks
         return Estimate(method, result.mean, variance, unbiased, exact, (*notes, *doubts))
 
+    @shielded
     def plot(self, *, factors: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
         """Draw the sample over two factors, coloured by response. Needs Matplotlib.
 

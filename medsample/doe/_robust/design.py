@@ -5,6 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from medsample._core.checks import check_choice, check_count, make_rng
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Seed
 from medsample.doe._box import check_positive, check_size
 from medsample.doe._latin import maximin_lhd
@@ -16,6 +17,7 @@ from medsample.doe._robust.med import Criterion, alternate
 _MAX_MED_RUNS = 1000
 
 
+@shielded
 def robust_design(
     n: int,
     control: Any,

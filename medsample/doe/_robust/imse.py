@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from medsample._core.checks import check_count, make_rng
+from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Seed
 from medsample.doe._box import as_points, check_size
 from medsample.doe._correlation import correlate
@@ -17,6 +18,7 @@ _BLOCK = 2**16  # correlations held at once
 _PRIOR_MEANS = (1.0, 0.1)  # of θ for a control and a noise factor, on the unit scale
 
 
+@shielded
 def weighted_imse(
     x: ArrayLike,
     control: Any,
@@ -61,6 +63,7 @@ def weighted_imse(
     return mean_imse(points, nodes, check_theta(theta, len(factors))[None])
 
 
+@shielded
 def bayesian_imse(
     x: ArrayLike,
     control: Any,

@@ -10,7 +10,7 @@ from scipy import optimize
 
 from medsample._core.checks import check_count, make_rng
 from medsample._core.errors import warn
-from medsample._core.float_errors import users_modes
+from medsample._core.float_errors import shielded, users_modes
 from medsample._core.types import Array, Seed
 from medsample.doe._kriging import Kriging
 from medsample.doe._robust.factors import (
@@ -53,6 +53,7 @@ class RobustSetting:
     std: float
 
 
+@shielded
 def robust_setting(
     model: Any,
     control: Any,
