@@ -94,7 +94,8 @@ def test_conditional_and_joint_priors(run):
     assert abs((result.posterior.d > 0).mean() - 0.75) < 0.05
 
 
-def test_a_changed_model_never_gets_the_old_result(run):
+@pytest.mark.parametrize("is_released", [False, True])
+def test_a_changed_model_never_gets_the_old_result(run, monkeypatch, is_released):
     def function(p):
         return -p["a"] - p["b"]
 
@@ -106,7 +107,10 @@ def test_a_changed_model_never_gets_the_old_result(run):
         {name: priors.Uniform(0, 1) for name in "ab"},
         conversion_function=lambda p: {**p, "total": p["a"] + p["b"]},
     )
-    rerun(1.0)
+    with monkeypatch.context() as patch:
+        if is_released:  # which wrote bilby's own stand-in
+            patch.setattr("medsample._interop.bilby.likelihood.FORBIDDEN", np.finfo(float).min)
+        rerun(1.0)
     for most, words in ((0.98, "no longer allowed"), (1.02, "now allowed")):
         with pytest.raises(ValueError, match=f"{words}.*clean=True"):
             rerun(most)

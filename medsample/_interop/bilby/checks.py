@@ -2,12 +2,15 @@
 
 import contextlib
 import itertools
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import stats
 
 from medsample._core.doubts import Doubt
+from medsample._core.types import Array
 from medsample._execution.evaluations import SENTINEL
 from medsample._execution.journal_errors import DamagedError
 from medsample._execution.journal_file import JournalFile, is_blank
@@ -16,6 +19,7 @@ from medsample._interop.bilby.prior import CubePrior
 # Zero density because the prior forbids the point. It is not the likelihood's own -inf or
 # `nan_to_num(-inf)`, so that a journal shows which points were forbidden.
 FORBIDDEN = float(np.nextafter(np.finfo(float).min, 0))
+_UNCLEAR_TRIED = 4  # of the points at which the likelihood or a constraint may have been zero
 _DRAWS = 2000  # from bilby, enough to show a distribution function that is off by 0.12
 _FALSE_ALARM = 1e-12  # in each comparison of draws, of which there may be a thousand
 _POINTS = 32  # at which densities are compared
@@ -77,7 +81,7 @@ def density_doubts(prior: CubePrior) -> list[Doubt]:
     return []
 
 
-def check_journal(prior: CubePrior, path: Path) -> None:
+def check_journal(prior: CubePrior, path: Path, function: Callable[[Array], Any]) -> None:
     """Raise if the prior now allows a point that the journal has as forbidden, or the reverse.
 
     The journal's own check evaluates a few points again. This one is free, so it takes them all.
@@ -92,7 +96,12 @@ def check_journal(prior: CubePrior, path: Path) -> None:
     if stored.points.shape[1] != len(prior.keys):
         return  # the journal says so itself
     allowed = prior.allows(stored.points)
-    if (stale := np.where(allowed, stored.values == FORBIDDEN, stored.values > SENTINEL)).any():
+    stale = np.where(allowed, stored.values == FORBIDDEN, stored.values > SENTINEL)
+    if FORBIDDEN not in stored.values:  # journals of 0.2 have bilby's own stand-in for both
+        unclear = np.flatnonzero(allowed & (stored.values == np.finfo(float).min))
+        for row in unclear[:: len(unclear) // _UNCLEAR_TRIED + 1]:
+            stale[row] = function(stored.points[row].copy()) > SENTINEL
+    if stale.any():
         point = stored.points[stale.argmax()]
         raise ValueError(
             f"A `Constraint`, the priors' `conversion_function` or a joint prior's `bounds` has "

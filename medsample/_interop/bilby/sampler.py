@@ -52,8 +52,8 @@ class BilbySampler(NestedSampler):
             journal.unlink(missing_ok=True)
         if settings["pool"] is None and self.npool not in (None, 1):
             settings["pool"] = self.npool
-        checks.check_journal(self._prior, journal)
         target = self._target(settings.pop("x0"))
+        checks.check_journal(self._prior, journal, target.function)
         try:
             with self._exiting_on_signals():
                 found = type(self).sample(target, checkpoint=journal, **sample_keywords(settings))
