@@ -103,6 +103,7 @@ class DesignJob:
         groups = {
             "sample_stats": {"lp": (log_density + shift(points))[None]},
             "blobs": {name: blob[None].copy() for name, blob in blobs.items()},
+            **self.problem.derived_at(evaluator, points[None], evaluator.remaining),
         }
         if selection.surrogate is not None:
             from medsample._api.surrogate_problem import note_origin
@@ -134,7 +135,7 @@ class DesignJob:
         return replace(
             self,
             problem=replace(self.problem, execution=execution),
-            paid=Paid(design, points, values, evaluator.blobs_at(points)),
+            paid=Paid(design, points, values, evaluator.columns_at(points)),
         )
 
 

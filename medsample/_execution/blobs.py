@@ -1,6 +1,7 @@
 """Named extra values that a function returns beside its result."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -94,8 +95,8 @@ class BlobStore:
                 raise misfit_error(found, self._signature, point).worded(self._domain)
 
     def add(self, part: Evaluations) -> None:
-        if part.blobs:
-            bare = Evaluations(part.points, part.values, part.status, part.blobs)
+        if part.blobs or part.outputs is not None:
+            bare = replace(part, gradients=None)
             self._parts.append(bare[np.isfinite(part.values)])
 
     def at(self, x: Array) -> Blobs:
@@ -106,7 +107,7 @@ class BlobStore:
         rows = PointIndex(everything.points).find(x)
         if (lost := (rows < 0) & np.isfinite(x).all(axis=1)).any():
             rows[lost] = _find_rounded(everything.points, x[lost])
-        return blank(everything[rows].blobs, rows < 0)
+        return blank(everything[rows].columns, rows < 0)
 
 
 def _find_rounded(points: Array, x: Array) -> Indices:

@@ -13,7 +13,7 @@ from medsample._core.types import Array, Indices
 Blobs = dict[str, np.ndarray]
 
 SENTINEL = -1e30  # users write this or less for "zero density"
-_GRADIENTS, _OUTPUTS = "__gradient__", "__outputs__"  # part of the journal's format
+_GRADIENTS, OUTPUTS = "__gradient__", "__outputs__"  # part of the journal's format
 _ODD_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)  # 2**64 over the golden ratio, which mixes well
 
 
@@ -69,13 +69,13 @@ class Evaluations:
 
 def as_columns(blobs: Mapping[str, Any], gradients: Any, outputs: Any) -> Blobs:
     """The three in one dict, to be stacked and stored alike."""
-    own = {_GRADIENTS: gradients, _OUTPUTS: outputs}
+    own = {_GRADIENTS: gradients, OUTPUTS: outputs}
     return {**blobs, **{name: column for name, column in own.items() if column is not None}}
 
 
 def _sort(columns: Blobs) -> tuple[Blobs, Array | None, Array | None]:
     blobs = dict(columns)
-    return blobs, blobs.pop(_GRADIENTS, None), blobs.pop(_OUTPUTS, None)
+    return blobs, blobs.pop(_GRADIENTS, None), blobs.pop(OUTPUTS, None)
 
 
 def join(parts: Sequence[Evaluations]) -> Evaluations:
@@ -83,6 +83,12 @@ def join(parts: Sequence[Evaluations]) -> Evaluations:
     if len(parts) == 1:
         return parts[0]
     each, columns = [part.columns for part in parts], {}
+    if len({own[OUTPUTS].shape[1:] for own in each if OUTPUTS in own}) > 1:
+        # An edited model may keep other outputs than its journal has. The newest count.
+        newest = [own[OUTPUTS] for own in each if OUTPUTS in own][-1].shape[1:]
+        for own in each:
+            if OUTPUTS in own and own[OUTPUTS].shape[1:] != newest:
+                del own[OUTPUTS]
     for name, example in {k: v for own in each for k, v in own.items()}.items():
         zero = np.zeros(example.shape[1:], example.dtype)
         columns[name] = np.concatenate(

@@ -16,7 +16,7 @@ from medsample._execution.blobs import BlobStore
 from medsample._execution.calling import Caller, Outcome
 from medsample._execution.dispatch import make_runner
 from medsample._execution.domain import Domain
-from medsample._execution.evaluations import SENTINEL, Blobs, Evaluations, join, row_keys
+from medsample._execution.evaluations import OUTPUTS, SENTINEL, Blobs, Evaluations, join, row_keys
 from medsample._execution.failures import Failures
 from medsample._execution.gradients import WithGradient
 from medsample._execution.journal import Journal
@@ -202,6 +202,10 @@ class Evaluator(Generic[_Parameters]):
 
         They are NaN, or empty text, where the function's value was not finite.
         """
+        return {name: blob for name, blob in self.columns_at(x).items() if name != OUTPUTS}
+
+    def columns_at(self, x: Array) -> Blobs:
+        """The same, with any outputs under the name `OUTPUTS`."""
         return self._blobs.at(np.asarray(x, dtype=float))
 
     @property

@@ -13,6 +13,10 @@ from medsample._execution.returns import Detailed, as_floats, unpack
 Catch = type[Exception] | tuple[type[Exception], ...]
 
 
+class NoGradientError(ValueError):
+    """A model cannot be differentiated. The message names the cause."""
+
+
 class JournalLacksGradientsError(ValueError):
     """The run needs gradients, and its journal was written without them."""
 

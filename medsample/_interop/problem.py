@@ -8,6 +8,7 @@ import numpy as np
 
 from medsample._core.doubts import Doubt
 from medsample._core.types import Array
+from medsample._execution.evaluations import OUTPUTS
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
 from medsample._interop.arviz import Variables, build_container, name_columns
@@ -69,15 +70,25 @@ class Problem:
     evidence_doubt: str = ""  # why the evidence means nothing, though the draws are right
     holds_prior: bool = False  # the function is known to, as a model's log posterior does
     has_black_box: bool = False  # our vectorised function calls the user's code once a row
-    # Makes a `function` that returns `Detailed` with gradients, or None if there is no gradient.
+    # Makes a `function` that returns `Detailed` with gradients, or raises `NoGradientError`.
     differentiate: Callable[[], Callable[..., Any] | None] | None = None
     inherited: tuple[Doubt, ...] = ()  # from the run that made the target, as for a surrogate
+    # Variables that only the user's code can give, from (points, their outputs, calls to spare).
+    derive: Callable[[Array, Array | None, float], Variables] | None = None
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
         """Those that no run can settle."""
         own = (Doubt("prior_mass", "evidence", self.evidence_doubt),) if self.evidence_doubt else ()
         return self.inherited + own
+
+    def derived_at(self, evaluator: Evaluator, x: Array, spare: float) -> dict[str, Variables]:
+        """A group for the layout, with what `derive` gives at points of shape (chain, draw, p)."""
+        if self.derive is None:
+            return {}
+        rows = x.reshape(-1, x.shape[-1])
+        found = self.derive(rows, evaluator.columns_at(rows).get(OUTPUTS), spare)
+        return {"posterior": {k: v.reshape(x.shape[:-1] + v.shape[1:]) for k, v in found.items()}}
 
     def open(self) -> Evaluator:
         """The evaluator, to be used in a `with` block."""

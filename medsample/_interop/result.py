@@ -41,7 +41,9 @@ def to_arviz(run: Run, problem: Problem) -> Any:
         groups = {"sample_stats": stats, "blobs": blobs}
         if np.ndim(blobs.get("log_likelihood", ())) > len(AXES):  # one value an observation
             groups["log_likelihood"] = {"y": blobs["log_likelihood"]}
-        result = problem.layout.to_arviz(x, groups)
+        # The surrogate route is for functions too costly to call at each draw.
+        spare = 0 if run.attrs.get("route") == "surrogate" else evaluator.remaining
+        result = problem.layout.to_arviz(x, groups | problem.derived_at(evaluator, x, spare))
     except Exception as error:  # the run is paid for, so nothing may keep its draws from the user
         result = _bare_result(problem.layout.free_variables(x), stats)
         warn(

@@ -10,11 +10,16 @@ import numpy as np
 from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._execution.evaluator import Evaluator
-from medsample._execution.gradients import JournalLacksGradientsError, ValueFirst, WithGradient
+from medsample._execution.gradients import (
+    JournalLacksGradientsError,
+    NoGradientError,
+    ValueFirst,
+    WithGradient,
+)
 from medsample._interop.problem import Problem
 from medsample._interop.result import to_arviz
 from medsample._med.thinning import select_rows
-from medsample._routes.choose import ROUTES, choose
+from medsample._routes.choose import ROUTES, choose, choose_without_gradient
 from medsample._routes.conclude import run_route
 from medsample._routes.route import Facts, Route, Wanted
 
@@ -27,7 +32,7 @@ def sample_problem(problem: Problem, wanted: Wanted, method: str, gradient: Grad
     facts = Facts(int(problem.parameters.free.sum()), "none", problem.execution.checked().max_evals)
     if gradient:
         facts = replace(facts, gradient="user")
-    elif gradient is None and problem.differentiate and problem.parameters.coding is None:
+    elif gradient is None and problem.differentiate:
         facts = replace(facts, gradient="model")
     route = choose(facts, wanted, method)
     if wanted.guide is not None and not route.uses_guide(facts, wanted):
@@ -60,15 +65,17 @@ def _open(
         both = WithGradient(problem.function, gradient, catch)
         return route, replace(problem, function=both).open()
     assert problem.differentiate is not None
-    without = replace(facts, gradient="none")
-    if function := problem.differentiate():
-        try:
-            function = ValueFirst(function, problem.function, catch)
-            return route, replace(problem, function=function).open()
-        except JournalLacksGradientsError:  # the run began without one, and goes on so if it can
-            if method != "auto" or ROUTES["exact"].refusal(without, wanted):
-                raise
-    return choose(without, wanted, method), problem.open()
+    try:
+        if not (function := problem.differentiate()):
+            raise NoGradientError("The model has no gradient.")
+        function = ValueFirst(function, problem.function, catch)
+        return route, replace(problem, function=function).open()
+    except NoGradientError as error:
+        return choose_without_gradient(facts, wanted, method, str(error)), problem.open()
+    except JournalLacksGradientsError:  # the run began without one, and goes on so if it can
+        if method != "auto" or ROUTES["exact"].refusal(facts, wanted):
+            raise
+    return ROUTES["exact"], problem.open()
 
 
 def _with_starts(problem: Problem, guide: Array) -> Problem:

@@ -1,7 +1,9 @@
 """The one choice of a route, for `sample` and for other libraries' chains."""
 
 import math
+from dataclasses import replace
 
+from medsample._core.errors import warn
 from medsample._routes.exact.build import INTENDED_PARAMETERS
 from medsample._routes.exact.route import ExactRoute
 from medsample._routes.hamiltonian.route import HamiltonianRoute
@@ -20,6 +22,16 @@ def choose(facts: Facts, wanted: Wanted, method: str = "auto") -> Route:
     if all(refusals):
         raise ValueError(refusals[0])
     return routes[refusals.index(None)]
+
+
+def choose_without_gradient(facts: Facts, wanted: Wanted, method: str, cause: str) -> Route:
+    """The choice once a model turns out to have none. Its error or warning gives the `cause`."""
+    try:
+        route = choose(replace(facts, gradient="none"), wanted, method)
+    except ValueError as refusal:
+        raise ValueError(f"{cause} {refusal}") from None
+    warn(f"{cause} So the run makes no Hamiltonian moves.")
+    return route
 
 
 def _ranked(facts: Facts, wanted: Wanted) -> list[str]:

@@ -61,6 +61,9 @@ class CodedEvaluator:
     def blobs_at(self, x: Array) -> Blobs:
         return self.inner.blobs_at(self._decode(x))
 
+    def columns_at(self, x: Array) -> Blobs:
+        return self.inner.columns_at(self._decode(x))
+
     def _decode(self, x: Array) -> Array:
         values = self._coding.decode(np.asarray(x, dtype=float))
         if self._exact:

@@ -86,21 +86,6 @@ def test_the_gradient_of_a_numpyro_model():
     assert_gradient_is_right(ms.from_numpyro(model))
 
 
-def test_a_black_box_goes_quietly_without():
-    from pytensor.graph import Apply, Op
-
-    class Box(Op):
-        def make_node(self, x):
-            return Apply(self, [x], [x.type()])
-
-        def perform(self, node, inputs, outputs):
-            outputs[0][0] = np.sin(inputs[0])
-
-    with pm.Model() as model:
-        pm.Normal("y", Box()(pm.Normal("x", shape=60)), observed=np.zeros(60))
-    assert route_of(resolve_problem(model, Execution())) == "exact"
-
-
 def test_a_journal_begun_without_gradients_goes_on_without(tmp_path):
     with pm.Model() as model:
         pm.Normal("x", shape=60)

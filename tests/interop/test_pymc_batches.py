@@ -13,9 +13,10 @@ from pytensor.graph import Op
 
 from medsample._interop.arviz import build_container
 from medsample._interop.draws import read_draws
+from medsample._interop.pymc.density import LogDensity
 from medsample._interop.pymc.graph import BatchFunction
 from medsample._interop.pymc.layout import ModelLayout
-from medsample._interop.pymc.model import FlatModel, LogDensity
+from medsample._interop.pymc.model import FlatModel
 
 
 class Positives(Op):

@@ -9,8 +9,9 @@ from pymc_support import uncompiled  # noqa: F401
 from scipy import stats
 
 from medsample._interop.pymc import normalised
+from medsample._interop.pymc.density import LogDensity
 from medsample._interop.pymc.mass import prior_mass
-from medsample._interop.pymc.model import FlatModel, LogDensity
+from medsample._interop.pymc.model import FlatModel
 from medsample._interop.pymc.prior import ModelPrior
 
 COV = np.array([[1.5, 0.4], [0.4, 0.7]])
@@ -92,15 +93,7 @@ VECTOR = {
     "StickBreakingWeights": {"alpha": 1.7, "K": 2},
     "ZeroSumNormal": {"sigma": 1.7, "n_zerosum_axes": 2, "shape": (2, 3)},
 }  # fmt: skip
-NOT_TRUSTED = {
-    "Censored": {"dist": pm.Normal.dist(), "lower": -1, "upper": 1},
-    "DiracDelta": {"c": 1.5},
-    "Flat": {},
-    "HalfFlat": {},
-    "HurdleGamma": {"psi": 0.3, "alpha": 3, "beta": 1},
-    "HurdleLogNormal": {"psi": 0.999, "mu": 0, "sigma": 1},
-    "ICAR": {"W": PATH},
-}
+NOT_TRUSTED = {"Flat": {}, "HalfFlat": {}, "ICAR": {"W": PATH}}
 
 
 def model_of(build):
@@ -121,8 +114,9 @@ def test_the_sweep_leaves_nothing_out():
     aliases = {"Lognormal", "DensityDist", "WishartBartlett"}
     bases = {"Continuous", "Discrete", "Distribution", "SymbolicRandomVariable"}
     measured = {"CustomDist", "PolyaGamma", "Simulator", "Wishart"}
+    point_masses = {"Censored", "HurdleGamma", "HurdleLogNormal"}  # which become other variables
     counts = ("Multinomial", "Ordered", "ZeroInflated", "HurdleP", "HurdleN")
-    rest = set(pm.distributions.__all__) - aliases - bases - measured
+    rest = set(pm.distributions.__all__) - aliases - bases - measured - point_masses
     rest -= {*SCALAR, *DISCRETE, *VECTOR, *NOT_TRUSTED}
     assert [name for name in rest if not any(word in name for word in counts)] == []
 
@@ -242,18 +236,18 @@ def test_other_masses_are_measured(name):
     assert abs(mass.log_mass - np.log(exact)) < 4 * mass.se + 1e-6 < 0.06
 
 
-def censored():
-    return pm.Censored.dist(pm.Normal.dist(), -0.5, 0.5)
-
-
-def clipped(size):
-    return pt.clip(pm.Normal.dist(size=size), -2, 2)
+def spike(rng, size):
+    return np.where(rng.random(size) < 0.02, 0.0, rng.exponential(1, size))
 
 
 DOUBTFUL = {name: one(name, NOT_TRUSTED) for name in NOT_TRUSTED} | {
-    "named and censored": lambda: pmd.Censored("x", pmd.Normal.dist(0, 1), lower=-1, upper=1),
-    "censored component": lambda: pm.Mixture("x", [0.5, 0.5], [censored(), pm.Normal.dist()]),
-    "clipped": lambda: pm.CustomDist("x", dist=clipped),
+    "a point mass in the draws alone": lambda: pm.CustomDist(
+        "x", logp=lambda x: np.log(0.98) - x, random=spike, transform=TRANSFORMS.log
+    ),
+    "scale that can be negative, beside a vague prior": lambda: (
+        pm.Gamma("vague", 0.001, 0.001),
+        pm.Weibull("x", 2, pm.Normal("s", 1, 1)),
+    ),
     "improper with a sampler": lambda: custom(lambda x: 0 * x),
     "term missing": lambda: custom(lambda x, s: -((x / s) ** 2) / 2, pm.LogNormal("s")),
     "simplex untransformed": lambda: pm.Dirichlet("x", [2, 3, 4], default_transform=None),

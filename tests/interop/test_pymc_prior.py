@@ -82,7 +82,6 @@ def test_many_ordered_entries_have_an_exact_mass():
 DOUBTS = {
     "flat": (lambda: pm.HalfFlat("x"), "improper"),
     "no sampler": (lambda: pm.CustomDist("x", logp=lambda x: -(x**2)), "cannot be drawn"),
-    "point masses": (lambda: pm.Censored("x", pm.Normal.dist(), -1, 1), "point masses"),
     "lower dimension": (
         lambda: pm.Normal("x", shape=3, transform=TRANSFORMS.simplex),
         "too little",

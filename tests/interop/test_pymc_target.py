@@ -3,7 +3,6 @@ from concurrent.futures import ThreadPoolExecutor
 import arviz as az
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 import pytest
 from pymc_support import (
     ORDERED_MEANS,
@@ -17,7 +16,6 @@ from pymc_support import (
     separated_modes,
     uncompiled,  # noqa: F401
 )
-from pytensor.graph import Op
 from scipy import special, stats
 
 import medsample as ms
@@ -59,7 +57,7 @@ def test_ordered_variable_has_the_evidence_of_the_normalised_prior():
 
 def test_black_box_gives_the_same_draws_with_any_pool():
     Twice.calls = 0
-    result = sample(black_box())
+    result = sample(black_box(), draws=500)
     assert Twice.calls == result.attrs["n_evals"]
     x = draws_of(result, "x")
     assert_mean(x, 0.4)
@@ -67,7 +65,9 @@ def test_black_box_gives_the_same_draws_with_any_pool():
     assert_evidence(result, stats.norm.logpdf(1, 0, 5**0.5))
     with ThreadPoolExecutor(2) as threads:
         for pool in (2, threads):
-            np.testing.assert_array_equal(draws_of(sample(black_box(), pool=pool), "x"), x)
+            np.testing.assert_array_equal(
+                draws_of(sample(black_box(), draws=500, pool=pool), "x"), x
+            )
 
 
 def test_a_checkpoint_spares_the_black_box(tmp_path):
@@ -116,6 +116,7 @@ def test_an_error_in_a_black_box_is_shown_or_caught():
     assert_mean(draws_of(result, "w"), np.sqrt(2 / np.pi))
 
 
+@pytest.mark.filterwarnings("ignore:Estimated shape parameter")  # of eight observations
 def test_the_result_works_as_pymc_s_own(tmp_path):
     with eight_schools():
         result = sample(draws=500)
@@ -219,25 +220,7 @@ def test_models_that_cannot_be_sampled():
             sample()
 
 
-class Doubler(Op):
-    """Against PyTensor's rules, it edits what it is given."""
-
-    itypes, otypes = (pt.dvector, pt.dvector), (pt.dvector,)
-
-    def perform(self, node, inputs, outputs):
-        inputs[0] *= 2
-        inputs[1] += inputs[0]
-        outputs[0][0] = inputs[1]
-
-
-def test_an_op_that_edits_its_inputs_harms_nothing():
-    with pm.Model():
-        pm.Normal("y", Doubler()(pm.Normal("mu", shape=1), pt.zeros(1)), 1, observed=[2.0])
-        result = sample(draws=500)
-    assert_mean(draws_of(result, "mu"), 0.8)
-    assert_evidence(result, stats.norm.logpdf(2, 0, 5**0.5))
-
-
+@pytest.mark.filterwarnings("ignore:RandomVariable Ops will stop")  # within pm.Simulator
 def test_a_minibatch_is_refused_and_other_noise_is_doubted():
     with pm.Model(), pytest.raises(ValueError, match="Minibatch"):
         batch = pm.Minibatch(np.arange(6.0), batch_size=3)

@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
-from typing import Any, cast
+from functools import partial
+from typing import Any, NoReturn, cast
 
 import numpy as np
 
 from medsample._core.types import Array, Mask
 from medsample._execution.evaluator import Evaluator
+from medsample._execution.gradients import NoGradientError
 from medsample._interop.arviz import Variables
 from medsample._interop.problem import Problem
 from medsample._target.coded_evaluator import CodedEvaluator
@@ -26,14 +28,14 @@ class CodedLayout:
     values: Parameters
 
     def free_variables(self, points: Array) -> dict[str, np.ndarray]:
-        return self.inner.free_variables(self._decode(points))
+        return self.inner.free_variables(self.decode(points))
 
     def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
         if "lp" in (stats := groups.get("sample_stats", {})):
             shift = self.coding.log_density_shift(points.reshape(-1, points.shape[-1]))
             lp = stats["lp"] + shift.reshape(points.shape[:-1])
             groups = {**groups, "sample_stats": {**stats, "lp": lp}}
-        return self.inner.to_arviz(self._decode(points), groups)
+        return self.inner.to_arviz(self.decode(points), groups)
 
     def read_points(self, draws: Any, parameters: Parameters, var_names: Any) -> Any:
         matched = self.inner.read_points(draws, self.values, var_names)
@@ -53,7 +55,7 @@ class CodedLayout:
     def observed_data(self) -> Variables | None:
         return self.inner.observed_data()
 
-    def _decode(self, points: Array) -> Array:
+    def decode(self, points: Array) -> Array:
         values = self.coding.decode(points.reshape(-1, points.shape[-1]))
         return values.reshape(*points.shape[:-1], values.shape[-1])
 
@@ -73,6 +75,9 @@ class CodedProblem(Problem):
     def open(self, *args: Any, **kwargs: Any) -> Evaluator:
         inner = self.uncoded.open(*args, **kwargs)
         return cast(Evaluator, CodedEvaluator(inner, self.parameters))
+
+    def derived_at(self, evaluator: Any, x: Array, spare: float) -> dict[str, Variables]:
+        return self.uncoded.derived_at(evaluator.inner, self.layout.decode(x), spare)
 
 
 def in_coordinates(problem: Problem, coordinates: Parameters) -> CodedProblem:
@@ -101,7 +106,14 @@ def with_integers(problem: Problem, integers: Mask, remedy: str = "") -> Problem
         reference=values.reference and _Spread(values.reference, coding),
         coding=coding,
     )
+    if problem.differentiate:
+        names = [label for label, whole in zip(values.labels, integers, strict=True) if whole]
+        problem = replace(problem, differentiate=partial(_no_gradient, names))
     return in_coordinates(problem, coordinates)
+
+
+def _no_gradient(integers: list[str]) -> NoReturn:
+    raise NoGradientError(f"The model has no gradient, as {integers} are integers.")
 
 
 @dataclass(frozen=True)

@@ -2,19 +2,23 @@
 
 import sys
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from pytensor.graph.traversal import ancestors
 
-from medsample._core.errors import warn
 from medsample._execution.settings import Execution
 from medsample._interop.function.coded import with_integers
-from medsample._interop.problem import Layout, Problem, refuse_description
-from medsample._interop.pymc.graph import is_random, ops_of
+from medsample._interop.problem import Problem, refuse_description
+from medsample._interop.pymc.black_box import ops_of
+from medsample._interop.pymc.costly import CostlyDeterministics
+from medsample._interop.pymc.density import LogDensity
+from medsample._interop.pymc.graph import is_random
 from medsample._interop.pymc.layout import ModelLayout
 from medsample._interop.pymc.mass import prior_mass
-from medsample._interop.pymc.model import FlatModel, LogDensity, combining_steps
+from medsample._interop.pymc.model import FlatModel, combining_steps
+from medsample._interop.pymc.point_masses import without_point_masses
 from medsample._interop.pymc.prior import ModelPrior
 from medsample._interop.pymc.target import describe_model, read_x0
 from medsample._target.coding import check_integer_count
@@ -34,25 +38,35 @@ def model_problem(
 ) -> Problem:
     """The log posterior of the model's raveled unconstrained values, with its prior's mass."""
     refuse_description("a PyMC model", _REMEDIES, execution, description)
-    flat = FlatModel(model, takes_integers=True)
     if _has_bambi_s_centring(model):
-        warn(
+        raise ValueError(
             "This is the inner model of a Bambi model, in which the intercept is that of centred "
             "predictors, unlike the one that `fit` gives and `predict` needs. Pass the Bambi "
             "model itself."
         )
-    return flat_problem(flat, ModelLayout(flat), execution, x0)
+    flat = FlatModel(without_point_masses(model), takes_integers=True)
+    return flat_problem(flat, ModelLayout(flat, [rv.name for rv in model.free_RVs]), execution, x0)
 
 
-def flat_problem(flat: FlatModel, layout: Layout, execution: Execution, x0: Any = None) -> Problem:
+def flat_problem(
+    flat: FlatModel, layout: ModelLayout, execution: Execution, x0: Any = None
+) -> Problem:
     """The same for a model that is shown in a `layout` of its own."""
     remedy = combining_steps(flat.rvs)
     check_integer_count(int(flat.integers.sum()), "The model", remedy)  # before anything slow
-    graph = flat.log_density()
+    graph, max_evals = flat.log_density(), execution.checked().max_evals
     noise = _random_density_doubt(graph)
-    function = LogDensity(flat, graph)
-    prior = ModelPrior(flat)
-    parameters = describe_model(flat, prior, read_x0(flat, x0))
+    if (spares_ops := max_evals is not None) and layout.show.has_black_box:
+        raise ValueError(
+            "The bounds of a variable depend on your Op, so showing each draw would call it again, "
+            "beyond `max_evals`. Give it fixed bounds, and rescale it in a Deterministic."
+        )
+    costly = CostlyDeterministics(flat, layout.costly, graph) if layout.costly else None
+    function = LogDensity(flat, graph, costly and costly.kept, spares_ops)
+    prior, starts = ModelPrior(flat, spares_ops), read_x0(flat, x0)
+    if max_evals is not None and prior.spared:  # each initial point has cost a call
+        execution = replace(execution, max_evals=max(max_evals - 1 - len(starts), 1))
+    parameters = describe_model(flat, prior, starts)
     wording = replace(parameters.wording, variables=layout.free_variables)
     mass = prior_mass(prior)
     problem = Problem(
@@ -65,7 +79,8 @@ def flat_problem(flat: FlatModel, layout: Layout, execution: Execution, x0: Any 
         " ".join(filter(None, [noise, mass.doubt])),
         holds_prior=True,
         has_black_box=function.has_black_box,
-        differentiate=None if noise else function.differentiate,
+        differentiate=partial(function.differentiate, flat),
+        derive=costly,
     )
     return with_integers(problem, flat.integers, remedy)
 

@@ -23,12 +23,13 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.shape import ShapeFeature
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from medsample._interop.pymc.black_box import is_black_box, protect_inputs
+from medsample._interop.pymc.black_box import has_black_box, ops_of, protect_inputs
 from medsample._interop.pymc.numpy_ops import replace_slow_ops, share_branches
 
 # Parameter checks must become -inf before the graph is vectorised. Afterwards they would be
 # merged across the batch, and one invalid row would spoil every other.
-_ROW_REWRITES = ("canonicalize", "local_check_parameter_to_ninf_switch", "stabilize", "specialize")
+_SMOOTH_REWRITES = ("canonicalize", "local_check_parameter_to_ninf_switch", "stabilize")
+_ROW_REWRITES = (*_SMOOTH_REWRITES, "specialize")  # which makes Ops that have no gradient
 _BATCH_REWRITES = ("canonicalize", "specialize")
 _NOT_FOR_NUMPY = ("cxx_only", "BlasOpt", "inplace", "fusion")
 _CHUNK_NUMBERS = 2**16  # in the largest intermediate array, so that it stays in the cache
@@ -41,17 +42,21 @@ class BatchFunction:
     """Maps arrays whose first axis counts rows to one such array for each of `outputs`.
 
     `inputs` and `outputs` describe one row. Rows are evaluated together where the graph allows
-    it, and otherwise one by one. A row on which linear algebra fails gives NaN.
+    it, and otherwise one by one. A row on which linear algebra fails gives NaN. A batch that
+    fails is evaluated again, so pass `by_rows` if no call may be repeated.
     """
 
-    def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+    def __init__(
+        self, inputs: Sequence[Any], outputs: Sequence[Any], by_rows: bool = False
+    ) -> None:
+        self._given, self._by_rows_only = (list(inputs), list(outputs)), by_rows
         self._inputs, self._outputs = _rewritten(inputs, outputs, _ROW_REWRITES)
         self.has_black_box = has_black_box(self._outputs)
         self._batched: tuple[list[Any], list[Any]] | None = None
         # Only a loop within the graph is slow enough in NumPy to repay a native compiler.
         has_loop = any(type(op).__name__ == "Scan" for op in ops_of(self._outputs))
         self._native = has_loop or is_random(self._outputs)
-        if not self._native:
+        if not (self._native or by_rows):
             self._batched = _vectorized(self._inputs, self._outputs)
         self._chunk: int | None = None
         self._linked = threading.local()  # a compiled function holds its own working memory
@@ -68,12 +73,12 @@ class BatchFunction:
         return self._batched is not None
 
     def with_gradient(self) -> "BatchFunction":
-        """For one scalar output of one input: a function that gives its gradient too."""
+        """For one input: a function that ends with the gradient of the first output."""
         with _LINKING, numpy_backend():
-            [vector], graph = _cloned(self._inputs, self._outputs)
+            [vector], graph = _cloned(*smoothed(*self._given))
             share_branches(graph)
-            [value] = graph.outputs
-            return BatchFunction([vector], [value, pytensor.grad(value, vector)])
+            slope = pytensor.grad(graph.outputs[0], vector, disconnected_inputs="ignore")
+            return BatchFunction([vector], [*graph.outputs, slope], self._by_rows_only)
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         arrays = tuple(
@@ -117,7 +122,7 @@ class BatchFunction:
         ]
 
     def _probe(self, arrays: list[np.ndarray], values: list[np.ndarray]) -> list[np.ndarray]:
-        """Size the chunks from the first one, and check it against its rows where that is free."""
+        """Size the chunks from the first one. Where it is free, check it against PyTensor's own."""
         memory = self._linked.batch.vm.storage_map
         made = [np.size(cell[0]) for v, cell in memory.items() if v.owner and hasattr(v, "ndim")]
         self._chunk = int(
@@ -125,11 +130,13 @@ class BatchFunction:
         )
         if self.has_black_box:
             return values
+        self._linked.row = _link(self._inputs, self._outputs, is_plain=True)
         rows = self._by_rows(arrays)
         for together, alone in zip(values, rows, strict=True):
             if together.shape != alone.shape or not np.allclose(together, alone, 1e-4, 1e-6, True):
-                self._batched = None
+                self._batched, self._native, self._linked = None, True, threading.local()
                 return rows
+        self._linked.__dict__.pop("row", None)  # the plain form is too slow to keep
         return values
 
     def _by_rows(self, arrays: list[np.ndarray]) -> list[np.ndarray]:
@@ -207,24 +214,14 @@ def numpy_backend() -> Any:
     return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
 
-def has_black_box(outputs: Sequence[Any]) -> bool:
-    """Whether the graph calls the user's own code, which may be costly."""
-    return any(map(is_black_box, ops_of(outputs)))
-
-
 def is_random(outputs: Sequence[Any]) -> bool:
     """Whether the graph draws random numbers."""
     return any(isinstance(variable.type, RandomType) for variable in ancestors(outputs))
 
 
-def ops_of(outputs: Sequence[Any]) -> list[Any]:
-    """Every Op of the graph, and of the graphs within its Ops."""
-    found = []
-    for variable in ancestors(outputs):
-        if variable.owner is not None:
-            op = getattr(variable.owner.op, "core_op", variable.owner.op)
-            found += [op, *ops_of(getattr(op, "inner_outputs", []))]
-    return found
+def smoothed(inputs: Sequence[Any], outputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
+    """A copy of the graph that is stable, has no part twice, and keeps its gradient."""
+    return _rewritten(inputs, outputs, _SMOOTH_REWRITES)
 
 
 def _is_numerical(error: Exception) -> bool:
@@ -260,11 +257,12 @@ def _vectorized(inputs: list[Any], outputs: list[Any]) -> tuple[list[Any], list[
         return None
 
 
-def _link(inputs: Sequence[Any], outputs: Sequence[Any]) -> Any:
+def _link(inputs: Sequence[Any], outputs: Sequence[Any], is_plain: bool = False) -> Any:
     with _LINKING, numpy_backend():
         fresh, graph = _cloned(inputs, outputs)
         protect_inputs(graph)
-        replace_slow_ops(graph)
+        if not is_plain:
+            replace_slow_ops(graph)
         linker = VMLinker(use_cloop=False, c_thunks=False, allow_gc=False)
         linked = pytensor.function(
             fresh, graph.outputs, mode=Mode(linker, "merge"), on_unused_input="ignore"

@@ -7,50 +7,70 @@ from typing import Any
 import numpy as np
 from pymc.backends import arviz as backend
 
+from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._interop.arviz import Variables, build_container, mark_jacobian
 from medsample._interop.draws import Draws
 from medsample._interop.matching import Matched, model_points
+from medsample._interop.pymc.costly import costly_deterministics
 from medsample._interop.pymc.graph import BatchFunction, numpy_backend
 from medsample._interop.pymc.model import FlatModel
 from medsample._target.parameters import Parameters
 
 
 class ModelLayout:
-    """Shows flat vectors as PyMC shows its own draws, and reads them back."""
+    """Shows flat vectors as PyMC shows its own draws, and reads them back.
 
-    def __init__(self, flat: FlatModel) -> None:
+    `shown` names the variables that the user takes for the free ones. Some may be Deterministics.
+    """
+
+    def __init__(self, flat: FlatModel, shown: Sequence[str] | None = None) -> None:
         self._flat = flat
-        self._derived = list(flat.model.deterministics)
         self.free_names = tuple(rv.name for rv in flat.rvs)
+        self.shown = tuple(shown or self.free_names)
+        self.costly = {k: v for k, v in costly_deterministics(flat).items() if k not in self.shown}
+        names = [*self.free_names, *(v.name for v in flat.model.deterministics)]
+        self._derived = [n for n in names if n not in self.shown and n not in self.costly]
+
+    @cached_property
+    def show(self) -> BatchFunction:
+        """Maps vectors to the values of the shown variables."""
+        flat = self._flat
+        if self.shown == self.free_names:
+            return flat.constrain
+        return BatchFunction([flat.vector], flat.graphs_of(self.shown))
 
     def free_variables(self, points: Array) -> dict[str, np.ndarray]:
         """The free variables in their own units, at points of shape (..., p)."""
-        values = self._flat.constrain(np.reshape(points, (-1, self._flat.size)))
-        return _named(self._flat.rvs, values, points)
+        return self._values(self.shown, self.show, points)
 
     def variables(self, points: Array) -> dict[str, np.ndarray]:
-        """The free variables in their own units, and the Deterministics, at points (..., p)."""
-        flat = self._flat
-        rows = np.reshape(points, (-1, flat.size))
-        variables = self.free_variables(points)
+        """Those, and the Deterministics that call no Op of the user's."""
+        variables = self._values(self.shown, self.show, points)
         if self._derived:
-            # A rejection repeats the draw before it, and a Deterministic may be costly.
-            moved = np.r_[True, (rows[1:] != rows[:-1]).any(axis=1)][: len(rows)]
-            values = [value[moved.cumsum() - 1] for value in self._derive(rows[moved])]
-            variables |= _named(self._derived, values, points)
+            variables |= self._values(self._derived, self._derive, points)
         return variables
 
     def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
-        """A container with points (chain, draw, p) as posterior, and the model's data."""
+        """A container with points (chain, draw, p) as posterior, and the model's data.
+
+        `groups["posterior"]` has those of the `costly` Deterministics that are known.
+        """
         model = self._flat.model
+        posterior = {**self.variables(points), **groups.get("posterior", {})}
         coords, dims = self._labels()
         with numpy_backend():
             constant = backend.find_constants(model)
         data = {"observed_data": self.observed_data(), "constant_data": constant}
         container = build_container(
-            {"posterior": self.variables(points), **groups, **data}, coords=coords, dims=dims
+            {**groups, "posterior": posterior, **data}, coords=coords, dims=dims
         )
+        if missing := [name for name in self.costly if name not in posterior]:
+            warn(
+                f"The result leaves out the Deterministics {missing}, which would call your Op "
+                "again at each draw. For a few draws, pass a slice of the posterior to "
+                "pm.compute_deterministics."
+            )
         if any(self._flat.transforms):
             mark_jacobian(container)
         return container
@@ -74,15 +94,13 @@ class ModelLayout:
 
     @cached_property
     def _derive(self) -> BatchFunction:
-        flat = self._flat
-        graphs = flat.model.replace_rvs_by_values(self._derived)
-        return BatchFunction([flat.vector], flat.of_vector(graphs))
+        return BatchFunction([self._flat.vector], self._flat.graphs_of(self._derived))
 
-
-def _named(
-    variables: Sequence[Any], values: Sequence[np.ndarray], points: Array
-) -> dict[str, np.ndarray]:
-    return {
-        variable.name: value.reshape(points.shape[:-1] + value.shape[1:])
-        for variable, value in zip(variables, values, strict=True)
-    }
+    def _values(
+        self, names: Sequence[str], function: BatchFunction, points: Array
+    ) -> dict[str, Any]:
+        values = function(np.reshape(points, (-1, self._flat.size)))
+        return {
+            name: value.reshape(points.shape[:-1] + value.shape[1:])
+            for name, value in zip(names, values, strict=True)
+        }

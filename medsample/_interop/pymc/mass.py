@@ -10,11 +10,9 @@ from medsample._interop.pymc.measure import measured_mass
 from medsample._interop.pymc.model import is_circular, links_of
 from medsample._interop.pymc.normalised import (
     LACK_A_CONSTANT,
-    POINT_MASSES,
     default_transform,
     is_pymc_s_own,
     known_log_mass,
-    parts_of,
 )
 from medsample._interop.pymc.prior import MAX_NUMBERS, ModelPrior, op_name
 
@@ -23,6 +21,10 @@ _LOOP_COST = 200  # a draw made in a Python loop costs as much as this many numb
 _BLOCK = 20_000  # draws counted at a time, which meet `_MASS_SE` if nine in ten are kept
 _CHECKED_DRAWS = 1000
 _MAX_IMPOSSIBLE = 0.01  # the share of the prior's draws that may overflow, or be refused
+_SPARED = (
+    "The prior of {!r} calls your Op, so the prior's mass cannot be measured within `max_evals`. "
+    "Use PyMC's own distributions with their default transforms, or leave `max_evals` out."
+)
 
 
 def prior_mass(prior: ModelPrior) -> PriorMass:
@@ -35,8 +37,7 @@ def prior_mass(prior: ModelPrior) -> PriorMass:
         return PriorMass(doubt=" ".join(doubts))
     log_mass, variance, narrowed = 0.0, 0.0, []
     for index, rv in enumerate(flat.rvs):
-        known = known_log_mass(rv, flat.model)
-        if known is None or not all(map(is_pymc_s_own, links_of(flat.transforms[index]))):
+        if (known := _known_log_mass(prior, index)) is None:
             measured = measured_mass(prior, index)
             if measured.doubt:
                 return PriorMass(
@@ -51,6 +52,8 @@ def prior_mass(prior: ModelPrior) -> PriorMass:
             log_mass -= np.prod(batch) * gammaln(length + 1)
         if _may_narrow(prior, index):
             narrowed.append(index)
+    if prior.spared and any(s and s.parents for s in map(prior.samplers.__getitem__, narrowed)):
+        return PriorMass(doubt=_SPARED.format(flat.rvs[min(prior.spared)].name))
     share, se = _share_kept(prior, narrowed) if narrowed else (1.0, 0.0)
     if se > MAX_SE:
         names = [flat.rvs[i].name for i in narrowed]
@@ -67,9 +70,20 @@ def prior_mass(prior: ModelPrior) -> PriorMass:
                 "evidence does too. Write that likelihood as a pm.Potential with its constant."
             )
         log_mass += known or 0.0
-    se = float(np.sqrt(variance + se**2))
-    doubt = _impossible_draws(prior, bool(narrowed or variance))
-    return PriorMass(float(log_mass + np.log(share)), se, doubt)
+    lost = _share_impossible(prior, bool(narrowed or variance))
+    if lost > _MAX_IMPOSSIBLE:
+        return PriorMass(
+            doubt=f"The prior gives zero density to {lost:.0%} of its own draws, so its mass is "
+            "below 1. Keep each variable within the range that its uses allow."
+        )
+    # A few draws may be lost to rounding alone, so they widen the error and correct nothing.
+    return PriorMass(float(log_mass + np.log(share)), float(np.sqrt(variance + se**2 + lost**2)))
+
+
+def _known_log_mass(prior: ModelPrior, index: int) -> float | None:
+    if not all(map(is_pymc_s_own, links_of(prior.flat.transforms[index]))):
+        return None
+    return known_log_mass(prior.flat.rvs[index], prior.flat.model)
 
 
 def _may_narrow(prior: ModelPrior, index: int) -> bool:
@@ -97,7 +111,10 @@ def _share_kept(prior: ModelPrior, narrowed: list[int]) -> tuple[float, float]:
 
 def _doubt(prior: ModelPrior, index: int) -> str:
     rv, transform = prior.flat.rvs[index], prior.flat.transforms[index]
-    if prior.samplers[index] is None:
+    if index in prior.spared:
+        if _known_log_mass(prior, index) is None or _may_narrow(prior, index):
+            return _SPARED.format(rv.name)
+    elif prior.samplers[index] is None:
         return (
             f"The prior of {rv.name!r} is improper or cannot be drawn from, so its mass is "
             "unknown. Give it a proper prior (a CustomDist needs `random` or `dist`)."
@@ -106,12 +123,6 @@ def _doubt(prior: ModelPrior, index: int) -> str:
         return (
             f"The prior of {rv.name!r} is improper: with a second transform, its circular "
             "density repeats along the whole line. Remove that transform."
-        )
-    parts = {op_name(part) for part in parts_of(rv, prior.flat.model)}
-    if rv.dtype.startswith("float") and parts & POINT_MASSES:
-        return (
-            f"The prior of {rv.name!r} has point masses, which a density leaves out, so the draws "
-            "miss them too. Use a continuous prior, such as pm.Truncated in place of pm.Censored."
         )
     return ""
 
@@ -124,20 +135,16 @@ def _remedy(rv: Any) -> str:
     return "Use one of PyMC's own distributions, or make its `logp` match its draws."
 
 
-def _impossible_draws(prior: ModelPrior, is_narrowed: bool) -> str:
+def _share_impossible(prior: ModelPrior, is_narrowed: bool) -> float:
     """A parent may stray where its child has no density, as a normal that is a scale does."""
-    if not prior.can_draw or not any(sampler and sampler.parents for sampler in prior.samplers):
-        return ""
-    rows = prior.flat.unconstrain(prior.draw_natural(np.random.default_rng(0), _CHECKED_DRAWS))
+    if not prior.is_whole or not any(sampler and sampler.parents for sampler in prior.samplers):
+        return 0.0
+    values = prior.draw_natural(np.random.default_rng(0), _CHECKED_DRAWS, prior.vague)
+    rows = prior.flat.unconstrain(values)
     share = np.sum(prior.log_pdf(rows[np.isfinite(rows).all(axis=1)]) == -np.inf) / len(rows)
     if not is_narrowed:  # else the draws that a transform cannot take are already counted
         share += np.isnan(rows).any(axis=1).mean()
-    if share <= _MAX_IMPOSSIBLE:
-        return ""
-    return (
-        f"The prior gives zero density to {share:.0%} of its own draws, so its mass is below 1. "
-        "Keep each variable within the range that the distributions which use it allow."
-    )
+    return float(share)
 
 
 def _is_default(links: list[Any], rv: Any) -> bool:

@@ -4,10 +4,11 @@ import numpy as np
 
 from medsample._core.types import Array
 from medsample._interop.prior_mass import DRAWS, PriorMass, measure_mass
-from medsample._interop.pymc.model import LogDensity
+from medsample._interop.pymc.density import LogDensity
 from medsample._interop.pymc.prior import ModelPrior
 
 _PARENT_DRAWS = 3  # a term that is missing shows between any two, unless they happen to be close
+_MAX_TIES = 4  # of the draws at one value; even single precision ties only two or three by chance
 _MAX_SCORE = 4.0  # standard errors that chance exceeds once in 15,000
 
 
@@ -21,6 +22,8 @@ def measured_mass(prior: ModelPrior, index: int) -> PriorMass:
     for row in range(count):
         values = [np.repeat(value[row : row + 1], DRAWS, axis=0) for value in settings]
         values[index] = prior.in_order(index, sampler(rng, DRAWS, values))
+        if flat.rvs[index].dtype.startswith("float") and _has_ties(values[index]):
+            return PriorMass(doubt="has point masses, which its density and the draws leave out")
         found.append(_given_parents(prior, index, values, density, rng))
         if found[-1].doubt:
             return found[-1]
@@ -29,6 +32,12 @@ def measured_mass(prior: ModelPrior, index: int) -> PriorMass:
     if (np.abs(masses - mean) > _MAX_SCORE * errors).any():
         return PriorMass(doubt="has a mass that changes with its parameters, so it lacks a term")
     return PriorMass(float(mean), float(se)).rounded()
+
+
+def _has_ties(draws: np.ndarray) -> bool:
+    """An entry that never changes, as in a correlation matrix, is no parameter."""
+    most = [np.unique(c, return_counts=True)[1].max() for c in draws.reshape(len(draws), -1).T]
+    return any(_MAX_TIES < count < len(draws) for count in most)
 
 
 def _given_parents(

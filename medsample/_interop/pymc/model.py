@@ -1,6 +1,5 @@
 """A PyMC model as a function of one flat vector of unconstrained values."""
 
-import copy
 import warnings
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -15,12 +14,10 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 
 from medsample._core.types import Array
-from medsample._execution.returns import Detailed
 from medsample._interop.draws import column_labels
 from medsample._interop.pymc.graph import BatchFunction, numpy_backend
 
 _LOGARITHMIC = ("log", "logodds", "interval", "simplex")
-_EXTREME = 30.0  # beyond this, a logarithm rounds its variable onto a bound or overflows
 
 
 class FlatModel:
@@ -103,6 +100,11 @@ class FlatModel:
         }
         return substitute([as_tensor(out) for out in outputs], {**values, **self.others})
 
+    def graphs_of(self, names: Sequence[str]) -> list[Any]:
+        """Named variables of the model, in their own units, as graphs of `vector`."""
+        variables = [self.model[name] for name in names]
+        return self.of_vector(self.model.replace_rvs_by_values(variables)) if names else []
+
     def log_density(self, rvs: Sequence[Any] | None = None) -> Any:
         """The graph of the log posterior, or of the terms of `rvs`, Jacobians included.
 
@@ -130,8 +132,7 @@ class FlatModel:
     @cached_property
     def constrain(self) -> BatchFunction:
         """Maps vectors, shape (n, size), to each variable's n values in its own units."""
-        natural = self.model.replace_rvs_by_values(self.rvs)
-        return BatchFunction([self.vector], self.of_vector(natural))
+        return BatchFunction([self.vector], self.graphs_of([rv.name for rv in self.rvs]))
 
     def of_natural(self, outputs: Sequence[Any]) -> tuple[list[Any], list[Any]]:
         """New inputs that stand for `rvs` in their own units, and `outputs` in terms of them."""
@@ -158,38 +159,6 @@ class FlatModel:
             for rv, transform in zip(self.rvs, self.transforms, strict=True)
         ]
         return BatchFunction(*self.of_natural(outputs))
-
-
-class LogDensity:
-    """A log-density of the flat vector, for one point or for rows. It holds no model."""
-
-    def __init__(self, flat: FlatModel, graph: Any) -> None:
-        self._function = BatchFunction([flat.vector], [graph])
-        self._logarithms = flat.spread(list(map(is_logarithmic, flat.transforms)))
-        self.has_black_box = self._function.has_black_box
-
-    def differentiate(self) -> "LogDensity | None":
-        """The same with its gradient as a blob, or None if some Op has no gradient."""
-        twin = copy.copy(self)
-        try:
-            twin._function = self._function.with_gradient()
-            if not self.has_black_box:  # an Op of the gradient may lack an implementation
-                twin(np.zeros((3, len(self._logarithms))))
-        except Exception:  # an Op may refuse in any way it likes
-            return None
-        return twin
-
-    def __call__(self, x: Array) -> Any:
-        rows = np.atleast_2d(x)
-        values, *gradients = (output.astype(float) for output in self._function(rows))
-        failed = ~np.isfinite(values)
-        # PyMC rejects a point where its own formulas overflow. A failure of the user's own code
-        # at an ordinary point is left for the evaluator to report.
-        if self.has_black_box:
-            failed &= (np.abs(rows[:, self._logarithms]) > _EXTREME).any(axis=1)
-        values[failed] = -np.inf
-        at = slice(None) if np.ndim(x) == 2 else 0
-        return Detailed(values[at], gradients[0][at]) if gradients else values[at]
 
 
 def initial_point(model: Any, overrides: Mapping[Any, Any] | None = None) -> dict[str, np.ndarray]:

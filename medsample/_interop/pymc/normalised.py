@@ -24,7 +24,7 @@ NORMALISED = frozenset(
         "KroneckerNormal MatrixNormal MvNormal MvStudentT",
         "Bernoulli BetaBinomial Binomial Categorical DiscreteUniform DiscreteWeibull Geometric",
         "HyperGeometric NegBinomial Poisson",
-        "DiracDelta",  # on the integers: on the reals it is refused as a point mass
+        "DiracDelta",  # on the integers: on the reals it becomes a constant
         # These are normalised if the distributions that they are made of are.
         "AutoRegressive EulerMaruyama GARCH11 Mixture PartialObserved RandomWalk Truncated",
     )
@@ -32,7 +32,6 @@ NORMALISED = frozenset(
 )
 # These have a density only in the coordinates that their own transform gives them.
 NORMALISED_IF_TRANSFORMED = frozenset({"DirichletRV", "StickBreakingWeightsRV", "ZeroSumNormalRV"})
-POINT_MASSES = frozenset({"CensoredRV", "DimCensoredRV", "DiracDeltaRV", "_HurdleRV"})
 LACK_A_CONSTANT = frozenset({"CARRV", "ICARRV", "LKJCorrRV", "_LKJCholeskyCovRV"})
 _RELABELLINGS = ("XTensorFromTensor", "Transpose", "DimShuffle", "SpecifyShape")
 _LKJ_PARAMETERS = {"_LKJCholeskyCovRV": slice(1, 3), "LKJCorrRV": slice(2, 4)}  # n and eta

@@ -177,13 +177,18 @@ def _log1mexp(x: Array) -> Array:
     return np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x)))
 
 
+def _clip(x: Array, low: Array, high: Array) -> Array:
+    """Unlike `np.clip`, it lets `low` win where the two cross, as a one-sided pm.Censored needs."""
+    return np.where(x < low, low, np.minimum(x, high))
+
+
 def _second(first: Array, second: Array) -> Array:
     return np.broadcast_to(second, np.broadcast_shapes(first.shape, second.shape)).copy()
 
 
 _ELEMENTWISE: dict[str, Function] = {
     "Cast": np.array,
-    "Clip": np.clip,
+    "Clip": _clip,
     "Identity": np.array,
     "Log1mexp": _log1mexp,
     "Second": _second,

@@ -14,13 +14,10 @@ from pytensor.tensor.random.op import RandomVariable
 
 from medsample._core.types import Array
 from medsample._interop.model_starts import MIN_USABLE, TRIALS, VAGUE_SPREAD, central_spread
+from medsample._interop.pymc.black_box import has_black_box
+from medsample._interop.pymc.density import LogDensity
 from medsample._interop.pymc.graph import BatchFunction, is_random, numpy_backend
-from medsample._interop.pymc.model import (
-    FlatModel,
-    LogDensity,
-    is_logarithmic,
-    links_of,
-)
+from medsample._interop.pymc.model import FlatModel, is_logarithmic, links_of
 
 _MONOTONE = ("LogTransform", "LogOddsTransform", "LogExpM1", "IntervalTransform", "Interval")
 # Distributions made of others, whose parts PyMC draws afresh for each row of a larger size.
@@ -42,11 +39,16 @@ class ModelPrior:
     """The prior of the flat vector, given the variables that it does not hold.
 
     A variable that cannot be drawn, such as a Flat one, or whose prior is very vague, stays
-    at its initial value.
+    at its initial value. With `spares_ops`, so does one whose prior calls the user's Op.
     """
 
-    def __init__(self, flat: FlatModel) -> None:
+    def __init__(self, flat: FlatModel, spares_ops: bool = False) -> None:
         self.flat = flat
+        self.spared = {
+            index
+            for index, rv in enumerate(flat.rvs)
+            if spares_ops and has_black_box([flat.log_density([rv])])
+        }
         self.samplers: list[_Sampler | None] = []
         self.sorted: dict[int, int] = {}  # the direction in which to sort a variable's draws
         rng = np.random.default_rng(0)
@@ -78,9 +80,14 @@ class ModelPrior:
     @property
     def can_draw(self) -> bool:
         """Whether `draw` follows `log_pdf`, at a bearable cost and on a scale worth searching."""
+        return self.is_whole and not self.vague and self._usable >= MIN_USABLE
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether every variable can be drawn, and has its term in `log_pdf`."""
         # The unobserved part of a multivariate variable has its density in the observed part.
         partial = any(op_name(rv) == "PartialObservedRV" for rv in self.flat.rvs)
-        return all(self.samplers) and not (partial or self.vague) and self._usable >= MIN_USABLE
+        return all(self.samplers) and not partial
 
     def draw(self, rng: np.random.Generator, n: int) -> Array:
         """`n` vectors. Draws that a transform excludes, or that underflow, are drawn again."""
@@ -129,7 +136,7 @@ class ModelPrior:
     def _try_to_draw(
         self, index: int, rng: np.random.Generator, before: list[np.ndarray]
     ) -> tuple["_Sampler | None", np.ndarray]:
-        for loops in (False, True):
+        for loops in () if index in self.spared else (False, True):
             # Flat, a CustomDist without `random` and invalid parameters each fail in their own way.
             with suppress(Exception):
                 sampler = _Sampler(self.flat, index, loops)
@@ -200,7 +207,7 @@ class _Sampler:
 
     def __call__(self, rng: np.random.Generator, n: int, before: list[np.ndarray]) -> np.ndarray:
         pm.pytensorf.reseed_rngs(self._generators, int(rng.integers(2**63)))
-        parents = [before[i] for i in self.parents]
+        parents = [before[i].copy() for i in self.parents]  # the user's Op may edit them
         with numpy_backend(), np.errstate(all="ignore"):
             if self.loops:
                 return np.array([self._function(1, *(p[i] for p in parents)) for i in range(n)])

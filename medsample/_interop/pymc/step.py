@@ -25,14 +25,17 @@ from pytensor import grad
 from medsample._core.errors import warn
 from medsample._core.float_errors import shielded
 from medsample._execution.evaluator import Evaluator
+from medsample._execution.gradients import NoGradientError
 from medsample._execution.settings import Execution
 from medsample._interop.pymc.chains import ConditionalChain, Draw, Target, WholeChain
+from medsample._interop.pymc.density import LogDensity
 from medsample._interop.pymc.gradient_chain import GradientChain
 from medsample._interop.pymc.graph import DataWatch, compile_native
-from medsample._interop.pymc.model import FlatModel, LogDensity
+from medsample._interop.pymc.model import FlatModel
+from medsample._interop.pymc.point_masses import refuse_point_masses
 from medsample._interop.pymc.prior import ModelPrior
 from medsample._interop.pymc.target import describe_model
-from medsample._routes.choose import choose
+from medsample._routes.choose import choose, choose_without_gradient
 from medsample._routes.exact.hosted import FrozenSampler, freeze_sampler
 from medsample._routes.hamiltonian.hosted import FrozenKernel, freeze_kernel
 from medsample._routes.options import SampleOptions, check_options
@@ -180,17 +183,22 @@ class ISEP(BlockedStep):
         return {**self.__dict__, "_chain": None}
 
     def _prepare(self, flat: FlatModel) -> None:
+        refuse_point_masses(flat.rvs, flat.model)
         is_smooth = not (flat.others or flat.circular.any())
         facts = Facts(flat.size, "model" if is_smooth else "none")
         wanted = Wanted(options=self._options)
         route = choose(facts, wanted)
-        graph = flat.log_density()
-        self._flat, self._rows = flat, LogDensity(flat, graph)
+        graph, spares_ops = flat.log_density(), self._execution.max_evals is not None
+        self._flat, self._rows = flat, LogDensity(flat, graph, spares_ops=spares_ops)
         self._data = DataWatch([graph], ignore=flat.others.values())
-        self._prior = ModelPrior(flat)
+        self._prior = ModelPrior(flat, spares_ops)
         self._kernel: FrozenKernel | None = None
         self._native: Any = None
-        if route.uses_gradient(facts) and (function := self._rows.differentiate()):
+        try:
+            function = self._rows.differentiate(flat) if route.uses_gradient(facts) else None
+        except NoGradientError as error:
+            function, _ = None, choose_without_gradient(facts, wanted, "auto", str(error))
+        if function:
             with Evaluator(function, describe_model(flat, self._prior), self._execution) as rows:
                 self._kernel = freeze_kernel(rows, self._options)
             smooth = rewrite_pregrad(graph)
