@@ -33,17 +33,12 @@ RULES = {
     "First scales from the gradient": [
         Switch(search, "_first_scales", lambda gradients: np.ones(gradients.shape))
     ],
-    "Halving a divergent settling step": [
-        Switch(search, "_DIVERGED_SHRINK", 1.0),
-        when(search, "hamiltonian_move", DIVERGED.fired),
-    ],
     "Settling until few rise": [Switch(search, "_ROUNDS", (6, 6))],
     "A widening path between walkers": [
         Switch(search, "exprel", np.ones_like, nothing),
         when(search, "_has_valley", np.any),
     ],
     "Leaving strays out of the fit": [Switch(adapt, "_STRAY_MARGIN", np.inf)],
-    "A higher bar for strays at first": [Switch(adapt, "_USUAL_MASS", (0.5, 0.5))],
     "Keeping light modes at first": [Switch(adapt, "_MASS_ERRORS", (0.25,) * 3), SEVERAL_GROUPS],
     "Repeating the last window": [
         Switch(adapt, "_MAX_REPEATS", 0),
@@ -63,9 +58,7 @@ RULES = {
     "Correlations in the normal": [Switch(component, "_MAX_DIRECTIONS", 0)],
     "Dropping slight correlations": [Switch(component, "_NEGLIGIBLE", 0.0)],
     "Rescaling the other directions": [Switch(component, "_rest_variance", lambda *_: 1.0)],
-    "The gradient corrects the mean": [Switch(component, "_recentred", lambda fitted, *_: fitted)],
     "Varied steps": [Switch(moves, "_STEP_RANGE", (0.9, 0.9))],
-    "Varied lengths": [Switch(moves, "_LENGTH_RANGE", (1.0, 1.0))],
     "Ending a path that fell": [Switch(moves, "_ABYSS", np.inf)],
     "Several jumps a draw": [
         Switch(moves, "_MAX_JUMPS", 1),
@@ -117,8 +110,8 @@ def run(make, draws, name, seed):
         for column, own in zip(np.sort(rows.T), quantiles, strict=True)
     )
     # Paths of half a turn flip the signs and leave the sizes, so judge both.
-    both = np.hstack([rows, np.abs(rows - rows.mean(axis=0))])
-    slowest = both[:, np.argsort(-chains.stickiness(both))[:6]]
+    kinds = rows, np.abs(rows - rows.mean(axis=0))
+    slowest = np.hstack([kind[:, np.argsort(-chains.stickiness(kind))[:3]] for kind in kinds])
     ess = min(bulk_ess(column.reshape(x.shape[:2])) for column in slowest.T)
     return judged(result, ms.evidence(result).log_z - log_z, gap, warned, ess)
 

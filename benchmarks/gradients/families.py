@@ -1,4 +1,4 @@
-"""Random targets of 51 to 120 parameters, each with its gradient and exact answers."""
+"""Random targets of over 50 parameters, each with its gradient and exact answers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -97,9 +97,9 @@ def random_root(rng, dim):
     return np.linalg.cholesky(covariance) / np.sqrt(np.diag(covariance))[:, None]
 
 
-def placed(rng, shape):
+def placed(rng, shape, sizes=(51, 121)):
     """A correlated copy in units that differ up to 10,000-fold, some deviations from its start."""
-    dim = rng.integers(51, 121)
+    dim = rng.integers(*sizes)
     units = log_uniform(rng, 0.01, 100, dim) ** rng.random()
     centre = units * rng.normal(0, log_uniform(rng, 0.3, 30), dim)
     root = units[:, None] * random_root(rng, dim)
@@ -108,6 +108,11 @@ def placed(rng, shape):
 
 def any_correlated(rng):
     return placed(rng, normal)
+
+
+def any_large(rng):
+    """More directions than a mode's normal can hold."""
+    return placed(rng, normal, (200, 400))
 
 
 def any_heavy_tails(rng):
@@ -216,5 +221,13 @@ def any_hierarchy(rng):
 
 FAMILIES = {
     make.__name__: make
-    for make in (any_correlated, any_heavy_tails, any_curved, any_walls, any_modes, any_hierarchy)
+    for make in (
+        any_correlated,
+        any_large,
+        any_heavy_tails,
+        any_curved,
+        any_walls,
+        any_modes,
+        any_hierarchy,
+    )
 }

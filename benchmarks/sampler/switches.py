@@ -43,6 +43,7 @@ def add_arguments(parser, rules, members):
     parser.add_argument("--first-seed", type=int, default=7000)
     parser.add_argument("--rules", nargs="*", choices=rules, default=list(rules))
     parser.add_argument("--most", type=int, default=sys.maxsize, help="runs to repeat for a rule")
+    parser.add_argument("--together", action="store_true", help="switch the rules off as one")
     parser.add_argument("--verbose", action="store_true", help="print each run")
     parser.add_argument("--quick", action="store_true")
 
@@ -60,18 +61,24 @@ def ablate(rules, cases, run, args):
             print(*case, label, *outcome, time.process_time() - start, sep="\t", flush=True)
         return outcome
 
-    runs, acted, pairs = [], dict.fromkeys(args.rules, 0), {rule: [] for rule in args.rules}
+    rules = {rule: rules[rule] for rule in args.rules}
+    if args.together:
+        rules = {"All of them": [s for own in rules.values() for s in own]}
+    runs, acted, pairs = [], dict.fromkeys(rules, 0), {rule: [] for rule in rules}
     for row in np.random.default_rng(0).permutation(len(cases)):
-        watched = [(s, rule) for rule in args.rules for s in rules[rule] if callable(s.stand_in)]
-        fired = set(args.rules) - {rule for _, rule in watched}
+        watched = [(s, rule) for rule in rules for s in rules[rule] if callable(s.stand_in)]
+        fired = set(rules) - {rule for _, rule in watched if not args.together}
         # Made as they are patched in, so that two rules can watch one function.
         watchers = ((s, _watched(s, rule, fired)) for s, rule in watched)
         runs.append(patched_run(cases[row], "Every rule", watchers))
         for rule in sorted(fired):
             acted[rule] += 1
-            if acted[rule] <= args.most:
+            if len(pairs[rule]) < args.most:
                 off = patched_run(cases[row], rule, [(s, s.stand_in) for s in rules[rule]])
-                pairs[rule].append((runs[-1], off))
+                if off == runs[-1]:
+                    acted[rule] -= 1
+                else:
+                    pairs[rule].append((runs[-1], off))
     print_table(runs, acted, pairs)
 
 

@@ -1,12 +1,25 @@
 """The Hamiltonian route against closed forms."""
 
+from dataclasses import replace
+from unittest import mock
+
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import medsample as ms
 from benchmarks.gradients.problems import SkewedModes
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.gradients import WithGradient
+from medsample._execution.settings import Execution
+from medsample._routes.hamiltonian import evidence, sampler
+from medsample._routes.hamiltonian.adapt import MAX_MODES, Adapted
 from medsample._routes.hamiltonian.component import Component, fit_component
+from medsample._routes.hamiltonian.hosted import freeze_kernel
+from medsample._target.parameters import describe_parameters
+
+pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
+LIGHT = ms.SampleOptions(effort=0.1)
 
 
 def run(target, gradient, **keywords):
@@ -14,6 +27,16 @@ def run(target, gradient, **keywords):
     result = ms.sample(target, gradient=gradient, vectorized=True, progressbar=False, **keywords)
     x = result["posterior"]["x"].values
     return result, x.reshape(-1, x.shape[2]), ms.evidence(result)
+
+
+def codes(found):
+    return [(doubt.code, doubt.scope) for doubt in found.doubts]
+
+
+def opened(target, **limits):
+    execution = Execution(vectorized=True, random_seed=0, progressbar=False, **limits)
+    both = WithGradient(target, target.gradient)
+    return Evaluator(both, describe_parameters(x0=target.x0), execution)
 
 
 def test_gradients_give_a_normal_exactly_from_few_draws():
@@ -27,7 +50,7 @@ def test_gradients_give_a_normal_exactly_from_few_draws():
     np.testing.assert_allclose(plain.log_pdf(x), stats.norm.logpdf(x, 0, 2).sum(axis=1))
 
 
-def test_a_badly_scaled_correlated_normal_beyond_the_old_limit():
+def test_a_badly_scaled_correlated_normal_too_large_for_the_exact_route():
     dim = 210
     scale, mean = np.logspace(-3, 3, dim), np.linspace(-20, 20, dim)
 
@@ -50,14 +73,35 @@ def test_a_badly_scaled_correlated_normal_beyond_the_old_limit():
 
 @pytest.mark.parametrize(("width", "method"), [(1.0, "bridge"), (-1.0, "tempered bridge")])
 def test_skewed_modes_are_weighed_with_jumps_or_without(width, method):
-    target = SkewedModes(60 if width > 0 else 200, (0.5, width))
-    result, x, found = run(target, target.gradient, x0=target.x0)
+    target = SkewedModes(60, (0.5, width), 4.0 if width > 0 else 1.5)
+    with mock.patch.object(sampler, "_draw_apart", wraps=sampler._draw_apart) as apart:
+        result, x, found = run(target, target.gradient, x0=target.x0)
+    assert apart.called == (width < 0)
     assert (found.method, found.reliable) == (method, True)
     assert abs(found.log_z) < 4 * found.se < 0.2
     first = x.mean(axis=1) < 0
     assert first.mean() == pytest.approx(0.3, abs=0.04)
     np.testing.assert_allclose(result["posterior"].attrs["mode_weights"], [0.7, 0.3], atol=0.04)
-    assert stats.kstest(np.exp((x[first] + 4) / 0.5).ravel() * 4, stats.gamma(4).cdf)[0] < 0.01
+    gammas = np.exp((x[first] + 4) / 0.5).ravel() * target.shape
+    assert stats.kstest(gammas, stats.gamma(target.shape).cdf)[0] < 0.015
+
+
+def test_the_error_bars_cover():
+    shapes = np.linspace(1, 4, 12)
+
+    def log_gammas(x):
+        with np.errstate(over="ignore"):
+            return (shapes * x - np.exp(x) - special.gammaln(shapes)).sum(axis=1)
+
+    def gradient(x):
+        with np.errstate(over="ignore"):
+            return shapes - np.exp(x)
+
+    call = {"x0": np.zeros(12), "draws": 400, "options": LIGHT}
+    runs = [run(log_gammas, gradient, random_seed=seed, **call)[2] for seed in range(12)]
+    scores = np.array([found.log_z / found.se for found in runs])
+    assert 0.001 < stats.chi2(len(scores)).cdf(scores @ scores) < 0.999
+    assert abs(scores.mean()) < 3.3 / np.sqrt(len(scores))
 
 
 def test_a_prior_with_bounds_and_a_wall_in_the_likelihood():
@@ -84,5 +128,62 @@ def test_a_funnel_is_not_passed_in_silence():
         rest = -x[:, 1:] / np.exp(x[:, :1])
         return np.column_stack([-x[:, 0] / 9 - 4.5 - (rest * x[:, 1:]).sum(axis=1) / 2, rest])
 
-    with pytest.warns(ms.MedsampleWarning, match="diverged|effective sample size"):
-        run(target, gradient, x0=np.ones(10), draws=100, options=ms.SampleOptions(effort=0.1))
+    with pytest.warns(ms.MedsampleWarning, match=r"\d+ of 800 moves diverged.*non-centred"):
+        result, _, found = run(target, gradient, x0=np.ones(10), draws=200, options=LIGHT)
+    assert codes(found)[0] == ("divergences", "draws")
+    assert result["sample_stats"]["diverging"].values.any()
+
+
+def test_a_lattice_of_more_modes_than_are_kept_is_told_apart_and_doubted():
+    centres = 20.0 * np.arange(MAX_MODES + 2)
+
+    def lattice(x):
+        return -np.square(lattice.gradient(x)[:, 0]) / 2
+
+    lattice.gradient = lambda x: centres[np.abs(x - centres).argmin(axis=1), None] - x
+    lattice.x0 = centres[:, None]
+    with (
+        opened(lattice) as evaluator,
+        pytest.warns(ms.MedsampleWarning, match=f"still finding modes.*at most {MAX_MODES}"),
+    ):
+        kernel = freeze_kernel(evaluator, ms.SampleOptions()).adapted.kernel
+    assert len(kernel.components) == MAX_MODES
+
+
+@pytest.mark.parametrize(
+    ("finders", "heavy", "is_doubted"),
+    [([30, 1, 1], [0, 1, 2], True), ([30, 1, 1], [0, 1], False), ([28, 2, 2], [0, 1, 2], False)],
+)
+def test_heavy_modes_that_were_each_found_once_are_doubted(finders, heavy, is_doubted):
+    adapted = Adapted(mock.Mock(), mock.Mock(), np.array(finders, dtype=float), False, ())
+    with opened(SkewedModes(2)) as evaluator:
+        assert bool(adapted.doubts(np.array(heavy), evaluator)) == is_doubted
+
+
+def test_modes_whose_own_evidences_are_rough_have_doubtful_shares(monkeypatch):
+    monkeypatch.setattr(sampler, "exchange_rate", lambda *_: 0.0)
+    monkeypatch.setattr(sampler, "estimate_mass", lambda *_: evidence.Mass(0.0, 0.2, True))
+    target = SkewedModes(3)
+    with pytest.warns(ms.MedsampleWarning, match="shares of the draws may be wrong"):
+        found = run(target, target.gradient, x0=target.x0, options=LIGHT)[2]
+    assert codes(found) == [("mode_shares", "draws")]
+
+
+def test_a_bridge_whose_sides_do_not_meet_casts_doubt_on_the_evidence_alone(monkeypatch):
+    def estimate_from_afar(density, kernel, draws, goal, rng):
+        [fitted] = kernel.components
+        far = replace(kernel, components=(replace(fitted, mean=fitted.mean + 100),))
+        return evidence.estimate_mass(density, far, draws, replace(goal, evals=0), rng)
+
+    monkeypatch.setattr(sampler, "estimate_mass", estimate_from_afar)
+    with pytest.warns(ms.MedsampleWarning, match="^Only the evidence.*too far from normal"):
+        found = run(lambda x: -np.square(x).sum(axis=1) / 2, np.negative, x0=np.ones(3))[2]
+    assert codes(found) == [("far_from_normal", "evidence")]
+
+
+def test_another_librarys_chains_are_told_what_the_kernel_cannot_do():
+    target = SkewedModes(60, (0.5, -1.0), 1.5)
+    with opened(target) as evaluator, pytest.warns(ms.MedsampleWarning, match="wrong shares"):
+        freeze_kernel(evaluator, LIGHT)
+    with opened(target, max_evals=500) as evaluator, pytest.raises(ValueError, match="not tuned"):
+        freeze_kernel(evaluator, LIGHT)

@@ -34,11 +34,7 @@ _WALLED = 0.4  # the share of paths that may leave the support
 _SAFE = 0.95  # an acceptance above which shorter steps would not cure divergences
 _LENGTH = 1.9  # a little over the quarter turn that takes a normal to an independent point
 _EARLY_LEAPFROGS = 24  # a limit while the components are rough, and long paths would be wasted
-_USUAL_MASS = (
-    0.75,
-    0.5,
-)  # quantiles of a mode's walkers: at first, while many still rise, and then
-_STRAY_DEVIATIONS, _STRAY_MARGIN = 4, 5  # below that, in the log-density, a walker is a stray
+_STRAY_DEVIATIONS, _STRAY_MARGIN = 4, 5  # this far below its mode's median, a walker is a stray
 _CURVED_POWER = 0.75  # a direction that whitening leaves wide is also curved, and so slower still
 # A mode is dropped this far below the heaviest. The masses err in proportion to the dimension, and
 # by more in the first windows.
@@ -137,7 +133,7 @@ def _fit_modes(
     for label in range(labels.max() + 1):
         members = np.flatnonzero(labels == label)
         # Walkers that are still on their way, or stuck, would spoil the fit.
-        usual = np.quantile(masses[members], _USUAL_MASS[done > 0], method="higher")
+        usual = np.quantile(masses[members], 0.5, method="higher")
         deviation = max(np.median(history.values[:, members].std(axis=0)), np.sqrt(dim / 2))
         margin = _STRAY_DEVIATIONS * deviation + _STRAY_MARGIN
         has_moved = (history.values[:, members] != history.values[0, members]).any(axis=0)

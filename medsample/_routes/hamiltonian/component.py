@@ -1,6 +1,6 @@
 """A normal fitted to one mode, with a diagonal-plus-low-rank covariance."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -81,25 +81,17 @@ def fit_component(
     of_x, of_g = (_scatter(rows @ basis) for rows in (x, g))
     root, inverse_root = _power(of_g, 0.5), _power(of_g, -0.5)
     variances, axes = np.linalg.eigh(inverse_root @ _power(root @ of_x @ root, 0.5) @ inverse_root)
-    if basis.shape[1] < len(mean):  # one wide direction inflates every scale, so refit the rest
+    if basis.shape[1] < len(mean):
         rest = _rest_variance(x, g, basis)
         scale, variances = scale * np.sqrt(rest), variances / rest
     kept = np.abs(np.log(variances)) > _NEGLIGIBLE
-    fitted = Component(mean, scale, basis @ axes[:, kept], np.sqrt(variances[kept]))
-    return _recentred(fitted, points, gradients)
+    return Component(mean, scale, basis @ axes[:, kept], np.sqrt(variances[kept]))
 
 
 def _rest_variance(x: Array, g: Array, basis: Array) -> float:
+    """The common variance off the `basis`. One wide direction inflates every scale."""
     of_x, of_g = (np.square(rows - rows @ basis @ basis.T).sum() for rows in (x, g))
     return float(np.sqrt(of_x / of_g)) if min(of_x / x.var(), of_g / g.var()) > 1 else 1.0
-
-
-def _recentred(fitted: Component, points: Array, gradients: Array) -> Component:
-    """The gradient has mean zero, so it is a control variate for the mean."""
-    white, force = fitted.whiten(points), fitted.whiten_gradient(gradients)
-    helps = (white + force).var(axis=0) < white.var(axis=0)
-    shift = np.where(helps, force.mean(axis=0), 0.0).clip(-1, 1)
-    return replace(fitted, mean=fitted.mean + fitted.colour(shift[None])[0])
 
 
 def leading_axes(rows: Array, count: int, rng: np.random.Generator) -> Array:

@@ -21,8 +21,7 @@ _MAX_LEAPFROGS = 64  # in one move, which bounds the cost of a target that canno
 MAX_DIFFERENCES = 200  # at one point, as a run without a gradient may have that many parameters
 _DIFFERENCE = 1e-4  # of a coordinate's scale; large enough to see past single precision
 _NEAR_NORMAL = 0.3  # a misfit at which the normal's own gradient still has 5 moves in 6 accepted
-# Varied steps reach into necks, and varied lengths keep any direction from resonating.
-_STEP_RANGE, _LENGTH_RANGE = (0.6, 1.2), (0.6, 1.4)
+_STEP_RANGE = 0.6, 1.2  # varied steps reach into necks, and keep any direction from resonating
 
 
 class Target(Protocol):
@@ -152,7 +151,7 @@ def hamiltonian_move(
     """One Hamiltonian move of each walker. All take as many steps, so that batches stay full."""
     walkers = _mended(density, kernel, walkers)
     labels, n = walkers.labels, len(walkers)
-    n_leapfrogs = int(max(kernel.n_leapfrogs * rng.uniform(*_LENGTH_RANGE) + rng.random(), 1))
+    n_leapfrogs = int(max(kernel.n_leapfrogs + rng.random(), 1))
     step = (kernel.steps[labels] * rng.uniform(*_STEP_RANGE, n))[:, None]
 
     def force(points: Array, gradients: Array) -> Array:

@@ -29,12 +29,12 @@ _JITTER = 2.0  # of a start in each internal coordinate, as in Stan
 _SHRINKS = 12  # each brings an impossible start three times nearer to a possible one
 _MOVES, _LEAPFROGS = 6, 5  # between two fits of a walker's scales, and in each move
 _ROUNDS = (6, 40)  # of such moves: at least, and at most
-_ON_SEGMENT = np.linspace(0, 1, 9)[:, None]  # close enough to fall in any deep valley
+# Close enough to fall in any deep valley, and uneven, so as to miss a lattice of modes.
+_ON_SEGMENT = np.array([0, 0.09, 0.236, 0.326, 0.472, 0.618, 0.708, 0.854, 1])[:, None]
 _VALLEY = 3.0  # a dip in the log-density that walkers cross too seldom
 _NEAR = 0.01  # of the usual offset: off a summit, yet in its basin
 _SETTLING_AIM = 0.65  # the acceptance at which Hamiltonian moves go furthest for their cost
 _SETTLING_GAIN = 1.2  # on the error in that: a refusal about halves the step
-_DIVERGED_SHRINK = 0.5
 _MAX_STEP = 1.5  # the leapfrog is unstable on a unit normal from 2
 _STILL_RISING = 0.25  # the share of the walkers that is not waited for
 
@@ -116,9 +116,8 @@ def settle(
             kernel = replace(kernel, steps=steps, lengths=_LEAPFROGS * steps)
             move = hamiltonian_move(density, kernel, history[-1], rng)
             history.append(move.walkers)
-            shrink = np.where(move.diverged, _DIVERGED_SHRINK, 1.0)
             change = np.exp(_SETTLING_GAIN * (move.acceptance - _SETTLING_AIM))
-            steps = np.minimum(steps * shrink * change, _MAX_STEP)
+            steps = np.minimum(steps * change, _MAX_STEP)
         history = history[-3 * _MOVES :]
         recent = GradientWalkers.join(history[-(_MOVES + 1 if done < _ROUNDS[0] else 2 * _MOVES) :])
         scales = fit_scale(recent.points, recent.gradients, scales)
@@ -130,6 +129,7 @@ def settle(
 
 
 def _first_scales(gradients: Array) -> Array:
+    """Small along steep coordinates, whose first steps would otherwise all be refused."""
     return 1 / np.sqrt(np.fmax(np.abs(gradients), 1.0))
 
 
