@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.spatial.distance import cdist
 
 from medsample._core.checks import check_choice, check_count
 from medsample._core.errors import BudgetExhausted, warn
 from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices, Seed
+from medsample._execution.evaluations import PointIndex
 from medsample._execution.evaluator import Evaluator
+from medsample._execution.fingerprint import fingerprint
 from medsample._execution.settings import Execution
 from medsample._target.parameters import Parameters, parse_bounds
 from medsample.doe._augment import CRITERIA, MAX_BATCH, Criterion, check_model, fit_copy, propose
@@ -34,7 +37,8 @@ class Study:
     y : ndarray, shape (n,)
         The responses. A failed run has NaN.
     batch : ndarray of int, shape (n,)
-        The batch of each run; 0 is the initial design.
+        The batch of each run; 0 is the initial design, with any runs of other calls that
+        `checkpoint` held.
     model : Kriging or None
         Fitted to the runs that succeeded. None if too few did.
     errors : ndarray, shape (number of batches,)
@@ -102,6 +106,22 @@ def _evaluate(evaluator: Evaluator, x: Array, runs: _Runs) -> bool:
         return False
     runs.add(x, y)
     return True
+
+
+def _recall(evaluator: Evaluator, call: str, free: Array | None) -> Array:
+    """The points that other calls left in the journal. Those that are `free` count for nothing."""
+    evaluator.recall_journal(call)
+    paid, room = evaluator.remembered()[0], MAX_POINTS
+    if free is not None:
+        paid, room = paid[PointIndex(free).find(paid) < 0], room - len(free)
+        evaluator.n_evals = min(evaluator.n_evals, len(paid))
+    return paid[:room]
+
+
+def _lacking(design: Array, paid: Array) -> Array:
+    """The rows of `design` that bring `paid` up to its size: the farthest, in their own order."""
+    gaps = cdist(design, paid).min(axis=1, initial=np.inf)
+    return design[np.sort(np.argsort(gaps)[len(paid) :])]
 
 
 def _given_runs(x0: Any, y0: Any, n_initial: Any, box: Box) -> tuple[Array | None, Array | None]:
@@ -253,13 +273,19 @@ def sequential_design(
     with Evaluator(function, parameters, execution, response=True) as evaluator:
         rng = np.random.default_rng(evaluator.seed)
         evaluator.progress.stage("Sequential design", budget)
-        if start is None:
-            start = box.from_unit(maximin_lhd(n_initial, d, random_seed=rng))
-        if responses is None:
-            in_time = _evaluate(evaluator, start, runs)
-        else:
+        options = None if model is None else model.get_params()
+        steering = n_initial, batch_size, criterion, maximize, start, responses, options
+        first = _recall(evaluator, fingerprint(steering), None if responses is None else start)
+        if responses is not None:
+            assert start is not None
             runs.add(start, responses)
-            in_time = True
+        elif start is None:
+            design = maximin_lhd(n_initial, d, random_seed=rng)
+            first = np.vstack([first, box.from_unit(_lacking(design, box.to_unit("x", first)))])
+        else:
+            fresh = start[PointIndex(first).find(start) < 0]
+            first = np.vstack([first, fresh[: int(evaluator.remaining)]])
+        in_time = not len(first) or _evaluate(evaluator, first, runs)
         while in_time and not runs.meet(tolerance) and (left := budget + n_free - len(runs.x)) > 0:
             old, failed, m = box.to_unit("x", runs.x), np.isnan(runs.y), min(batch_size, left)
             new = propose(criterion, old, failed, m, runs.model, box, maximize, rng)

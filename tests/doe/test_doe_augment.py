@@ -7,7 +7,7 @@ from scipy import integrate, optimize, stats
 from scipy.spatial.distance import cdist
 
 from benchmarks.doe.functions import BRANIN_BOUNDS, branin
-from medsample import doe
+from medsample import doe, read_journal
 from medsample._core.errors import MedsampleWarning
 from medsample.doe._augment import CRITERIA
 from medsample.doe._correlation import KINDS, correlate
@@ -213,7 +213,27 @@ def test_pool_and_checkpoint_change_nothing(tmp_path):
     with pytest.raises(KeyboardInterrupt):
         run_branin(interrupted, max_evals=12, checkpoint=tmp_path / "runs")
     resumed = run_branin(interrupted, max_evals=12, checkpoint=tmp_path / "runs")
-    assert np.array_equal(resumed.x, expected.x) and len(calls) <= 9 + 6
+    assert np.array_equal(resumed.x, expected.x) and len(calls) == 9 + 3 + 4
+
+
+@pytest.mark.parametrize(
+    "later", [{}, {"n_initial": 11}, {"random_seed": 5}, {"x0": X[:3]}, {"x0": X, "y0": Y}]
+)
+def test_a_larger_budget_uses_every_run_in_the_checkpoint(tmp_path, later):
+    call = {"checkpoint": tmp_path / "runs", "criterion": "distance"}
+    first = run_branin(branin, max_evals=7, **call)
+    study, again = (run_branin(branin, max_evals=14, **call, **later) for _ in range(2))
+    assert set(map(tuple, first.x)) < set(map(tuple, study.x))
+    assert len(read_journal(tmp_path / "runs")) == study.n_evals == 14
+    assert len(study.x) == 14 + len(later.get("y0", ()))
+    np.testing.assert_equal([again.x, again.batch], [study.x, study.batch])
+
+
+def test_given_runs_cost_nothing_though_the_checkpoint_holds_them(tmp_path):
+    call = {"checkpoint": tmp_path / "runs", "criterion": "distance"}
+    first = run_branin(branin, max_evals=6, **call)
+    study = run_branin(branin, x0=first.x, y0=first.y, max_evals=3, **call)
+    assert (len(study.x), study.n_evals) == (9, 3)
 
 
 def test_running_out_of_time_keeps_the_runs():
