@@ -7,7 +7,7 @@ import queue
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
 from typing import Any
 
@@ -70,7 +70,7 @@ class PoolRunner(Runner):
     def __init__(self, caller: Caller, failures: Failures, journalled: bool, pool: Pool) -> None:
         super().__init__(caller, failures)
         self._pool, self._journalled = pool, journalled
-        self._is_started = self._left_busy = self._has_warned = False
+        self._is_started = self._left_busy = False
         self._wave: Iterator[None] = iter(())
         self._cost: float | None = None  # seconds an evaluation
         self._workers_seen: set[tuple[int, int]] = set()
@@ -172,7 +172,6 @@ class PoolRunner(Runner):
             self._deliver(start, outcome)
         del self._flying[future]
         if outcome is not None:
-            self._warn_of_unused(reply.unused)
             self._failures.raise_any(outcome)
             self._shape_proven = True
             cost = max(outcome.seconds / len(outcome.done), _MIN_COST_SECONDS)
@@ -182,15 +181,6 @@ class PoolRunner(Runner):
         if start < stop:  # the worker lacked the function, or the chunk was slower than expected
             self._waiting.appendleft((start, stop, outcome is None))
             self._n_waiting += stop - start
-
-    def _warn_of_unused(self, names: Sequence[str]) -> None:
-        if names and not self._has_warned:
-            self._has_warned = True
-            warn(
-                f"The workers of `pool` hold other values than this process for {list(names)}, "
-                "and this process's are used. If the workers' are meant, move the function and "
-                "those globals to a module that the script imports. If not, pass them in `args`."
-            )
 
     def _salvage(self) -> None:
         """Journal the chunks that are back or nearly so. The first error is the one to report."""

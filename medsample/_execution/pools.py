@@ -8,11 +8,9 @@ from concurrent.futures import Future
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
 from medsample._execution import script_globals, worker
 from medsample._execution.calling import Caller
-from medsample._execution.worker import Reply, Task, run_marked_task, run_task
+from medsample._execution.worker import Reply, Task, run_marked_task, run_numbered_task, run_task
 
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -25,6 +23,8 @@ _THREAD_LIMITS = (
 )
 # Where executors, multiprocessing, mpi4py, schwimmbad and pathos keep their number of workers.
 _SIZE_ATTRIBUTES = ("_max_workers", "_processes", "num_workers", "size", "ncpus")
+# Soonest first: a result is safe from a kill only once the pool has handed it over.
+_MAPS = ("imap_unordered", "uimap", "imap", "map")
 
 
 class Pool:
@@ -164,7 +164,7 @@ class MultiprocessingPool(Pool):
 
 
 class MapPool(Pool):
-    """Anything with `map` alone, such as an MPI pool. Tasks go out in waves."""
+    """Anything else with `map`, such as an MPI pool. Tasks go out in waves."""
 
     blocks = True
 
@@ -180,10 +180,10 @@ class MapPool(Pool):
         wave, self._wave = self._wave, []
         if not wave:
             return
-        replies = self._pool.map(run_task, [task for task, _ in wave])
-        for (task, future), reply in zip(wave, replies, strict=True):
-            done = task.x if reply.outcome is None else reply.outcome.done.points
-            if not np.array_equal(done, task.x[: len(done)]):
-                raise ValueError("`pool.map` must return results in the order of its inputs.")
-            future.set_result(reply)
+        method = next(name for name in _MAPS if hasattr(self._pool, name))
+        tasks = [(number, task) for number, (task, _) in enumerate(wave)]
+        for number, reply in getattr(self._pool, method)(run_numbered_task, tasks):
+            wave[number][1].set_result(reply)
             yield
+        if not all(future.done() for _, future in wave):
+            raise ValueError(f"`pool.{method}` must give one result for each of its inputs.")

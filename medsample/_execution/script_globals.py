@@ -11,22 +11,28 @@ import inspect
 import io
 import pickle
 import sys
-from collections.abc import Iterator
-from types import CodeType, FunctionType, ModuleType
+import traceback
+from types import FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 import numpy as np
 
+from medsample._execution.fingerprint import fingerprint, instructions, outline
+
 _IMMUTABLE = (int, float, complex, str, bytes, tuple, frozenset, type(None), np.generic, ModuleType)
-_COMPARED = (int, float, str, type(None), np.ndarray, list, tuple, dict)
+_CODE = (FunctionType, ModuleType)  # each global that code reads is compared on its own
+
+
+class GlobalsConflictError(ValueError):
+    """The workers and the parent disagree on a global, and nothing shows whose value is meant."""
 
 
 def set_up_by(initializer: Any) -> frozenset[str]:
     """The script's globals that `initializer`, or the code that it calls, may bind or edit."""
-    script = vars(sys.modules["__main__"])
+    script = _script()
     names, reached, waiting = set(), {}, [initializer]
-    homes = {"__main__"}  # libraries are not searched, but the initializer's own module is
+    homes = {script["__name__"]}  # libraries are not searched, but the initializer's own module is
     while waiting:
         found = waiting.pop()
         if id(found) in reached or isinstance(found, _IMMUTABLE):
@@ -44,7 +50,7 @@ def set_up_by(initializer: Any) -> frozenset[str]:
             if found.__module__ not in homes:
                 continue
             waiting += inspect.getclosurevars(found).nonlocals.values()
-            for action, name in _global_uses(found.__code__):
+            for action, name in _global_uses(found):
                 if found.__globals__ is script and action == "STORE_GLOBAL":
                     names.add(name)
                 elif found.__globals__ is script and name == "globals":
@@ -73,42 +79,66 @@ def dumps(value: Any, workers_own: frozenset[str] | None) -> bytes:
     # The script's functions in one pickle share their globals, so this one leads to them.
     handle = FunctionType((lambda: None).__code__, vars(sys.modules["__main__"]))
     with io.BytesIO() as file:
-        Pickler(file).dump((value, handle, workers_own))
+        known = _HiddenSetUp(value) if workers_own is None else workers_own
+        Pickler(file).dump((value, handle, known))
         return file.getvalue()
 
 
-def loads(payload: bytes) -> tuple[Any, list[str]]:
-    """In a worker: the value, and the globals that may have been set up here and are not used."""
-    value, handle, workers_own = pickle.loads(payload)
-    sent, here = handle.__globals__, _script_here()
-    if workers_own is None:
-        shared = [name for name in sent.keys() & here.keys() if not name.startswith("__")]
-        return value, sorted(name for name in shared if _differ(sent[name], here[name]))
-    sent.update(here if "*" in workers_own else {n: here[n] for n in workers_own & here.keys()})
-    return value, []
+def loads(payload: bytes) -> Any:
+    """In a worker: the value, with the globals that were set up here."""
+    value, handle, known = pickle.loads(payload)
+    own, here = known.find() if isinstance(known, _HiddenSetUp) else known, _script()
+    handle.__globals__.update(here if "*" in own else {n: here[n] for n in own & here.keys()})
+    return value
 
 
-def _global_uses(code: CodeType) -> Iterator[tuple[str, str]]:
-    for step in dis.get_instructions(code):
-        if step.opname in ("LOAD_GLOBAL", "STORE_GLOBAL"):
-            yield step.opname, step.argval
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _global_uses(constant)
+class _HiddenSetUp:
+    """What a worker needs of the parent to tell what was set up in it, if its pool does not."""
+
+    def __init__(self, value: Any) -> None:
+        script, reached = _script(), {id(p.value): p.value for p in outline(value).values()}
+        read = {n for n, v in script.items() if id(v) in reached and not isinstance(v, _IMMUTABLE)}
+        for function in filter(inspect.isfunction, reached.values()):
+            if function.__globals__ is script:
+                read |= {name for _, name in _global_uses(function) if name in script}
+        data = (n for n in read if not isinstance(script[n], _CODE))
+        self._digests = {name: fingerprint(script[name], _CODE) for name in data}
+        running = {frame.f_code for frame, _ in traceback.walk_stack(None)}
+        others = [f for f in script.values() if inspect.isfunction(f) and id(f) not in reached]
+        uses = (use for f in others if f.__code__ not in running for use in _global_uses(f))
+        self._bound_by_others = {name for action, name in uses if action == "STORE_GLOBAL"}
+
+    def find(self) -> frozenset[str]:
+        """In a worker: the globals that it keeps. Raises if it may have set up others."""
+        here, frames = _script(), [frame for frame, _ in traceback.walk_stack(None)]
+        # The standard pools, and so all that wrap them, hold it in their worker's main loop.
+        loop = next((f for f in frames if "initializer" in f.f_code.co_varnames), None)
+        own = set_up_by(loop.f_locals.get("initializer")) if loop else frozenset()
+        suspects = (self._bound_by_others if loop else set(self._digests)) - own
+        for frame in (f for f in frames if f.f_globals is here and f.f_locals is here):
+            # The script stands still here, and the parent has gone on to bind these.
+            later = (s for s in dis.get_instructions(frame.f_code) if s.offset > frame.f_lasti)
+            rebound = {step.argval for step in later if step.opname == "STORE_NAME"}
+            suspects -= rebound - self._bound_by_others
+        suspects |= {n for n in own if inspect.isclass(here.get(n))}  # instances came with a copy
+        held = (name for name in suspects & self._digests.keys() if here.get(name) is not None)
+        if names := sorted(n for n in held if fingerprint(here[n], _CODE) != self._digests[n]):
+            raise GlobalsConflictError(
+                f"The workers of `pool` hold other values than this process for {names}, and the "
+                "pool does not show whose are meant. For the workers', move the function and those "
+                "globals to a module that the script imports. For this process's, pass them in "
+                "`args`."
+            )
+        return own
 
 
-def _script_here() -> dict[str, Any]:
+def _global_uses(function: FunctionType) -> list[tuple[str, str]]:
+    steps = instructions(function.__code__)
+    return [(s.opname, s.argval) for s in steps if s.opname in ("LOAD_GLOBAL", "STORE_GLOBAL")]
+
+
+def _script() -> dict[str, Any]:
     # In a spawned worker, the module holds only a copy of its functions' globals.
     module = vars(sys.modules["__main__"])
     spaces = (found.__globals__ for found in module.values() if inspect.isfunction(found))
-    return next((space for space in spaces if space.get("__name__") == module["__name__"]), module)
-
-
-def _differ(sent: Any, here: Any) -> bool:
-    if not isinstance(sent, _COMPARED):
-        return False
-    try:
-        np.testing.assert_equal(sent, here)
-    except Exception:
-        return True
-    return False
+    return next((space for space in spaces if space.get("__name__") == "__mp_main__"), module)

@@ -46,13 +46,12 @@ class Task:
 class Reply:
     worker: tuple[int, int]
     outcome: Outcome | None  # None asks for the payload
-    unused: tuple[str, ...] = ()  # the script's globals whose values in this worker differ
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Many exceptions do not survive pickling, which hangs or breaks most pools.
         outcome = self.outcome
         if outcome is None or outcome.error is None:
-            return Reply, (self.worker, outcome, self.unused)
+            return Reply, (self.worker, outcome)
         bare = replace(self, outcome=replace(outcome, error=None))
         return _restore_reply, (bare, *_pack(outcome.error))
 
@@ -62,21 +61,27 @@ def run_task(task: Task) -> Reply:
     global _is_evaluating
     worker = os.getpid(), threading.get_ident()
     try:
-        caller, unused = _find_caller(task)
+        caller = _find_caller(task)
     except Exception as error:
-        error.add_note(
-            "A worker of `pool` could not load the function. Workers need the same Python and "
-            "packages as this process, and must be able to import the function's own modules."
-        )
+        if not isinstance(error, script_globals.GlobalsConflictError):
+            error.add_note(
+                "A worker of `pool` could not load the function. Workers need the same Python and "
+                "packages as this process, and must be able to import the function's own modules."
+            )
         return Reply(worker, Outcome(Evaluations.none(task.x.shape[1]), error=error))
     if caller is None:
         return Reply(worker, None)
     _is_evaluating = True
     try:
         with np.errstate(**caller.float_modes):
-            return Reply(worker, caller.evaluate(task.x, task.seconds), tuple(unused))
+            return Reply(worker, caller.evaluate(task.x, task.seconds))
     finally:
         _is_evaluating = False
+
+
+def run_numbered_task(numbered: tuple[int, Task]) -> tuple[int, Reply]:
+    """The same, for a pool that gives replies in any order."""
+    return numbered[0], run_task(numbered[1])
 
 
 def run_marked_task(task: Task, folder: str) -> Reply:
@@ -111,17 +116,16 @@ def _follow_parent(parent: int) -> None:
     os._exit(1)
 
 
-def _find_caller(task: Task) -> tuple[Caller | None, list[str]]:
+def _find_caller(task: Task) -> Caller | None:
     with _loading:
         home = installed if task.token in installed else _received
         found = home.get(task.token, task.payload)
         if not isinstance(found, bytes):
-            return found, []
-        caller, unused = script_globals.loads(found)
-        home[task.token] = caller
+            return found
+        home[task.token] = caller = script_globals.loads(found)
         for token in list(_received)[:-_MAX_RECEIVED]:
             del _received[token]
-        return caller, unused
+        return caller
 
 
 def _pack(error: BaseException) -> tuple[list[bytes], str, list[str], str]:

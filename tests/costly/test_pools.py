@@ -5,6 +5,7 @@ import time
 import traceback
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -31,7 +32,7 @@ def pools():
         SPAWN.Pool(2) as classic,
     ):
         yield {
-            "count": 2,
+            "count": 1,  # each use starts its workers afresh
             "threads": threads,
             "executor": executor,
             "multiprocessing": classic,
@@ -179,13 +180,21 @@ def test_every_worker_is_used_at_once():
         assert sorted(evaluate(lambda x: barrier.wait(), points(12), pool=pool)) == list(range(12))
 
 
-def test_a_map_that_reorders_is_refused():
-    class Reversed:
-        def map(self, function, tasks):
-            return [function(task) for task in reversed(tasks)]
+def test_a_map_may_reorder_its_results_but_not_drop_them():
+    backwards = SimpleNamespace(map=lambda function, tasks: map(function, reversed(tasks)))
+    assert (evaluate(gaussian, points(5), pool=backwards) == gaussian(points(5))).all()
+    forgetful = SimpleNamespace(map=lambda function, tasks: map(function, tasks[1:]))
+    with pytest.raises(ValueError, match="one result for each"):
+        evaluate(gaussian, points(5), pool=forgetful)
 
-    with pytest.raises(ValueError, match="in the order"):
-        evaluate(gaussian, points(5), pool=Reversed())
+
+@pytest.mark.parametrize("method", ["imap", "imap_unordered", "uimap"])
+def test_a_wave_is_journalled_as_it_comes_in(method, tmp_path):
+    def watching(x):  # what a kill would leave during the wave's second evaluation
+        return float(len(ms.read_journal(tmp_path / "j")))
+
+    pool = SimpleNamespace(size=2, map=lambda *call: list(map(*call)), **{method: map})
+    assert evaluate(watching, points(2), pool=pool, checkpoint=tmp_path / "j").tolist() == [0, 1]
 
 
 @pytest.mark.parametrize("ending", [BudgetExhausted, ValueError, KeyboardInterrupt])

@@ -61,7 +61,7 @@ def test_every_entry_point_is_shielded_and_still_pickles():
 
 
 SCRIPT = """
-import functools, multiprocessing, types, warnings
+import functools, multiprocessing, types
 from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from medsample._execution.evaluator import Evaluator
@@ -73,7 +73,7 @@ REBOUND, EDITED, READ = 0, {"value": 0}, 0
 class Model:
     held = 0
     def __call__(self, x):
-        return self.held
+        return self.held + 0 * READ
 
 def edit(value):
     EDITED["value"] = value
@@ -83,23 +83,47 @@ def load(value):
     REBOUND, Model.held = value + 0 * READ, 100 * value
     edit(10 * value)
 
+class Ranks:
+    "Like an MPI pool: its worker ran the script up to `wait`, and shows no initializer."
+    def wait(self, set_up=lambda: None):
+        context = multiprocessing.get_context("fork")
+        self.end, far = context.Pipe()
+        def serve():
+            set_up()
+            while True:
+                function, tasks = far.recv()
+                far.send(list(map(function, tasks)))
+        context.Process(target=serve, daemon=True).start()
+    def map(self, *call):
+        self.end.send(call)
+        return self.end.recv()
+
 def show(function, pool):
     parameters = Parameters(np.zeros(1), np.ones(1), np.zeros(1, bool))
     with Evaluator(function, parameters, Execution(pool=pool)) as evaluator:
-        print(int(evaluator(np.ones((1, 1)))[0]))
+        try:
+            print(int(evaluator(np.ones((1, 1)))[0]))
+        except ValueError as error:
+            print(str(error).split("'")[1])
 
 if __name__ == "__main__":
-    model = Model()
+    model, TABLE = Model(), types.SimpleNamespace(value=1)
+    (bare := Ranks()).wait()
+    (prepared := Ranks()).wait(lambda: (load(1), setattr(TABLE, "value", 2)))
     with multiprocessing.get_context("fork").Pool(1, load, (1,)) as classic:
         READ, LATE = 1000, 10000  # after the fork, and under the guard
         show(lambda x: REBOUND + EDITED["value"] + model(x) + READ + LATE, classic)
-        with warnings.catch_warnings(record=True) as caught:
-            show(lambda x: REBOUND, types.SimpleNamespace(map=classic.map))
-        assert "['REBOUND']" in str(caught[0].message)
+        wrapped = types.SimpleNamespace(map=classic.map)
+        show(lambda x: REBOUND + EDITED["value"] + READ + LATE, wrapped)
+        show(model, wrapped)
+    show(lambda x: REBOUND + TABLE.value + model(x) + READ + LATE, bare)
+    show(lambda x: REBOUND + READ, prepared)
+    show(lambda x: TABLE.value + READ, prepared)
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn, functools.partial(load, 2)) as pool:
         for _ in range(2):
             show(lambda x: REBOUND + EDITED["value"] + Model.held + READ + LATE, pool)
+        show(lambda x: REBOUND + EDITED["value"] + READ, types.SimpleNamespace(map=pool.map))
 """
 
 
@@ -107,7 +131,9 @@ if __name__ == "__main__":
 def test_workers_keep_what_their_initializer_set_and_get_the_rest(tmp_path):
     (script := tmp_path / "run.py").write_text(SCRIPT)
     done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
-    assert done.stdout.split() == ["11111", "0", "11222", "11222"], done.stderr
+    # A name is that of the global which an error blames.
+    expected = "11111 11011 Model 11001 REBOUND TABLE 11222 11222 1022"
+    assert done.stdout.split() == expected.split(), done.stderr
 
 
 @pytest.mark.parametrize("tasks_each", [None, 3])
@@ -203,6 +229,7 @@ def test_messages_show_points_by_name_and_remedies_that_apply(pool):
 RECORD = [("log_prob", float), ("label", "U1")]
 
 
+@pytest.mark.filterwarnings("ignore:The function returned several numbers")
 @pytest.mark.parametrize("n", [1, 2, 3])
 def test_emcees_positional_blobs_are_passed_over(n):
     x = points(n, 4)
