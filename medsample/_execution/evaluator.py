@@ -22,8 +22,8 @@ from medsample._execution.gradients import WithGradient
 from medsample._execution.journal import Journal
 from medsample._execution.lost_gradients import LostGradients
 from medsample._execution.outside import Outside
-from medsample._execution.probes import check_same_function
 from medsample._execution.progress import Progress
+from medsample._execution.same_function import SameFunction
 from medsample._execution.settings import Execution
 from medsample._version import __version__
 
@@ -73,7 +73,7 @@ class Evaluator(Generic[_Parameters]):
         caller = Caller.of(function, execution, response)
         journalled = execution.checkpoint is not None
         self._runner = make_runner(caller, self.failures, execution.pool, journalled)
-        self._journal = self._open_journal()
+        self._journal = self._open_journal((function, execution.args, execution.kwargs))
 
     def __enter__(self) -> Self:
         self._context.enter_context(use_clock(self.check_time))
@@ -218,7 +218,7 @@ class Evaluator(Generic[_Parameters]):
             return values
         return np.where(values > (-np.inf if raw else SENTINEL), values, -np.inf)
 
-    def _open_journal(self) -> Journal | None:
+    def _open_journal(self, called: tuple[Any, ...]) -> Journal | None:
         execution = self._execution
         if execution.checkpoint is None:
             return None
@@ -231,7 +231,11 @@ class Evaluator(Generic[_Parameters]):
         try:
             if not outside:
                 self.progress.stage("Checking the journal")
-                check_same_function(journal.stored, self._runner, journal.path, self.parameters)
+                looks = journal.fingerprint_of(called)
+                SameFunction(
+                    journal, self._runner, self.parameters, self._response, looks.is_new
+                ).check(self._retries)
+                journal.vouch_for(looks)
         except BaseException:
             self._close()
             raise

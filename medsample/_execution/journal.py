@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from medsample._core.errors import warn
-from medsample._core.types import Array, Indices
+from medsample._core.types import Array, Indices, Mask
 from medsample._execution.domain import Domain
 from medsample._execution.evaluations import Evaluations, PointIndex, join
+from medsample._execution.fingerprint import Fingerprint
 from medsample._execution.journal_errors import START_AFRESH
 from medsample._execution.journal_file import JournalFile
 from medsample._execution.writer_lock import WriterLock
@@ -39,15 +40,8 @@ class Journal:
             stack.callback(self._file.close)
             _check_same_bounds(self._file.settings["target"], parameters, path)
             self.seed: int = int(self._file.settings["target"]["random_seed"])
-            stored = self._file.read_evaluations()
-            # So that a point that was tried again is found with its value.
-            self._file_rows = np.argsort(stored.raised, kind="stable")
-            if stored.raised.any():
-                stored = stored[self._file_rows]
-            self.stored = stored
-            self._next_id = self._file.next_id()
+            self._load()
             self._resources = stack.pop_all()
-        self._replayed = np.zeros(len(stored), dtype=bool)
         self._cursor = 0  # how many evaluations were replayed
         self._has_missed = self._has_recalled = False
         self._unsaved: list[Evaluations] = []
@@ -56,6 +50,19 @@ class Journal:
         self._committing = threading.Lock()
         self._closing = threading.Event()
         self._watcher: threading.Thread | None = None
+
+    def fingerprint_of(self, function: Any) -> Fingerprint:
+        """It `is_new` unless the function looks like the last one that passed the check."""
+        return Fingerprint(function, self._file.settings.get("fingerprint"))
+
+    def vouch_for(self, passed: Fingerprint) -> None:
+        self._store_fingerprint(passed.at_first())
+        self._resources.callback(lambda: self._store_fingerprint(passed.after_running()))
+
+    def forget(self, chosen: Callable[[Evaluations], Mask]) -> None:
+        """Delete some evaluations. Use it before any is replayed."""
+        self._file.delete_evaluations(chosen)
+        self._load()
 
     def watch(self, peek: Peek) -> None:
         """Start a thread that commits what is waiting, while the run goes on."""
@@ -106,6 +113,19 @@ class Journal:
             if self._watcher is not None:
                 self._watcher.join()
             self._commit()
+
+    def _load(self) -> None:
+        stored = self._file.read_evaluations()
+        # So that a point that was tried again is found with its value.
+        self._file_rows = np.argsort(stored.raised, kind="stable")
+        self.stored = stored[self._file_rows] if stored.raised.any() else stored
+        self._replayed = np.zeros(len(stored), dtype=bool)
+        self._next_id = self._file.next_id()
+
+    def _store_fingerprint(self, setting: dict[str, Any]) -> None:
+        if setting != self._file.settings.get("fingerprint"):
+            with contextlib.suppress(OSError):  # it only saves evaluations, and a commit will tell
+                self._file.write_setting("fingerprint", setting)
 
     @cached_property
     def _index(self) -> PointIndex:

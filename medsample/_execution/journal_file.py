@@ -15,7 +15,7 @@ import numpy as np
 
 from medsample._core.errors import warn
 from medsample._core.types import Array, Mask
-from medsample._execution.evaluations import Evaluations, PointIndex
+from medsample._execution.evaluations import Evaluations, PointIndex, row_keys
 from medsample._execution.journal_errors import (
     START_AFRESH,
     DamagedError,
@@ -134,7 +134,10 @@ class JournalFile:
     def write_question(self, call: Any, points: Array) -> None:
         """Commit the call that `AskTell` drives, and the points that it now waits for."""
         data = points.astype("<f8").tobytes()
-        question = {"settings": [_setting("call", call)], "asked": [(None, data, checksum(data))]}
+        question: Tables = {
+            "settings": [_setting("call", call)],
+            "asked": [(None, data, checksum(data))],
+        }
         with self._transaction() as connection:
             _insert(connection, question)
 
@@ -272,9 +275,9 @@ def _whole_tables(path: str, target: Any) -> tuple[Tables, str]:
         settings["target"] = target
         lost.append("its seed")
     every = from_rows(rows, len(settings["target"]["low"]))
-    distinct = every.points[np.unique(PointIndex(every.points).find(every.points))]
     # Of a point's records the last stands: the others may be deleted ones, which it corrected.
-    kept = every[len(every) - 1 - PointIndex(every.points[::-1]).find(distinct)]
+    last = {key: row for row, key in enumerate(row_keys(every.points))}
+    kept = every[np.fromiter(last.values(), int)]
     if recall := settings.get("recall"):
         recall["count"] = min(recall["count"], len(kept))
     if n_gaps := rows and rows[-1][0] - len({row[0] for row in rows}):

@@ -115,7 +115,7 @@ def test_pool_and_checkpoint(tmp_path):
             doe.adaptive_lhd(response, (8, 8), **options)
         survey = doe.adaptive_lhd(response, (8, 8), pool=pool, **options)
     assert survey.random_seed == caught.value.random_seed
-    assert len(response.calls) == len(survey.cells) + 3  # the failure, and two checks on resuming
+    assert len(response.calls) == len(survey.cells) + 4  # the failure, and three checks
     serial = doe.adaptive_lhd(HILL.item, (8, 8), condition=at_least(0), initial=survey.initial)
     assert np.array_equal(survey.cells, serial.cells)
 

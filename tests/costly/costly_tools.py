@@ -1,5 +1,8 @@
 """Functions and shorthands for these tests. Workers and child processes import it too."""
 
+import contextlib
+from unittest import mock
+
 import numpy as np
 
 from medsample._execution.evaluator import Evaluator
@@ -36,6 +39,14 @@ class Counted:
     def __call__(self, x):
         self.count += len(np.atleast_2d(x))
         return self.function(x)
+
+
+@contextlib.contextmanager
+def clock_of(counted):
+    """Have `max_seconds` count the evaluations of a `Counted`, a second each."""
+    with mock.patch("medsample._execution.evaluator.time") as time:
+        time.monotonic = lambda: counted.count
+        yield
 
 
 def words(error):

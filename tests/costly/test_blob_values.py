@@ -62,7 +62,7 @@ def test_a_vectorised_blob_needs_a_row_a_point():
         evaluate(lambda x: (gaussian(x), {"a": x.T}), points(5), vectorized=True)
 
 
-def test_thinning_keeps_the_blobs_of_the_chosen_draws():
+def test_thinning_keeps_the_blobs_of_the_chosen_draws(stub_route):
     def with_total(x):
         return -x @ x / 2, {"total": x.sum()}
 

@@ -1,15 +1,14 @@
 """Pools, journals, blobs and limits through the public functions."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from costly_tools import BOUNDS, Counted, gaussian
+from costly_tools import BOUNDS, Counted, clock_of, gaussian
 
 import medsample as ms
-
-pytestmark = pytest.mark.filterwarnings("ignore::medsample.MedsampleWarning")
+from medsample._execution.same_function import count_probes
 
 DRAWS = np.random.default_rng(0).standard_normal((2, 300, 2))
 SHARED = {"bounds": BOUNDS, "random_seed": 3, "progressbar": False}
@@ -30,13 +29,12 @@ def bridge(function, **options):
 @pytest.mark.parametrize("call", [sample, med, bridge])
 def test_pools_and_journals_do_not_change_the_result(call, tmp_path):
     expected = call(gaussian)
-    np.testing.assert_array_equal(call(lambda x: gaussian(x), pool=2), expected)
     with ThreadPoolExecutor(5) as pool:
         options = {"pool": pool, "checkpoint": tmp_path / "j"}
         np.testing.assert_array_equal(call(gaussian, vectorized=True, **options), expected)
     function = Counted()
     np.testing.assert_array_equal(call(function, checkpoint=tmp_path / "j"), expected)
-    assert function.count == 2
+    assert function.count == count_probes(len(ms.read_journal(tmp_path / "j")), looks_changed=True)
 
 
 @pytest.mark.parametrize(
@@ -52,27 +50,29 @@ def test_pools_and_journals_do_not_change_the_result(call, tmp_path):
 )
 def test_asking_for_more_reuses_what_is_there(call, less, more, tmp_path):
     first, second, fresh = Counted(), Counted(), Counted()
-    call(first, checkpoint=tmp_path / "j", **less)
+    is_cut = "max_evals" in less
+    with pytest.warns(ms.MedsampleWarning, match="max_evals") if is_cut else nullcontext():
+        call(first, checkpoint=tmp_path / "j", **less)
     resumed = call(second, checkpoint=tmp_path / "j", **more)
     np.testing.assert_array_equal(resumed, call(fresh, **more))
-    assert fresh.count - second.count == first.count - 2  # the probes
+    assert fresh.count - second.count == first.count - count_probes(first.count, False)
 
 
 @pytest.mark.parametrize("call", [sample, med])
-def test_a_run_stopped_by_the_clock_returns_something_and_resumes(call, tmp_path):
-    def stalls(x):
-        if function.count == 60:
-            time.sleep(0.3)
-        return gaussian(x)
-
-    function, expected = Counted(stalls), call(gaussian)
-    with pytest.warns(ms.MedsampleWarning, match="max_seconds"):
-        call(function, checkpoint=tmp_path / "j", max_seconds=0.3)
-    assert len(ms.read_journal(tmp_path / "j")) == function.count <= 60
+def test_a_run_stopped_by_the_clock_returns_something_and_resumes(call, tmp_path, monkeypatch):
+    monkeypatch.setattr("medsample._execution.runner.CHUNK_SECONDS", 0)  # a chunk is one point
+    function, expected = Counted(), call(gaussian)
+    with clock_of(function), pytest.warns(ms.MedsampleWarning, match="max_seconds"):
+        call(function, checkpoint=tmp_path / "j", max_seconds=60)
+    assert len(ms.read_journal(tmp_path / "j")) == function.count == 60
     np.testing.assert_array_equal(call(gaussian, checkpoint=tmp_path / "j"), expected)
 
 
-def test_blobs_line_up_with_draws_and_design_points():
+def test_worker_processes_do_not_change_the_result(stub_route):
+    np.testing.assert_array_equal(sample(lambda x: gaussian(x), pool=2), sample(gaussian))
+
+
+def test_blobs_line_up_with_draws_and_design_points(stub_route):
     def function(x):
         return gaussian(x), {"twice": 2 * x}
 

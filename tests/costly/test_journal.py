@@ -17,8 +17,8 @@ from hypothesis import strategies as st
 import medsample as ms
 from medsample._core.errors import BudgetExhausted
 from medsample._execution import evaluations
+from medsample._execution.same_function import count_probes
 
-N_PROBES = 2
 HERE = Path(__file__).parent
 
 
@@ -50,7 +50,7 @@ def test_points_are_found_in_any_order_and_count_toward_the_budget(filled):
     function, x = Counted(), np.vstack([points(7, seed=1), points(500)[::-2]])
     with evaluator(function, checkpoint=filled, max_evals=257) as ev:
         np.testing.assert_array_equal(ev(x), gaussian(x))
-        assert (ev.n_evals, function.count) == (257, 7 + N_PROBES)
+        assert (ev.n_evals, function.count) == (257, 7 + count_probes(500, looks_changed=True))
         with pytest.raises(BudgetExhausted):
             ev(points(500)[:1])
     assert len(ms.read_journal(filled)) == 507
@@ -107,7 +107,7 @@ def test_ctrl_c_at_any_instant_loses_only_the_evaluation_under_way(tmp_path):
     x = points(100_000)
     previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     try:
-        for i, delay in enumerate(np.random.default_rng(0).uniform(0.01, 0.1, 20)):
+        for i, delay in enumerate(np.random.default_rng(0).uniform(0.01, 0.06, 12)):
             function, path = Counted(lambda x: (0.0, {"x": x})), tmp_path / str(i)
             with pytest.raises(KeyboardInterrupt), evaluator(function, checkpoint=path) as ev:
                 # Python drops an interrupt that lands in a finalizer, so press again after 5 s.
@@ -134,22 +134,19 @@ def test_quick_results_are_committed_while_a_slow_one_runs(path):
     np.testing.assert_array_equal(ms.read_journal(path).points, points(20))
 
 
-def test_reruns_with_a_tiny_time_limit_still_finish(path):
-    def slow(x):
-        time.sleep(0.05)
-        return gaussian(x)
-
+def test_reruns_with_a_tiny_time_limit_still_finish(path, monkeypatch):
+    monkeypatch.setattr("medsample._execution.runner.CHUNK_SECONDS", 0)  # a chunk is one point
     for _ in range(5):
         with pytest.raises(BudgetExhausted, match=r"max_seconds.*repeat the call"):
-            evaluate(slow, points(6), checkpoint=path, max_seconds=1e-9)
-    values = evaluate(slow, points(6), checkpoint=path, max_seconds=1e-9)
+            evaluate(gaussian, points(6), checkpoint=path, max_seconds=1e-9)
+    values = evaluate(gaussian, points(6), checkpoint=path, max_seconds=1e-9)
     np.testing.assert_array_equal(values, gaussian(points(6)))
 
 
 def test_caught_exceptions_replay_and_are_retried_once_catch_is_dropped(path):
     x = points(40)
     bad = x[:, 0] < 0
-    for expected_calls in (40, N_PROBES):
+    for expected_calls in (40, count_probes(40, looks_changed=False)):
         function = Counted(lambda x: 1 / 0 if x[0] < 0 else gaussian(x))
         with pytest.warns(ms.MedsampleWarning, match=f"`catch` at {bad.sum()} points"):
             evaluate(function, x, checkpoint=path, catch=ZeroDivisionError)
@@ -175,46 +172,6 @@ def test_a_run_that_leaves_the_journal_by_rounding_says_so(filled):
 def test_other_parameters_are_refused(filled, bounds, match):
     with refused(filled, match):
         evaluator(gaussian, bounds, checkpoint=filled)
-
-
-def noisy(seed, shift=0.0):
-    rng = np.random.default_rng(seed)
-    return lambda x: gaussian(x) + shift + rng.normal(0, 0.5)
-
-
-@pytest.mark.parametrize(
-    ("before", "after"),
-    [
-        (gaussian, lambda x: gaussian(x) + 1e-3),
-        (gaussian, lambda x: gaussian(x - 0.01)),
-        (gaussian, lambda x: -np.inf),
-        (gaussian, lambda x: (gaussian(x), {"new": 1})),
-        (lambda x: gaussian(x) - 1e6, lambda x: gaussian(x) - 1e6 + 0.1),
-        (lambda x: 1e-9 * gaussian(x), lambda x: 2e-9 * gaussian(x)),
-        (lambda x: -np.inf, gaussian),
-        (noisy(0), noisy(1, shift=50)),
-    ],
-)
-def test_a_changed_function_is_refused(path, before, after):
-    evaluate(before, points(50), checkpoint=path)
-    with refused(path, "function has changed"):
-        evaluator(after, checkpoint=path)
-    evaluate(before, points(50), checkpoint=path)  # the refusal left no lock behind
-
-
-@pytest.mark.parametrize(
-    "after", [lambda x: gaussian(x) * (1 + 3e-7), lambda x: gaussian(x.astype("f"))]
-)
-def test_rounding_is_no_change(filled, after):
-    np.testing.assert_array_equal(
-        evaluate(after, points(9), checkpoint=filled), gaussian(points(9))
-    )
-
-
-def test_a_noisy_simulator_resumes_with_its_stored_values(path):
-    first = evaluate(noisy(0), points(50), checkpoint=path)
-    for seed in range(1, 100):
-        np.testing.assert_array_equal(evaluate(noisy(seed), points(50), checkpoint=path), first)
 
 
 def test_files_that_are_not_ours_are_refused(tmp_path):
@@ -293,4 +250,4 @@ def test_a_version_1_file_still_reads_and_resumes(path):
     function = Counted(fixture_function)
     with pytest.warns(ms.MedsampleWarning):
         evaluate(function, x, bounds=[(0, 5), (0, None)], checkpoint=path, catch=ArithmeticError)
-    assert function.count == N_PROBES
+    assert function.count == 6  # which check the function

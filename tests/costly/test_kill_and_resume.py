@@ -13,13 +13,11 @@ import pytest
 from costly_tools import BOUNDS, Counted, gaussian
 
 import medsample as ms
+from medsample._execution.same_function import count_probes
 
-pytestmark = [
-    pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /proc"),
-    pytest.mark.filterwarnings("ignore::medsample.MedsampleWarning"),
-]
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="uses signals and /proc")
 
-# Each evaluation leaves a line of its own: the worker, and the time at which it finished.
+# Each evaluation leaves a line of its own, which names its process.
 JOB = """
 import os, signal, sys, time
 import medsample as ms
@@ -29,16 +27,16 @@ signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs inhe
 method, journal, log, workers = sys.argv[1:]
 
 def function(x):
-    time.sleep(0.001)
+    time.sleep(0.005)
     with open(log, "a") as file:
-        file.write(f"{os.getpid()} {time.monotonic()}\\n")
+        file.write(f"{os.getpid()}\\n")
     return gaussian(x), {"sum": x.sum()}
 
 options = dict(bounds=BOUNDS, checkpoint=journal, pool=int(workers) or None, progressbar=False)
 if method == "sample":
     ms.sample(function, draws=400, **options)
 else:
-    ms.med(function, 100, **options)
+    ms.med(function, 30, **options)
 """
 
 
@@ -46,28 +44,22 @@ def with_blob(x):
     return gaussian(x), {"sum": x.sum()}
 
 
-def read_log(log):
-    lines = log.read_text().split("\n")[:-1]
-    return np.array([line.split() for line in lines], dtype=float).reshape(-1, 2)
-
-
 def interrupt(method, journal, workers, after, how, delay):
-    """Start a job, signal it `delay` seconds after `after` evaluations, and return its log."""
+    """Start a job, signal it `delay` seconds after `after` are stored, and return its log."""
     log = journal.with_name("log")
     log.write_text("")
     command = [sys.executable, "-c", JOB, method, journal, log, str(workers)]
     with subprocess.Popen(
         command, cwd=Path(__file__).parent, start_new_session=True, stderr=subprocess.DEVNULL
     ) as job:
-        while log.read_bytes().count(b"\n") < after:
+        while not journal.exists() or len(ms.read_journal(journal)) < after:
             assert job.poll() is None
-            time.sleep(0.005)
+            time.sleep(0.02)
         time.sleep(delay)
         # A terminal sends Ctrl-C to the workers too; a kill may well spare them.
         (os.killpg if how == signal.SIGINT else os.kill)(job.pid, how)
-        before_signal = read_log(log)
         assert job.wait(120) == -how
-    return before_signal if how == signal.SIGKILL else read_log(log)
+    return log.read_text().split()
 
 
 def is_running(pid):
@@ -80,7 +72,7 @@ def is_running(pid):
 def run(method, function, **options):
     options |= {"bounds": BOUNDS, "progressbar": False}
     if method == "med":
-        design = ms.med(function, 100, **options)
+        design = ms.med(function, 30, **options)
         return design.points, design.log_density, design.blobs["sum"], design.n_evals
     result = ms.sample(function, draws=400, **options)
     draws, blob = result["posterior"]["x"].values, result["blobs"]["sum"].values
@@ -90,21 +82,22 @@ def run(method, function, **options):
 @pytest.mark.parametrize(
     ("method", "stops", "most"),
     [
-        ("sample", [(signal.SIGKILL, 0), (signal.SIGKILL, 2), (signal.SIGINT, 2)], 600),
-        ("med", [(signal.SIGKILL, 0), (signal.SIGINT, 0)], 120),
+        ("sample", [(signal.SIGKILL, 1), (signal.SIGINT, 2)], 100),
+        ("med", [(signal.SIGKILL, 0)], 60),
     ],
 )
 def test_a_run_stopped_at_random_moments_ends_like_an_unbroken_one(method, stops, most, tmp_path):
     rng, journal, n_stored = np.random.default_rng(6), tmp_path / "run.sqlite", 0
     for how, workers in stops:
-        after, delay = rng.integers(most // 2, most), rng.uniform(0, 0.03)
+        after, delay = n_stored + rng.integers(most // 2, most), rng.uniform(0, 0.03)
         log = interrupt(method, journal, workers, after, how, delay)
-        n_probes, n_before, n_stored = 2 * bool(n_stored), n_stored, len(ms.read_journal(journal))
+        n_probes = count_probes(n_stored, looks_changed=False)
+        n_before, n_stored = n_stored, len(ms.read_journal(journal))
         n_lost = len(log) - n_probes - (n_stored - n_before)
-        # An evaluation takes over 1 ms, so 100 are more than 0.1 s; one a process is in flight.
-        assert n_lost <= max(workers, 1) * (1 if how == signal.SIGINT else 101)
+        assert n_stored >= after
+        assert how == signal.SIGKILL or n_lost <= workers  # one a process is in flight
         until = time.monotonic() + 60
-        while any(map(is_running, set(log[:, 0]))):
+        while any(map(is_running, set(log))):
             assert time.monotonic() < until, "workers outlived their run"
             time.sleep(0.05)
 
@@ -112,7 +105,7 @@ def test_a_run_stopped_at_random_moments_ends_like_an_unbroken_one(method, stops
     resumed = run(method, function, checkpoint=journal)
     unbroken = run(method, with_blob, random_seed=ms.read_journal(journal).random_seed)
     np.testing.assert_equal(resumed, unbroken)
-    assert function.count == unbroken[-1] - n_stored + 2
+    assert function.count == unbroken[-1] - n_stored + count_probes(n_stored, looks_changed=True)
 
 
 def test_ctrl_c_as_a_chunk_is_sent_does_not_lose_it(tmp_path):

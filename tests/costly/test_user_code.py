@@ -5,7 +5,7 @@ from fractions import Fraction
 
 import numpy as np
 import pytest
-from costly_tools import Counted, evaluate, evaluator, gaussian, points, words
+from costly_tools import Counted, clock_of, evaluate, evaluator, gaussian, points, words
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -201,24 +201,20 @@ def test_a_batch_beyond_the_budget_spends_nothing():
         assert (function.count, ev.remaining) == (6, 4)
 
 
-def slow(x):
-    time.sleep(0.01)
-    return gaussian(x)
-
-
-def test_the_time_limit_stops_within_a_batch_and_keeps_what_finished():
-    with evaluator(slow, max_seconds=0.1) as ev:
-        with pytest.raises(BudgetExhausted, match=r"max_seconds=0\.1 "):
+def test_the_time_limit_stops_within_a_batch_and_keeps_what_finished(monkeypatch):
+    monkeypatch.setattr("medsample._execution.runner.CHUNK_SECONDS", 0)  # a chunk is one point
+    with clock_of(function := Counted()), evaluator(function, max_seconds=10) as ev:
+        with pytest.raises(BudgetExhausted, match="max_seconds=10 "):
             ev(points(1000))
         x, values = ev.remembered()
-        assert 0 < len(x) == ev.n_evals < 20
+        assert len(x) == ev.n_evals == 10
         np.testing.assert_array_equal(values, gaussian(points(len(x))))
         assert ev.remaining == 0
 
 
 def test_progress_advances_within_a_slow_batch():
     steps = []
-    with evaluator(slow) as ev:
+    with evaluator(lambda x: time.sleep(0.01) or 0.0) as ev:  # a busy machine only adds steps
         ev.progress.advance = steps.append
         ev(points(15))
     assert sum(steps) == 15 and len(steps) >= 3

@@ -129,7 +129,7 @@ def test_pools_checkpoints_and_ask_and_tell_agree(tmp_path):
         first = sample(pool=pool, checkpoint=tmp_path / "run", **call)
     calls = []
     resumed = sample(lambda x: calls.append(x) or bowl(x), checkpoint=tmp_path / "run", **call)
-    assert len(calls) <= 2  # which check that the function is the same
+    assert len(calls) <= 12  # which check that the function is the same
     loop, sizes = ms.AskTell(tmp_path / "told", ms.sample, **call), []
     while len(points := loop.ask()):
         sizes.append(len(points))

@@ -15,7 +15,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
-from pytensor.graph import FunctionGraph, rewrite_graph, vectorize_graph
+from pytensor.graph import Apply, FunctionGraph, Variable, rewrite_graph, vectorize_graph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.link.vm import VMLinker
@@ -23,6 +23,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.rewriting.shape import ShapeFeature
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
+from medsample._execution.fingerprint import parts_of
 from medsample._interop.pymc.black_box import has_black_box, ops_of, protect_inputs
 from medsample._interop.pymc.numpy_ops import replace_slow_ops, share_branches
 
@@ -36,6 +37,13 @@ _CHUNK_NUMBERS = 2**16  # in the largest intermediate array, so that it stays in
 _PROBE_ROWS = 3  # few, and a number that a wrong broadcast is unlikely to match
 _MAX_CHUNK = 8192  # rows; beyond it the cost of a call no longer shows
 _LINKING = threading.RLock()  # PyTensor's compiler keeps global state
+
+
+@parts_of.register(Variable)
+@parts_of.register(Apply)
+def _(node: Any) -> list[Any]:
+    """For a journal's fingerprint: without the serial number, and the note of where it was made."""
+    return [{name: part for name, part in vars(node).items() if name not in ("auto_name", "tag")}]
 
 
 class BatchFunction:

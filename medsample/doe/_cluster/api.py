@@ -57,7 +57,7 @@ def adaptive_lhd(
     pool : int or executor, optional
         Workers that share each wave of cells.
     checkpoint : path, optional
-        A journal that the same call resumes from. Resuming evaluates two cells again, to check
+        A journal that the same call resumes from. Resuming evaluates some cells again, to check
         that `response` has not changed.
     progressbar : bool
         Whether a slow survey shows its count of evaluations.
