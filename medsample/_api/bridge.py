@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from medsample._api.bridge_input import read_after_warm_up, unbounded_like
+from medsample._api.bridge_input import equal_draws, unbounded_like, weigh_by_names, weigh_for
 from medsample._api.targets import find_adapter, resolve_problem
 from medsample._core.checks import check_choice, check_count
 from medsample._core.doubts import Doubt
@@ -21,7 +21,7 @@ from medsample._evidence.compare import fingerprint, observed_data
 from medsample._evidence.record import Evidence
 from medsample._execution.settings import Execution
 from medsample._interop.arviz import Variables
-from medsample._interop.draws import Draws
+from medsample._interop.draws import Draws, read_draws
 from medsample._interop.problem import Problem, is_open_prior
 from medsample._target.doubts import doubts_about, reserve_for_doubts
 
@@ -69,8 +69,8 @@ def bridge_sampling(
     draws
         An ArviZ result of either generation, an emcee sampler, a dict or table by name, or an
         array of shape (chain, draw, p), (draws, p) or (draws,), in the order of sampling. A
-        table may have a `chain` column, text, statistics such as `lp__`, and entries such as
-        `w[1]` or `w.1`.
+        table may have a `chain` column, a `weight` column, text, statistics such as `lp__`, and
+        entries such as `w[1]` or `w.1`. A list of tables holds a chain in each, of any length.
     target : callable or pymc.Model, optional
         The model that was sampled, which may be left out inside `with model:`. A function is a
         log posterior, or a log-likelihood if `prior` is given. Keep all its
@@ -131,7 +131,7 @@ def bridge_sampling(
         check_count(
             "max_evals", max_evals, 2 * _MIN_PROPOSED * settings.cost * settings.repetitions
         )
-    given = read_after_warm_up(draws, discard)
+    given = read_draws(draws)
     execution = Execution(
         for_emcee=given.from_emcee,
         vectorized=vectorized,
@@ -147,6 +147,8 @@ def bridge_sampling(
     )
     is_bare = all(value is None for value in (bounds, x0, prior, prior_transform))
     if is_bare and callable(target) and not find_adapter(target):
+        if var_names is None and names is None:
+            given = weigh_by_names(given, None)
         names, x0 = unbounded_like(given, var_names, names, as_dict)
     problem = resolve_problem(
         target,
@@ -160,6 +162,7 @@ def bridge_sampling(
         names=names,
         periodic=periodic,
     )
+    given = equal_draws(weigh_for(given, problem, var_names), discard)
     points, known = problem.layout.read_points(given, problem.parameters, var_names)
     check_draws(points.reshape(-1, points.shape[2]), problem.parameters)
     observed = problem.layout.observed_data()

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from medsample._api.bridge_input import equal_draws, weigh_for
 from medsample._api.design import Design
 from medsample._core.types import Array
 from medsample._interop.draws import read_draws
@@ -20,6 +21,7 @@ def read_guide(init: Any, problem: Problem) -> Array | None:
     parameters = problem.parameters
     try:
         draws = read_draws(init.to_arviz() if isinstance(init, Design) else init)
+        draws = equal_draws(weigh_for(draws, problem, None), None)
         points = problem.layout.read_points(draws, parameters, None).points
     except (TypeError, ValueError, KeyError) as error:
         raise ValueError(

@@ -10,10 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
-from medsample._api.bridge_input import read_after_warm_up
+from medsample._api.bridge_input import equal_draws
 from medsample._api.stored_distribution import build_distribution, describe_distribution, is_family
 from medsample._core.checks import seed_to_int
 from medsample._execution.outside import Outside
+from medsample._interop.draws import read_draws
 
 # Each function that can be driven: its module, and the position of the argument we stand in for.
 _DRIVEN = {
@@ -63,7 +64,7 @@ class Call:
         if arguments.get("random_seed") is not None:  # a Generator would move on at each replay
             arguments["random_seed"] = seed_to_int(arguments["random_seed"])
         if name == "bridge_sampling":
-            arguments["draws"] = _plain_draws(arguments["draws"], arguments.pop("discard", None))
+            arguments = _with_plain_draws(arguments)
         encoded = {}
         for keyword, value in arguments.items():
             try:
@@ -151,10 +152,16 @@ def decode(stored: Any) -> Any:
     )
 
 
-def _plain_draws(source: Any, discard: int | None) -> Any:
+def _with_plain_draws(arguments: dict[str, Any]) -> dict[str, Any]:
     """Any sampler's draws as arrays, which the journal can store."""
-    draws = read_after_warm_up(source, discard)
-    return draws.variables if draws.named else draws.variables["x"]
+    draws = read_draws(arguments["draws"])
+    if draws.weight is not None:  # only the target can settle what that column holds
+        rows = [np.unravel_index(own[None], draws.shape) for own in draws.rows_by_chain()]
+        return arguments | {
+            "draws": [{k: v[at] for k, v in draws.variables.items()} for at in rows]
+        }
+    draws = equal_draws(draws, arguments.pop("discard", None))
+    return arguments | {"draws": draws.variables if draws.named else draws.variables["x"]}
 
 
 def _driven(name: str) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from medsample._api.bridge_input import warm_up, weigh_by_names
 from medsample._api.design import Design
 from medsample._core.checks import check_choice, seed_to_int
 from medsample._core.doubts import Doubt
@@ -27,6 +28,7 @@ def thin(
     n: int,
     *,
     weights: Any = None,
+    discard: int | None = None,
     log_density: Any = None,
     var_names: Sequence[str] | None = None,
     method: str = "energy",
@@ -34,19 +36,22 @@ def thin(
 ) -> Design:
     """Choose the `n` draws that best stand for all of them. Nothing is evaluated.
 
-    The chosen draws are not a Markov chain, so ESS and R-hat do not apply to them. Discard any
-    warm-up first.
+    The chosen draws are not a Markov chain, so ESS and R-hat do not apply to them.
 
     Parameters
     ----------
-    draws : ArviZ result, emcee sampler, DataFrame, dict or array_like
+    draws : ArviZ result, emcee sampler, DataFrame, dict, list of tables or array_like
         An array has shape (draws,), (draws, p) or (chain, draw, p). Repeated rows count as one
         heavier row. Constant and linearly dependent columns are ignored, as are a table's text,
         its `chain` and `draw` columns, and statistics such as `lp__`.
     n : int
         The number of draws to keep, at most 5,000 and at most the number of distinct draws.
     weights : array_like of shape (draws,) or (chain, draw), optional
-        Importance weights, not their logarithms. They need not sum to one.
+        Importance weights, not their logarithms. They need not sum to one. By default they are
+        a table's `weight` column, as cobaya and GetDist write it.
+    discard : int, optional
+        Draws to leave out at the start of each chain. By default emcee's results lose their
+        warm-up, between a fifth and a half of the steps, and others lose nothing.
     log_density : array_like of shape (draws,) or (chain, draw), optional
         The log posterior at each draw. By default it is the sampler's ``lp``, if there is one.
         A draw at -inf is left out. PyMC's and Stan's ``lp`` is the density of transformed values,
@@ -64,7 +69,8 @@ def thin(
     -------
     Design
         Its `indices` count chain after chain, so ``np.unravel_index(design.indices, (chains,
-        draws))`` gives each point's chain and draw. For a table they are row numbers.
+        draws))`` gives each point's chain and draw. For a table they are row numbers, and for a
+        list of tables those of the tables end to end.
 
     Examples
     --------
@@ -79,6 +85,12 @@ def thin(
     check_choice("method", method, ("energy", "exchange"))
     seed = seed_to_int(fixed_seed(random_seed))
     source = read_draws(draws)
+    if isinstance(draws, list | tuple) and source.chains:  # these may come chain by chain too
+        weights, log_density = (v if v is None else np.hstack(v) for v in (weights, log_density))
+    source, shares = _with_weights(source, weights, var_names)
+    start = warm_up(source, discard)
+    for rows in source.rows_by_chain():
+        shares[rows[:start]] = 0
     points = source.flatten(var_names)
     points = points.reshape(-1, points.shape[-1])
     names = column_labels(source.pick(var_names), 2)
@@ -97,7 +109,6 @@ def thin(
             "method='exchange' needs `log_density`, and the draws hold none. Pass it, or use the "
             "default method."
         )
-    shares = _checked_weights(weights, source)
     if source.log_density is not None:
         shares[source.log_density.ravel() == -np.inf] = 0
     is_marginal = log_density is None and len(names) < source.size
@@ -121,16 +132,21 @@ def _per_draw(name: str, given: Any, source: Draws) -> Array:
     return values.ravel()
 
 
-def _checked_weights(weights: Any, source: Draws) -> Array:
+def _with_weights(source: Draws, weights: Any, var_names: Any) -> tuple[Draws, Array]:
+    """Given `weights` replace a table's own, whose column is then no parameter either."""
     if weights is None:
-        return np.ones(source.shape[0] * source.shape[1])
+        source = weigh_by_names(source, var_names)
+        own = source.weights
+        return source, np.ones(np.prod(source.shape)) if own is None else own / own.max()
     values = _per_draw("weights", weights, source)
+    if source.weight and np.array_equal(values, source.variables[source.weight].ravel()):
+        source = source.weighted(True)
     if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
         raise ValueError(
             "`weights` must be finite, not negative, and not all zero. For log weights, pass "
             "np.exp(log_weights - log_weights.max())."
         )
-    return values / values.max()
+    return source, values / values.max()
 
 
 @dataclass(frozen=True)

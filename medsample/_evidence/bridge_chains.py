@@ -3,7 +3,8 @@
 import numpy as np
 from scipy.fft import irfft, next_fast_len, rfft
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Indices
+from medsample._core.weights import effective_size
 from medsample._evidence.diagnostics import bulk_ess
 
 _MIN_LENGTH = 16  # of a chain; a shorter one shows no autocorrelation
@@ -11,6 +12,35 @@ _CLEARLY_MORE = 0.25  # by how much one autocorrelation must exceed another
 _MAX_SCATTERED_REPEATS = 0.02  # of the draws; so few copies change the error by about 1%
 _PROBED_COLUMNS = 8  # enough for a typical autocorrelation, at a cost that does not grow
 _MIN_SCORE = 5  # standard errors of a correlation, which no lag of thousands reaches by chance
+_MAX_REPEATED = 10**6  # draws made from repeat counts; far more than are ever evaluated
+_DRAWS_PER_EFFECTIVE = 3  # from weights, so that rounding them to whole copies adds little noise
+_MAX_CROSSINGS = 10  # of their median, by a nested sampler's weights, which rise and then fall
+
+
+def equal_chains(chains: list[Indices], weights: Array | None, points: Array) -> Indices:
+    """Rows, shape (chain, draw), of equal weight that stand for chains of any lengths.
+
+    A heavy row is repeated in its place, so the chain's autocorrelation shows what that costs. The
+    chains are then laid end to end and cut evenly, which loses less than a draw from each.
+    """
+    rows = np.concatenate(chains)
+    if weights is not None and np.ptp(weights[rows]) > 0:
+        if any(_is_sorted(weights[own], points[own]) for own in chains):
+            rows = np.random.default_rng(0).permutation(rows)
+        weights = weights[rows]
+        if (weights % 1).any() or weights.sum() > _MAX_REPEATED:
+            weights = weights * (_DRAWS_PER_EFFECTIVE * effective_size(weights) / weights.sum())
+        rows = np.repeat(rows, np.diff(np.rint(np.cumsum(weights)), prepend=0).astype(int))
+    count = min(len(chains), len(rows))
+    return rows[len(rows) % count :].reshape(count, -1)
+
+
+def _is_sorted(weights: Array, points: Array) -> bool:
+    """Whether independent rows are listed by their likelihood, as a nested sampler's are."""
+    if len(np.unique(weights)) < max(len(weights) / 2, 10 * _MAX_CROSSINGS):
+        return False
+    crossings = np.count_nonzero(np.diff(weights > np.median(weights)))
+    return crossings < _MAX_CROSSINGS and _lag_one(_signs(points[None])) < 2 * _CLEARLY_MORE
 
 
 def restore_chains(points: Array, rng: np.random.Generator) -> Array:

@@ -16,13 +16,16 @@ from medsample._interop.arviz import (
     name_columns,
 )
 from medsample._interop.table import (
+    Table,
     chain_rows,
     is_numeric,
     join_entries,
+    join_tables,
     log_density_column,
+    read_table,
     require_numeric,
-    table_columns,
     unused_columns,
+    weight_column,
 )
 
 _PER_DRAW_GROUPS = ("sample_stats", "log_likelihood", "log_prior", "posterior_predictive", "blobs")
@@ -44,6 +47,8 @@ class Draws:
     unused: tuple[str, ...] = ()  # a table's other columns, which count only if asked for by name
     has_jacobian: bool = False  # `log_density` is of transformed values, as PyMC's and Stan's are
     from_emcee: bool = False  # which keeps its warm-up, and lets a function return blobs
+    chains: tuple[Indices, ...] = ()  # if all rows are held as one chain: each true chain's
+    weight: str | None = None  # a column that holds the rows' weights, if it is `unused`
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -88,16 +93,39 @@ class Draws:
             )
         return found
 
-    def in_chains(self) -> "Draws":
-        """A table without its text, and with its rows dealt out by its `chain` column, if any."""
-        rows = chain_rows(self.variables) if self.unused else None
-        at = np.s_[:] if rows is None else (0, rows)
-        kept = {k: v for k, v in self.variables.items() if is_numeric(v) or k not in self.unused}
-        return replace(
-            self,
-            variables={name: values[at] for name, values in kept.items()},
-            log_density=None if self.log_density is None else self.log_density[at],
-        )
+    @property
+    def weights(self) -> Array | None:
+        """The weight of each draw, chain after chain, if a table gave them."""
+        if self.weight is None or self.weight not in self.unused:
+            return None
+        values = require_numeric(self.weight, self.variables[self.weight]).ravel().astype(float)
+        for row in np.flatnonzero(~(np.isfinite(values) & (values >= 0) & values.any()))[:1]:
+            raise ValueError(
+                f"`draws` has {self.weight} = {values[row]} at row {row}. Weights must be finite, "
+                "not negative, and not all zero."
+            )
+        return values
+
+    def weighted(self, holds_weights: bool) -> "Draws":
+        """The same draws, with the `weight` column as their weights or else as a parameter."""
+        if self.weight is None:
+            return self
+        others = tuple(name for name in self.unused if name != self.weight)
+        return replace(self, unused=others + (self.weight,) * holds_weights)
+
+    def rows_by_chain(self) -> list[Indices]:
+        """The numbers of each chain's draws, in the order of sampling."""
+        return list(self.chains or np.arange(np.prod(self.shape)).reshape(self.shape))
+
+    def at(self, rows: Indices) -> "Draws":
+        """The variables alone, without text or weights, at `rows` of shape (chain, draw)."""
+        where = np.unravel_index(rows, self.shape)
+        variables = {
+            name: values[where]
+            for name, values in self.variables.items()
+            if name not in self.unused or (is_numeric(values) and name != self.weight)
+        }
+        return replace(self, variables=variables, log_density=None, chains=(), weight=None)
 
     def with_log_density(self, log_density: Array) -> "Draws":
         """The same draws with another `lp`, of shape (chain, draw)."""
@@ -114,8 +142,7 @@ class Draws:
         for name in set(groups) & set(_PER_DRAW_GROUPS):
             groups[name] = _dataset_at(groups[name], chain, draw)
         return replace(
-            self,
-            variables={name: values[chain, draw][None] for name, values in self.variables.items()},
+            self.at(indices[None]),
             log_density=None if self.log_density is None else self.log_density[chain, draw][None],
             groups=groups,
         )
@@ -153,14 +180,17 @@ def read_draws(source: Any) -> Draws:
     """Read an ArviZ result of either generation, an emcee or NumPyro sampler, a table or an array.
 
     An array has shape (draws,), (draws, p) or (chain, draw, p). A dict maps names to arrays of
-    shape (draws,) or (chain, draw, ...).
+    shape (draws,) or (chain, draw, ...). A list of tables, or of arrays of rows, holds a chain
+    in each.
     """
     # Ask the class: pandas and xarray show their columns as attributes of the object.
     kind = type(source)
     if hasattr(kind, "get_chain"):
         draws = _read_emcee(source)
     elif hasattr(kind, "get_samples"):  # NumPyro's MCMC
-        draws = _read_table(table_columns(source.get_samples(group_by_chain=True)) or {})
+        draws = Draws(
+            {k: np.asarray(v) for k, v in source.get_samples(group_by_chain=True).items()}
+        )
     elif hasattr(kind, "groups") and "posterior" in source:
         draws = _read_container(source)
     elif hasattr(kind, "data_vars") and source.data_vars:
@@ -169,8 +199,10 @@ def read_draws(source: Any) -> Draws:
         raise ValueError("`draws` has no posterior group. Pass the result of a sampler.")
     elif hasattr(kind, "dims") and {"draw", "sample"} & set(source.dims):
         draws = _read_dataset(source.to_dataset(name=source.name or "x"))
-    elif (columns := table_columns(source)) is not None:
-        draws = _read_table(columns)
+    elif (table := read_table(source)) is not None:
+        draws = _read_table(table)
+    elif isinstance(source, list | tuple) and len(source):
+        draws = _read_list(source)
     else:
         draws = _read_array(_numbers(source))
     shapes = {values.shape[:2] for values in draws.variables.values()}
@@ -206,12 +238,36 @@ def _read_array(values: np.ndarray) -> Draws:
     return Draws({"x": values[None] if values.ndim == 2 else values}, named=False)
 
 
-def _read_table(columns: dict[str, np.ndarray]) -> Draws:
-    """Rows stay in their order, so that weights and indices still count them."""
-    lp = log_density_column(columns)
-    log_density = None if lp is None else columns[lp].astype(float)
-    # A table does not say which sampler made it, so its `lp` may hold a Jacobian.
-    return Draws(columns, log_density, unused=unused_columns(columns), has_jacobian=bool(lp))
+def _read_table(table: Table) -> Draws:
+    columns, (weight, is_sure) = table.columns, weight_column(table)
+    return Draws(
+        columns,
+        log_density_column(columns),
+        unused=unused_columns(columns),
+        # A table does not say which sampler made it, so its `lp` may hold a Jacobian.
+        has_jacobian=bool({"lp", "lp__"} & set(columns)),
+        chains=table.chains,
+        weight=weight,
+    ).weighted(is_sure)
+
+
+def _read_list(parts: Sequence[Any]) -> Draws:
+    if read_table(parts[0]) is not None:
+        tables = [table for table in map(read_table, parts) if table is not None and table.columns]
+        if len(tables) < len(parts) or max(_size(table) for table in tables) < 2:
+            raise TypeError(
+                "A list in `draws` must hold a whole table for each chain. Make a list of rows "
+                "into one table with `pd.DataFrame(rows)`."
+            )
+        return _read_table(join_tables([table for table in tables if _size(table)] or tables))
+    if getattr(parts[0], "ndim", 0) != 2 or len({np.shape(part) for part in parts}) == 1:
+        return _read_array(_numbers(parts))
+    columns, chains = join_tables([Table({"x": _numbers(part)[None]}) for part in parts])
+    return Draws(columns, named=False, chains=chains)
+
+
+def _size(table: Table) -> int:
+    return next(iter(table.columns.values())).size
 
 
 def _read_emcee(sampler: Any) -> Draws:
@@ -263,7 +319,9 @@ def _read_container(container: Any) -> Draws:
 
 
 def _read_dataset(dataset: Any) -> Draws:
-    if "sample" in dataset.dims and "draw" not in dataset.dims:  # as az.extract returns
+    counters = {}
+    if "sample" in dataset.dims and "draw" not in dataset.dims:  # as az.extract returns, shuffled
+        counters = {k: dataset[k].values[None] for k in AXES if k in dataset and dataset[k].ndim}
         dataset = dataset.drop_vars(["sample", "chain", "draw"], errors="ignore")
         dataset = dataset.rename(sample="draw")
     if "draw" not in dataset.dims:
@@ -281,6 +339,7 @@ def _read_dataset(dataset: Any) -> Draws:
         {name: _numbers(values.values) for name, values in arrays.items()},
         dims=dims,
         coords={dim: dataset[dim].values for dim in used},
+        chains=chain_rows(counters),
     )
 
 

@@ -1,17 +1,21 @@
 """Tables of draws as people hold them: which columns are parameters, and which form a vector."""
 
 import re
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from medsample._core.types import Indices
+from medsample._core.types import Array, Indices
 
-_CHAIN = ("chain", "chain_id", "chain_idx", "walker")
-_DRAW = ("draw", "iteration", "iter", "draw_id", "draw_idx")
+_CHAIN, _DRAW = ("chain", "walker"), ("draw", "iteration")
 _ROW_NUMBER = re.compile(r"unnamed: \d+|index|")  # as pandas and R write an index to CSV
-_LOG_DENSITY = ("lp", "lp__", "logp", "log_prob", "log_posterior")
+_LOG_DENSITY = {"lp": 1, "lp__": 1, "minuslogpost": -1}  # with the sign of each
+_WEIGHT = ("weight", "weights")
+_AFTER_WEIGHT = ("minuslogpost", "like", "loglike", "minusloglike")  # in cobaya's or GetDist's
+_COBAYA = re.compile(r"(minuslogprior|chi2)(_.*)?|.*\*")  # a star marks a derived parameter
+_NORMALISED = 1e-6  # relative: a sum of weights kept to six digits, and rarely one by chance
 # Some of these could name a parameter, so they count only beside one that could not.
 _NUTS_ONLY = {"diverging", "tree_depth", "reached_max_treedepth", "perf_counter_diff"}
 _NUTS = _NUTS_ONLY | {
@@ -19,35 +23,70 @@ _NUTS = _NUTS_ONLY | {
     *("largest_eigval", "max_energy_error", "n_steps", "perf_counter_start", "process_time_diff"),
     *("smallest_eigval", "step_size", "step_size_bar"),
 }
-_MAX_CHAINS = 32  # a first axis any longer, before axes that disagree, counts draws
 _ARVIZ_HEADER = re.compile(r"\('(\w+)', '([^']+)'.*\)")  # ('posterior', 'w[0]', 0)
-_ENTRY = r"(?:\[(.+)\]|\.(\d+(?:\.\d+)*)|__(\d+(?:_\d+)*))"  # w[1,2], w.1.2 or w__1_2
+_ENTRY = r"(?:\[(.+)\]|\.(\d+(?:\.\d+)*))"  # w[1,2] or w.1.2
 
 
-def table_columns(source: Any) -> dict[str, np.ndarray] | None:
-    """The columns of a data frame, a record array, or a dict or list of rows. Else None."""
+class Table(NamedTuple):
+    """Rows stay in the order given, so that weights and indices still count them."""
+
+    columns: dict[str, np.ndarray]  # each of shape (chain, draw, ...)
+    chains: tuple[Indices, ...] = ()  # if all rows are given as one chain: each true chain's
+
+
+def read_table(source: Any) -> Table | None:
+    """A data frame, a record array, a dict of columns, or cobaya's or GetDist's own. Else None."""
     import pandas as pd
 
-    if isinstance(source, list) and source and isinstance(source[0], Mapping):
-        source = pd.DataFrame(source)
-    if isinstance(source, pd.DataFrame):
-        levels = [n for n in source.index.names if _plain(str(n)) in _CHAIN + _DRAW]
+    index = None
+    if hasattr(type(source), "to_getdist"):
+        source = source.data
+    if hasattr(type(source), "getParamNames"):
+        names = [p.name + "*" * p.isDerived for p in source.getParamNames().names]
+        like = np.zeros(source.numrows) if source.loglikes is None else source.loglikes
+        pairs = [("weight", source.weights), ("like", like)]
+        pairs += zip(names, source.samples.T, strict=True)
+    elif isinstance(source, pd.DataFrame):
+        levels = [n for n in source.index.names if _plain(str(n)) in _CHAIN + _DRAW + _WEIGHT]
         pairs = [(n, source.index.get_level_values(n)) for n in levels if n not in source.columns]
-        pairs += source.items()
+        pairs, index = [*pairs, *source.items()], source.index.to_numpy()
     elif isinstance(source, np.ndarray) and source.dtype.names:
         pairs = [(name, source[name]) for name in source.dtype.names]
-    elif hasattr(type(source), "columns"):
+    elif hasattr(type(source), "columns"):  # as an array, a Polars frame would lose its names
         pairs = [(name, source[name]) for name in getattr(source, "column_names", source.columns)]
     elif isinstance(source, Mapping) and not hasattr(type(source), "attrs"):
         pairs = list(source.items())
     else:
         return None
+    if index is not None and pairs and pairs[0][0] == "#" and pd.isna(pairs[-1][1]).all():
+        # The mark before cobaya's header was read as a name, and moved each name one column on.
+        pairs = [(name, values) for (_, values), (name, _) in pairwise(pairs)]
     columns: dict[str, np.ndarray] = {}
     for header, values in pairs:
         if (name := _column_name(header)) in columns:
             raise ValueError(f"`draws` has two columns called {name!r}. Rename or drop one.")
         columns[name] = _numeric_if_possible(name, values)
-    return _with_chain_axis(columns)
+    columns = _with_chain_axis(columns)
+    return Table(columns, chain_rows(columns, index))
+
+
+def join_tables(tables: Sequence[Table]) -> Table:
+    """The tables end to end, each with chains of its own."""
+    shared = [name for name in tables[0].columns if all(name in t.columns for t in tables)]
+    chains, parts, start = [], [], 0
+    for number, (columns, rows) in enumerate(tables):
+        if extra := set(columns) - set(shared) - set(unused_columns(columns)):
+            raise ValueError(
+                f"In `draws`, chain {number} has the columns {sorted(extra)}, which another lacks. "
+                "Give each chain the same columns."
+            )
+        count, length = next(iter(columns.values())).shape[:2]
+        chains += [start + own for own in rows or np.arange(count * length).reshape(count, length)]
+        parts.append({k: v.reshape(1, count * length, *v.shape[2:]) for k, v in columns.items()})
+        start += count * length
+    if differing := [k for k in shared if len({part[k].shape[2:] for part in parts}) > 1]:
+        raise ValueError(f"The chains in `draws` differ in the shape of a draw of {differing}.")
+    return Table({k: np.hstack([part[k] for part in parts]) for k in shared}, tuple(chains))
 
 
 def is_numeric(values: np.ndarray) -> bool:
@@ -57,11 +96,14 @@ def is_numeric(values: np.ndarray) -> bool:
 def unused_columns(columns: Mapping[str, np.ndarray]) -> tuple[str, ...]:
     """The columns that are not parameters: text, counters and the sampler's statistics."""
     statistics = {*_LOG_DENSITY, *(_NUTS if _NUTS_ONLY & set(columns) else ())}
+    if is_cobaya := _is_cobaya(columns):
+        statistics |= {name for name in columns if _plain(name) in _AFTER_WEIGHT}
     unused = tuple(
         name
         for name, values in columns.items()
         if name.endswith("__")
         or name in statistics
+        or (is_cobaya and _COBAYA.fullmatch(name))
         or (values.dtype.kind == "f" and np.isnan(values).all() and len(columns) > 1)  # empty
         or re.search("[;\t]", name)  # a whole header, read with the wrong separator
         or _is_counter(name, values)
@@ -75,34 +117,50 @@ def unused_columns(columns: Mapping[str, np.ndarray]) -> tuple[str, ...]:
     return unused
 
 
-def log_density_column(columns: Mapping[str, np.ndarray]) -> str | None:
-    present = [name for name in _LOG_DENSITY if name in columns]
-    return next((n for n in present if is_numeric(columns[n]) and columns[n].ndim == 2), None)
+def log_density_column(columns: Mapping[str, np.ndarray]) -> Array | None:
+    """The sampler's log posterior, shape (chain, draw), if it kept that."""
+    for name, sign in _LOG_DENSITY.items():
+        if name in columns and is_numeric(columns[name]) and columns[name].ndim == 2:
+            return sign * columns[name].astype(float)
+    return None
 
 
-def chain_rows(columns: Mapping[str, np.ndarray]) -> Indices | None:
-    """Row numbers of shape (chain, draw), if a column says which chain each row is from.
+def weight_column(table: Table) -> tuple[str | None, bool]:
+    """The column that could hold the rows' weights, and whether the table shows that it does."""
+    columns = table.columns
+    name = next((n for n, v in columns.items() if _plain(n) in _WEIGHT and v.ndim == 2), None)
+    if name is None or _is_cobaya(columns):
+        return name, name is not None
+    values = columns[name]
+    # Samplers that number their draws, or keep an `lp`, do not weight them.
+    if any(_plain(n) in ("lp", *_DRAW) for n in columns) or len(values) > 1 or len(columns) == 1:
+        return None, False
+    if not (is_numeric(values) and values.size and (values >= 0).all() and values.max() < np.inf):
+        return None, False
+    are_counts = values.min() == 1 and (values % 1 == 0).all()
+    sums = (1, len(table.chains), values.size)
+    return name, bool(are_counts or np.isclose(values.sum(), sums, _NORMALISED, 0).any())
 
-    Longer chains lose their first draws.
-    """
+
+def chain_rows(columns: Mapping[str, np.ndarray], index: Any = None) -> tuple[Indices, ...]:
+    """Each chain's rows in the order of sampling, as far as counters or an `index` show it."""
     import pandas as pd
 
-    counters = {
-        _plain(n): v.ravel() for n, v in columns.items() if _is_counter(n, v) and len(v) == 1
-    }
-    chain, draw = (next((counters[n] for n in ns if n in counters), None) for ns in (_CHAIN, _DRAW))
-    if chain is None:
-        return None
+    if {len(values) for values in columns.values()} != {1}:
+        return ()
+    counters = {n: v[0] for n, v in columns.items() if _is_counter(n, v)}
+    blank = np.zeros(next(iter(columns.values())).shape[1])
+    chain = next((counters.pop(n) for n in list(counters) if _plain(n) in _CHAIN), blank)
     labels = pd.factorize(chain, use_na_sentinel=False)[0]
-    chains = [np.flatnonzero(labels == label) for label in range(labels.max() + 1)]
-    if draw is not None and is_numeric(draw):
+    clocks = [counters[n] for n in sorted(counters, key=lambda n: _plain(n) not in _DRAW)]
+    clocks = [clock for clock in (*clocks, index) if clock is not None and is_numeric(clock)]
+    chains = []
+    for label in np.unique(labels):
+        rows = np.flatnonzero(labels == label)
         # Numbers that repeat come from joined runs, whose order is better left as it is.
-        chains = [
-            rows[np.argsort(draw[rows])] if len(np.unique(draw[rows])) == len(rows) else rows
-            for rows in chains
-        ]
-    length = min(map(len, chains))
-    return np.array([rows[-length:] for rows in chains])
+        times = (clock[rows] for clock in clocks if len(np.unique(clock[rows])) == len(rows))
+        chains.append(rows[np.argsort(next(times, rows))])
+    return tuple(chains)
 
 
 def join_entries(columns: Mapping[str, np.ndarray], name: str) -> np.ndarray | None:
@@ -114,7 +172,7 @@ def join_entries(columns: Mapping[str, np.ndarray], name: str) -> np.ndarray | N
     for column, values in columns.items():
         if (match := re.fullmatch(re.escape(name) + _ENTRY, column)) and values.ndim == 2:
             index = re.split(r"\s*,\s*|\]\[", match[1]) if match[1] else None
-            entries[tuple(index or re.split("[._]", match[2] or match[3]))] = column
+            entries[tuple(index or match[2].split("."))] = column
     if len({len(index) for index in entries}) != 1:
         return None
     axes = [list(dict.fromkeys(axis)) for axis in zip(*entries, strict=True)]
@@ -141,14 +199,15 @@ def require_numeric(name: str, values: np.ndarray) -> np.ndarray:
 def _with_chain_axis(columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """Arrays that share only their first axis are one chain, as NumPyro's `get_samples()` gives."""
     shapes = [values.shape for values in columns.values()]
-    is_one_chain = len({s[0] for s in shapes}) == 1 and len({s[:2] for s in shapes}) > 1
-    if is_one_chain and shapes[0][0] > _MAX_CHAINS:
+    seconds = {shape[1] if len(shape) > 1 else 0 for shape in shapes}
+    # Chains are never more than their draws, so (4, 100) beside (4, 90) is a mistake.
+    if len({s[0] for s in shapes}) == 1 and len(seconds) > 1 and shapes[0][0] > min(seconds):
         return {name: values[None] for name, values in columns.items()}
     return {name: np.atleast_2d(values) for name, values in columns.items()}
 
 
 def _column_name(header: Any) -> str:
-    name = str(header).strip("\ufeff \t\r")
+    name = str(header).strip("\ufeff \t\r").lstrip("# ")
     if not (match := _ARVIZ_HEADER.fullmatch(name)):
         return name
     # What other groups hold is marked as Stan marks its statistics.
@@ -168,6 +227,12 @@ def _numeric_if_possible(name: str, values: Any) -> np.ndarray:
 
 def _plain(name: str) -> str:
     return name.strip("._").lower()
+
+
+def _is_cobaya(columns: Mapping[str, np.ndarray]) -> bool:
+    names = list(map(_plain, columns))
+    pairs = (first in _WEIGHT and second in _AFTER_WEIGHT for first, second in pairwise(names))
+    return "minuslogpost" in names or any(pairs)
 
 
 def _is_counter(name: str, values: np.ndarray) -> bool:

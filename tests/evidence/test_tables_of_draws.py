@@ -11,6 +11,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import medsample as ms
+from medsample._api.bridge_input import equal_draws
+from medsample._interop.arviz import build_container, import_arviz
 from medsample._interop.draws import read_draws
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
@@ -19,6 +21,7 @@ ROWS = DRAWS.reshape(-1, 2)
 PLAIN = pd.DataFrame(ROWS, columns=["a", "b"])
 COUNTERS = {"chain": np.repeat([1, 2, 3, 4], 200), "draw": np.tile(np.arange(200), 4)}
 STAN = PLAIN.assign(lp__=-1.0, divergent__=0, run="first", **COUNTERS)
+GROUPS = STAN.groupby("chain")
 
 
 def target(x):
@@ -26,7 +29,7 @@ def target(x):
 
 
 def through_csv(table, **keywords):
-    return pd.read_csv(io.StringIO(table.to_csv(**keywords)), float_precision="round_trip")
+    return pd.read_csv(io.StringIO(table.to_csv(**keywords)))
 
 
 TABLES = {
@@ -38,7 +41,12 @@ TABLES = {
     "from R": STAN.rename(columns={"chain": ".chain", "draw": ".iteration", "b": " b"}),
     "an empty column": STAN.assign(notes=np.nan),
     "records": STAN.to_records(index=False),
-    "rows of text": STAN.astype(str).to_dict("records"),
+    "text": STAN.astype(str),
+    "shuffled": STAN.sample(frac=1, random_state=0).sort_values("chain"),
+    "shuffled, with only its index": STAN.drop(columns="draw").iloc[::-1].sort_values("chain"),
+    "a list of frames": [part[["a", "b"][:: (-1) ** i]] for i, (_, part) in enumerate(GROUPS)],
+    "a list of dicts": tuple(part.to_dict("list") for _, part in GROUPS),
+    "a list of runs": [STAN[:400], STAN[:0], STAN[400:].assign(chain=STAN["chain"] - 2)],
     "dict": STAN.to_dict("list"),
     "pymc's statistics": STAN.assign(diverging=False, energy=1.5, lp=-1.0),
 }
@@ -47,8 +55,28 @@ TABLES = {
 @pytest.mark.parametrize("name", TABLES)
 def test_every_table_holds_the_same_chains(name):
     draws = read_draws(TABLES[name])
-    np.testing.assert_array_equal(draws.in_chains().flatten(), DRAWS)
+    np.testing.assert_allclose(equal_draws(draws, None).flatten(), DRAWS)
     assert draws.names == ["a", "b"]
+
+
+def test_a_shuffle_is_undone_by_whatever_still_counts_the_draws():
+    shuffled = PLAIN.sample(frac=1, random_state=0)
+    result = build_container({"posterior": {"a": DRAWS[..., 0], "b": DRAWS[..., 1]}})
+    stacked = import_arviz().extract(result, keep_dataset=True).isel(sample=np.s_[::-1])
+    numbered = shuffled.rename_axis("draw").reset_index()
+    for source in (shuffled, through_csv(shuffled), numbered):
+        np.testing.assert_allclose(equal_draws(read_draws(source), None).flatten()[0], ROWS)
+    np.testing.assert_array_equal(equal_draws(read_draws(stacked), None).flatten(), DRAWS[::-1])
+
+
+@pytest.mark.parametrize("rows", [PLAIN, ROWS], ids=["tables", "arrays"])
+def test_a_short_chain_costs_the_others_nothing(rows):
+    chains = [rows[:500], rows[500:510], rows[510:]]
+    kept = equal_draws(read_draws(chains), 2).flatten().reshape(-1, 2)
+    np.testing.assert_array_equal(kept, np.delete(ROWS, [0, 1, 500, 501, 510, 511], 0)[2:])
+    assert_close(bridge(chains, target), 0, 0.03)
+    design = ms.thin(chains, 5, weights=[np.zeros(500), np.ones(10), np.zeros(290)])
+    assert set(design.indices) < set(range(500, 510))
 
 
 def test_bridge_and_thin_take_a_table_with_no_description():
@@ -66,7 +94,7 @@ def test_a_column_may_have_any_name(name):
 
 
 @given(
-    st.sampled_from(["w[{}, {}]", "w.{}.{}", "w__{}_{}", "('posterior', 'w[{},{}]', 0)"]),
+    st.sampled_from(["w[{}, {}]", "w.{}.{}", "('posterior', 'w[{},{}]', 0)"]),
     st.integers(0, 1),
     st.permutations(list(np.ndindex(2, 11))),
 )
@@ -85,11 +113,15 @@ def test_entries_are_found_by_the_parameters_names():
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (through_csv(PLAIN.astype(object).replace(ROWS[7, 1], "oops")), "'b' has 'oops' at row 7"),
+        (through_csv(PLAIN.astype(object).mask(ROWS[7, 1] == ROWS, "oops")), "'b' has 'oops' at row 7"),
         (through_csv(PLAIN, decimal=","), "decimal"),
         (through_csv(PLAIN, sep=";"), "`sep`"),
         (through_csv(PLAIN, sep=";", decimal=","), "`sep`"),
         (PLAIN[["a", "a"]], "two columns"),
+        ([PLAIN, PLAIN[["a"]]], r"chain 0 has the columns \['b'\]"),
+        ([PLAIN, ROWS], "a whole table for each chain"),
+        (PLAIN.to_dict("records"), "list of rows"),
+        ([ROWS, ROWS[1:, :1]], "differ in the shape"),
     ],
 )
 def test_a_misread_table_is_refused(table, message):

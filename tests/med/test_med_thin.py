@@ -151,8 +151,11 @@ def test_an_emcee_sampler():
     with pytest.raises(ValueError, match="no draws"):
         ms.thin(sampler, 5)
     sampler.random_state = np.random.RandomState(0).get_state()
-    sampler.run_mcmc(DRAWS[:8], 60)
-    design = ms.thin(sampler, 10)
+    sampler.run_mcmc(20 + DRAWS[:8], 300)
+    design = ms.thin(sampler, 30)
+    assert np.abs(design.points).max() < 4 < np.abs(ms.thin(sampler, 30, discard=0).points).max()
+    walkers = sampler.get_chain().swapaxes(0, 1)
+    np.testing.assert_array_equal(design.points, walkers.reshape(-1, 2)[design.indices])
     np.testing.assert_allclose(design.log_density, -(design.points**2).sum(axis=1) / 2)
 
 
