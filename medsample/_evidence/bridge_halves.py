@@ -14,6 +14,7 @@ from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array, Indices
 from medsample._evidence.bridge import Bridge, find_doubts, make_evidence, solve_bridge
 from medsample._evidence.bridge_chains import correlation_time
+from medsample._evidence.bridge_labels import fold_labels
 from medsample._evidence.bridge_proposals import fit_mixture_proposal, fit_normal, prior_proposal
 from medsample._evidence.diagnostics import r_hat
 from medsample._evidence.record import Evidence
@@ -120,24 +121,24 @@ def estimate_by_bridge(
     rng: np.random.Generator,
 ) -> Evidence:
     """The log of the target's integral, from internal points of shape (chain, draw, d)."""
-    evaluator.progress.stage("Fitting the proposal")
     prior = prior_proposal(space, log_prior_mass) if settings.method == "prior" else None
-    affordable = evaluator.remaining / settings.cost
     try:
+        evaluator.progress.stage("Trying other labellings")
+        folded = fold_labels(evaluator, space, chains)
+        chains, affordable = folded.chains, (evaluator.remaining - folded.n_raised) / settings.cost
+        evaluator.progress.stage("Fitting the proposal")
         halves = _split(chains, space, settings, prior, affordable, rng)
     except BudgetExhausted as stop:
-        return make_evidence(
-            np.nan,
-            np.inf,
-            [Doubt(CUT_SHORT, "evidence", f"The run stopped early, as {stop}. Allow it more.")],
-            "bridge",
-        )
+        return make_evidence(np.nan, np.inf, [_cut_short(stop)], "bridge")
     n_posterior = sum(half.values[..., 0].size for half in halves)
     room = (affordable - n_posterior) // (2 * settings.repetitions)
     each = int(min(-(-(settings.proposal_draws or n_posterior) // 2), room))
 
     def evaluate(points: Array, remember: bool) -> Array:
-        return log_posterior(evaluator, space, points, remember)
+        values = folded.log_copies(points)
+        counted = values > -np.inf
+        values[counted] += log_posterior(evaluator, space, points[counted], remember)
+        return values
 
     def run(name: str, count: int, with_draws: bool) -> None:
         count *= settings.repetitions
@@ -147,16 +148,14 @@ def estimate_by_bridge(
         evaluator.progress.stage(name, settings.cost * (2 * count + with_draws * n_posterior))
         _evaluate_rounds(evaluate, halves, count, with_draws, rng)
 
-    doubts = []
+    doubts = list(folded.doubts)
     try:
         run("Evaluating both sides", each, with_draws=True)
         extra = int(min(_MAX_GROWTH * each, room)) - each
         if settings.proposal_draws is None and extra > 0 and _wants_more(halves, settings):
             run("Adding proposal draws", extra, with_draws=False)
     except BudgetExhausted as stop:
-        doubts.append(
-            Doubt(CUT_SHORT, "evidence", f"The run stopped early, as {stop}. Allow it more.")
-        )
+        doubts.append(_cut_short(stop))
         if sum(map(len, halves[0].proposed)) < 2 * settings.repetitions or (
             halves[0].posterior_side()[1][..., 0].size < 2
         ):
@@ -172,6 +171,10 @@ def estimate_by_bridge(
     log_z = (bridges[0].log_z + bridges[1].log_z) / 2
     evidence = make_evidence(log_z, _error(halves, bridges), doubts, "bridge")
     return replace(evidence, repetitions=_repeat(bridges, settings))
+
+
+def _cut_short(stop: BudgetExhausted) -> Doubt:
+    return Doubt(CUT_SHORT, "evidence", f"The run stopped early, as {stop}. Allow it more.")
 
 
 def _split(

@@ -71,7 +71,7 @@ def _enlarged(
     maps = [] if group is None else list(zip(group.orders, group.signs, strict=True))
     if group is not None and _element(group, candidate).size:
         return group
-    if (larger := _generated([candidate, *maps])) is None or len(larger[0]) == 1:
+    if (larger := generated_group([candidate, *maps])) is None or len(larger[0]) == 1:
         return group
     trial = Symmetry(coordinates, *larger, heavy.anchor(coordinates, *larger))
     return trial if _holds(log_density, trial, tests, _element(trial, candidate)) else group
@@ -223,7 +223,7 @@ def _match(first: Array, second: Array, sd: Array, n_plain: int) -> _Map | None:
     return None if gaps[negated, rows, order].max() > _MATCH else (order, 1.0 - 2 * negated)
 
 
-def _generated(maps: list[_Map]) -> tuple[Indices, Array] | None:
+def generated_group(maps: list[_Map]) -> tuple[Indices, Array] | None:
     """All products of the maps, the identity first, or None if there are too many."""
     identity = tuple(range(1, len(maps[0][0]) + 1))
     members, generators = {identity: None}, []

@@ -16,8 +16,9 @@ def assert_doubted(reason, *arguments, **keywords):
     assert reason in result.reason
 
 
-def two_modes(x, gap=5):
-    return np.logaddexp(standard_normal(x - gap), standard_normal(x + gap))
+def two_modes(x):
+    """Neither is the other's mirror image."""
+    return np.logaddexp(standard_normal(x - 25), standard_normal(x - 15))
 
 
 @pytest.mark.parametrize("method", ["mixture", "normal", "warp3"])
@@ -47,17 +48,14 @@ def test_draws_where_the_density_is_zero():
 
 
 def test_modes_with_the_wrong_weights():
-    sides = np.where(np.random.default_rng(1).random((4, 500, 1)) < 0.4, -5, 5)
+    sides = np.where(np.random.default_rng(1).random((4, 500, 1)) < 0.4, 15, 25)
     assert_doubted("do not belong", normal_draws() + sides, two_modes)
 
 
 def test_chains_in_different_modes():
-    assert_doubted("chains disagree", normal_draws() + np.c_[[-5, -5, 5, 5]][..., None], two_modes)
-
-
-def test_a_missed_mode_loses_its_mass_without_a_sign():
-    result = bridge(normal_draws() + 50, two_modes, args=(50,))
-    assert result.log_z == pytest.approx(0, abs=0.02)  # the truth is log 2
+    assert_doubted(
+        "chains disagree", normal_draws() + np.c_[[15, 15, 25, 25]][..., None], two_modes
+    )
 
 
 def test_too_few_effective_draws():

@@ -113,7 +113,10 @@ def test_entries_are_found_by_the_parameters_names():
 @pytest.mark.parametrize(
     ("table", "message"),
     [
-        (through_csv(PLAIN.astype(object).mask(ROWS[7, 1] == ROWS, "oops")), "'b' has 'oops' at row 7"),
+        (
+            through_csv(PLAIN.assign(b=[*ROWS[:7, 1], "oops", *ROWS[8:, 1]])),
+            "'b' has 'oops' at row 7",
+        ),
         (through_csv(PLAIN, decimal=","), "decimal"),
         (through_csv(PLAIN, sep=";"), "`sep`"),
         (through_csv(PLAIN, sep=";", decimal=","), "`sep`"),

@@ -14,7 +14,7 @@ from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._mixture.simplex import UNBOUNDED_CHARTS, UNIT_CHARTS
 from medsample._mixture.symmetry import NaturalCoordinates, Symmetry
-from medsample._modes.symmetry import _generated, _swap_of_two_components
+from medsample._modes.symmetry import _swap_of_two_components, generated_group
 from medsample._routes.exact.walkers import Walkers
 from medsample._target.parameters import describe_parameters
 from medsample._target.space import default_space
@@ -103,10 +103,10 @@ def test_all_labellings_are_found_however_the_weights_are_written(chart):
 
 def test_the_odd_relabellings_complete_the_even_ones():
     group = relabelling(CHARTS[1], 4)
-    even = _generated([(group.orders[3], group.signs[0]), (group.orders[8], group.signs[0])])
+    even = generated_group([(group.orders[3], group.signs[0]), (group.orders[8], group.signs[0])])
     assert len(even[0]) == 12
     [swap] = _swap_of_two_components(Symmetry(group.coordinates, *even, group.anchor))
-    assert len(_generated([swap, *zip(*even, strict=True)])[0]) == 24
+    assert len(generated_group([swap, *zip(*even, strict=True)])[0]) == 24
 
 
 @pytest.mark.parametrize(("weight", "images"), [(0.5, 2), (0.45, 2), (0.2, 1)])
