@@ -61,8 +61,9 @@ def bridge_sampling(
     """Estimate the log marginal likelihood from any sampler's posterior draws.
 
     A proposal is fitted to one half of every chain, and the optimal bridge of Meng and Wong
-    (1996) is estimated on the other half. The halves then swap. Draws that miss a mode miss its
-    mass too, usually without any sign; `sample` searches for modes.
+    (1996) is estimated on the other half. The halves then swap. Relabellings of a mixture's
+    components are counted, but draws that miss any other mode miss its mass too, usually without
+    any sign; `sample` searches for modes.
 
     Parameters
     ----------

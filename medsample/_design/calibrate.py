@@ -11,6 +11,7 @@ from medsample._design.request import Request
 from medsample._med.distances import mean_distances
 from medsample._med.energy import choose_closest, move_closer
 from medsample._med.thinning import condense, distinct_rows, is_among
+from medsample._med.turning import Turn
 
 _MAX_EVALUATED = 20_000
 _RATIO_NOISE = 1e-3  # that each point of a design adds to its energy ratio, as the draws are finite
@@ -32,7 +33,8 @@ class Reference:
     def __init__(self, request: Request, draws: Array, weights: Array, levels: Array) -> None:
         size = reference_size(request.n, request.dim)
         self._request, used = request, weights > 0
-        self._whitening = Whitening.fit(draws[used], weights[used])
+        self._turn = Turn.fit(request.parameters, draws, weights)
+        self._metric = Whitening.fit(self._turn(draws[used]), weights[used])
         white = self._whitening(draws[used])
         rows, self._weights = condense(white, weights[used], size, request.rng)
         self._draws, self._white = draws[used][rows], white[rows]
@@ -42,6 +44,9 @@ class Reference:
 
     def is_worse_than_random(self, points: Array) -> bool:
         return self.energy_ratio(points) > 1 + _RATIO_NOISE * len(points)
+
+    def _whitening(self, points: Array) -> Array:
+        return self._metric(self._turn(points))
 
     @one_thread()
     def energy_ratio(self, points: Array) -> float:
@@ -72,7 +77,8 @@ class Reference:
             return draws[chosen[keep:] - keep]
 
         def in_user_units(white: Array) -> Array:
-            return np.where(parameters.free, whitening.invert(white), parameters.low)
+            points = self._turn(self._metric.invert(white), -1)
+            return np.where(parameters.free, points, parameters.low)
 
         def allowed(white: Array) -> np.ndarray:
             points = in_user_units(white)

@@ -25,6 +25,8 @@ _LARGEST_SHARE = 0.02  # of a sum, that one term may carry before its tail matte
 _FALSE_ALARMS = 1e-4  # the chance that true posterior draws are said not to belong
 _UNVISITED_ALARMS = 1e-3  # a limit on a bound, which the true chance lies well below
 _MIN_PEAK = 10  # times the mean: a smaller term shows no tail, however few the draws
+_WARY = 0.1  # of their apparent worth; draws worth still less fail the test of belonging
+_CLEAR_RISE = 2.0  # standard errors; a false alarm costs only a somewhat wider error
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ class Bridge:
     proposal_terms: Array
     ess: float  # of the posterior terms
     shared_draws: float  # how many effective draws lie where both densities have mass
+    worth: float = 1.0  # the share of their apparent ESS that the posterior draws were given
 
     @property
     def posterior_variance(self) -> float:
@@ -67,10 +70,15 @@ def make_evidence(log_z: float, se: float, doubts: Sequence[Doubt], method: str)
     return Evidence(float(log_z), se, doubts=tuple(doubts), method=method)
 
 
-def solve_bridge(at_posterior: Array, at_proposal: Array, max_iterations: int) -> Bridge:
-    """Iterate to the fixed point, weighting the posterior side by its effective size."""
+def solve_bridge(
+    at_posterior: Array, at_proposal: Array, max_iterations: int, worth: float = 1.0
+) -> Bridge:
+    """Iterate to the fixed point, weighting the posterior side by `worth` times its ESS."""
     at_posterior = np.atleast_2d(at_posterior)
-    n_posterior, n_proposal = min(bulk_ess(at_posterior), at_posterior.size), at_proposal.size
+    n_posterior, n_proposal = (
+        worth * min(bulk_ess(at_posterior), at_posterior.size),
+        at_proposal.size,
+    )
     log_s1, log_s2 = np.log(np.array([n_posterior, n_proposal]) / (n_posterior + n_proposal))
     finite = at_posterior[np.isfinite(at_posterior)]
     if not finite.size or not (at_proposal > -np.inf).any():
@@ -91,9 +99,28 @@ def solve_bridge(at_posterior: Array, at_proposal: Array, max_iterations: int) -
         if converged := abs(step) < _TOLERANCE:
             break
     terms = np.exp(log_first - log_means[0]), np.exp(log_second - log_means[1])
-    ess = min(mean_ess(terms[0]), 2.0 * at_posterior.size)  # antithetic chains can beat their size
+    ess = worth * min(
+        mean_ess(terms[0]), 2.0 * at_posterior.size
+    )  # antithetic chains beat their size
     shared = np.exp(np.mean(log_means) + log_s1) * n_proposal
-    return Bridge(origin + log_r, converged, at_posterior, at_proposal, *terms, ess, float(shared))
+    return Bridge(
+        origin + log_r, converged, at_posterior, at_proposal, *terms, ess, float(shared), worth
+    )
+
+
+def allow_for_shuffle(bridges: list[Bridge], max_iterations: int) -> list[Bridge]:
+    """Bridges that lean on the proposal's draws, if those show the others to be worth less.
+
+    A shuffled chain passes for independent draws. Its halves share their noise, the proposal is
+    fitted to that noise, and log Z comes out low in proportion to the draws' weight.
+    """
+    wary = [solve_bridge(b.at_posterior, b.at_proposal, max_iterations, _WARY) for b in bridges]
+    rise = variance = 0.0
+    for old, new in zip(bridges, wary, strict=True):
+        rise += new.log_z - old.log_z
+        variance += (new.posterior_terms - old.posterior_terms).var() / old.ess
+        variance += (new.proposal_terms - old.proposal_terms).var() / old.at_proposal.size
+    return wary if rise > _CLEAR_RISE * np.sqrt(variance) else bridges
 
 
 def find_doubts(
@@ -159,7 +186,8 @@ def find_doubts(
                 "foreign_draws",
                 "draws",
                 f"The draws do not belong to the target: {misfit}. Check that the model, data and "
-                "prior are those that were sampled, and that the sampler converged.",
+                "prior are those that were sampled, that the sampler converged, and that the draws "
+                "are in the order of sampling.",
             )
         )
     if any(_finds_unvisited_mass(bridge) for bridge in bridges):

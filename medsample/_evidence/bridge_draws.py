@@ -4,6 +4,7 @@ import numpy as np
 
 from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array
+from medsample._med.turning import opposite_widest_gap
 from medsample._target.parameters import Parameters
 from medsample._target.space import Space
 
@@ -29,18 +30,11 @@ def space_around(points: Array, parameters: Parameters) -> Space:
     low, middle, high = np.quantile(space.to_internal(points), ONE_SIGMA, axis=0)
     for at in np.flatnonzero(parameters.periodic[space.free]):
         column = space.free[at]
-        centre[column] = _opposite_widest_gap(
+        centre[column] = opposite_widest_gap(
             points[:, column], parameters.low[column], parameters.high[column]
         )
         middle[at] = space.to_internal(centre[None])[0, at]
     return space.recentred(middle, np.where(high > low, (high - low) / 2, 1.0))
-
-
-def _opposite_widest_gap(angles: Array, low: float, high: float) -> float:
-    """The centre that puts a periodic range's cut where the draws are thinnest."""
-    ordered, period = np.sort(angles), high - low
-    gaps = np.diff(ordered, append=ordered[0] + period)
-    return float(low + (ordered[gaps.argmax()] + (gaps.max() + period) / 2 - low) % period)
 
 
 def _check_values(rows: Array, parameters: Parameters) -> None:

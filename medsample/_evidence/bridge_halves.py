@@ -12,7 +12,13 @@ from medsample._core.doubts import CUT_SHORT, Doubt
 from medsample._core.errors import BudgetExhausted
 from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array, Indices
-from medsample._evidence.bridge import Bridge, find_doubts, make_evidence, solve_bridge
+from medsample._evidence.bridge import (
+    Bridge,
+    allow_for_shuffle,
+    find_doubts,
+    make_evidence,
+    solve_bridge,
+)
 from medsample._evidence.bridge_chains import correlation_time
 from medsample._evidence.bridge_labels import fold_labels
 from medsample._evidence.bridge_proposals import fit_mixture_proposal, fit_normal, prior_proposal
@@ -31,6 +37,7 @@ _MIN_THINNED = 10_000  # draws; a run no longer than this is evaluated whole
 _MAX_DRAWS = 50_000  # evaluated; they bring a fair proposal's error to about 0.002
 _GOOD_SE = 0.01  # with a larger error, more proposal draws are worth their cost
 _MAX_GROWTH = 4  # halves the proposal's error, after which the draws' own dominates
+_SEEMS_INDEPENDENT = 2.0  # a correlation time under which the draws may have been shuffled
 _MIN_BATCH = 16  # proposed points in a round, to keep a pool busy
 _BYTES_PER_NUMBER = 64  # of a proposed point, with the arrays that the checks make of it
 
@@ -127,7 +134,8 @@ def estimate_by_bridge(
         folded = fold_labels(evaluator, space, chains)
         chains, affordable = folded.chains, (evaluator.remaining - folded.n_raised) / settings.cost
         evaluator.progress.stage("Fitting the proposal")
-        halves = _split(chains, space, settings, prior, affordable, rng)
+        time = correlation_time(chains)
+        halves = _split(chains, time, space, settings, prior, affordable, rng)
     except BudgetExhausted as stop:
         return make_evidence(np.nan, np.inf, [_cut_short(stop)], "bridge")
     n_posterior = sum(half.values[..., 0].size for half in halves)
@@ -168,6 +176,8 @@ def estimate_by_bridge(
         largest_r_hat=max(r_hat(column) for column in np.moveaxis(chains, 2, 0)),
         features=[half.features(rng) for half in halves],
     )
+    if time < _SEEMS_INDEPENDENT:
+        bridges = allow_for_shuffle(bridges, settings.max_iterations)
     log_z = (bridges[0].log_z + bridges[1].log_z) / 2
     evidence = make_evidence(log_z, _error(halves, bridges), doubts, "bridge")
     return replace(evidence, repetitions=_repeat(bridges, settings))
@@ -179,6 +189,7 @@ def _cut_short(stop: BudgetExhausted) -> Doubt:
 
 def _split(
     chains: Array,
+    time: float,
     space: Space,
     settings: Settings,
     prior: Distribution | None,
@@ -186,7 +197,7 @@ def _split(
     rng: np.random.Generator,
 ) -> list[_Half]:
     n_chains, length = chains.shape[:2]
-    middle, time = length // 2, correlation_time(chains)
+    middle = length // 2
     # Draws next to the cut resemble those across it, and fitting to them would bias log Z down.
     gap = min(int(time), middle // 4)
     size = n_chains * length
@@ -272,7 +283,10 @@ def _repeat(bridges: list[Bridge], settings: Settings) -> tuple[float, ...]:
     if count == 1:
         return ((bridges[0].log_z + bridges[1].log_z) / 2,)
     estimates = [
-        [solve_bridge(b.at_posterior, b.at_proposal[i::count], limit).log_z for i in range(count)]
+        [
+            solve_bridge(b.at_posterior, b.at_proposal[i::count], limit, b.worth).log_z
+            for i in range(count)
+        ]
         for b in bridges
     ]
     return tuple(np.mean(estimates, axis=0).tolist())

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from medsample._core.doubts import Doubt
-from medsample._core.types import Array
+from medsample._core.types import Array, Mask
 from medsample._evidence.relabellings import Move, guess_relabellings
 from medsample._execution.evaluator import Evaluator
 from medsample._mixture.symmetry import NaturalCoordinates, Symmetry
@@ -58,20 +58,24 @@ def fold_labels(evaluator: Evaluator, space: Space, chains: Array) -> Folded:
         return Folded(chains)
     tests = rows[np.linspace(0, len(rows), _N_TESTS + 2, dtype=int)[1:-1]]
     tester = _Tester(evaluator, space, tests, log_posterior(evaluator, space, tests))
-    changes = tester.changes([trials[0] for trials in guesses], 1)[0][:, 0]
+    changes, images = (part[:, 0] for part in tester.changes([own[0] for own in guesses], 1))
     # One draw can make an image look twice as light as it is.
-    passed = [guesses[i] for i in np.argsort(np.abs(changes)) if changes[i] > 2 * _LIGHT]
-    trials = [trial for own in passed for trial in own][: int(min(count, allowed / _N_TESTS))]
+    holds = (np.abs(changes) < _EXACT) | (_is_outside(images, rows) & (changes > 2 * _LIGHT))
+    ranked = np.argsort(np.maximum(np.abs(changes), _EXACT), kind="stable")
+    trials = [trial for i in ranked[holds[ranked]] for trial in guesses[i]][: count // _N_TESTS + 1]
     changes, images = tester.changes(trials, _N_TESTS)
     is_exact = (np.abs(changes) < _EXACT).all(axis=1)
     symmetry = _largest_group([trials[i] for i in np.flatnonzero(is_exact)], rows)
     if symmetry is not None:
         rows = _fold(symmetry, rows)
         images = _fold(symmetry, images.reshape(-1, space.dim)).reshape(images.shape)
-    is_missed = ((images < rows.min(axis=0)) | (images > rows.max(axis=0))).any(axis=2)
-    is_missed &= changes > _LIGHT
+    is_missed = _is_outside(images, rows) & (changes > _LIGHT)
     doubts = [_doubt(space, trials[i][1]) for i in np.flatnonzero(is_missed.mean(axis=1) > 0.5)]
     return Folded(rows.reshape(chains.shape), symmetry, tuple(doubts[:1]), tester.n_raised)
+
+
+def _is_outside(points: Array, rows: Array) -> Mask:
+    return np.asarray(((points < rows.min(axis=0)) | (points > rows.max(axis=0))).any(axis=-1))
 
 
 def _unvisited(space: Space, chains: Array) -> Iterator[list[_Trial]]:
@@ -86,8 +90,8 @@ def _unvisited(space: Space, chains: Array) -> Iterator[list[_Trial]]:
         for i, move in enumerate(moves):
             order, signs = move.as_map(coordinates)
             moved = means[:, order] * signs
-            is_far = (np.abs(moved - means) > _APART * np.minimum(sds, sds[:, order])).any()
-            if is_far and ((low < moved) & (moved < high)).all():
+            is_far = np.abs(moved - means) > _APART * np.minimum(sds, sds[:, order])
+            if is_far[:, : len(coordinates.plain)].any() and ((low < moved) & (moved < high)).all():
                 if (key := (system, len(moves), order.tobytes(), signs.tobytes())) not in seen:
                     seen.add(key)
                     yield [(coordinates, move) for move in moves[i:] + moves[:i]]

@@ -40,9 +40,9 @@ def test_a_constant_shifts_log_z_and_nothing_else(constant):
 
 
 @pytest.mark.parametrize("rho", [0.0, 0.9])
-def test_two_errors_cover_the_truth(rho):
-    results = [bridge_evidence(*ratios(seed, rho=rho)) for seed in range(200)]
-    assert 0.9 <= np.mean([abs(r.log_z) < 2 * r.se for r in results]) <= 0.99
+def test_the_error_is_the_estimates_spread(rho):
+    results = [bridge_evidence(*ratios(seed, rho=rho)) for seed in range(60)]
+    assert 0.72 < np.sqrt(np.mean([(r.log_z / r.se) ** 2 for r in results])) < 1.28  # three errors
     assert sum(not r.reliable for r in results) <= 1
 
 

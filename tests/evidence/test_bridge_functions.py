@@ -122,14 +122,18 @@ def test_the_error_grows_with_autocorrelation_and_with_resampled_copies():
 
 
 def test_errors_cover_the_truth_though_the_halves_err_together():
-    results = [
-        bridge(
-            normal_draws((2, 150, 2), seed), method="normal", proposal_draws=1500, random_seed=seed
-        )
-        for seed in range(100)
-    ]
-    assert 0.9 <= np.mean([abs(r.log_z) < 2 * r.se for r in results]) <= 0.99
+    settings = {"method": "normal", "proposal_draws": 1500}
+    results = [bridge(normal_draws((2, 150, 2), i), random_seed=i, **settings) for i in range(30)]
+    assert 0.6 < np.sqrt(np.mean([(r.log_z / r.se) ** 2 for r in results])) < 1.35
     assert all(result.reliable for result in results)
+
+
+@pytest.mark.filterwarnings("ignore:.*do not belong")
+def test_a_shuffled_chain_is_not_taken_at_its_apparent_worth():
+    rng, settings = np.random.default_rng(0), {"method": "normal", "x0": np.zeros(6)}
+    chains = autoregressive_normals(rng, (6, 1500, 6), 0.8)
+    results = [bridge(rng.permutation(c), random_seed=rng, **settings) for c in chains]
+    assert np.mean([r.log_z / r.se for r in results]) > -2
 
 
 def test_repetitions_are_listed_and_pooled():

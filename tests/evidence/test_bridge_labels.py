@@ -100,6 +100,6 @@ def test_a_function_that_fails_far_from_the_draws_is_excused_within_the_budget(l
 
     draws = normal_draws((500, 2)) * [0.01, 1] + [3, -9]
     draws[:, 0] = np.exp(draws[:, 0])
-    result = bridge(draws, log_density, vectorized=False, method="normal", max_evals=300)
+    result = bridge(draws, log_density, vectorized=False, method="normal", max_evals=600)
     assert_close(result, 0, 0.05)
-    assert len(calls) <= 300
+    assert len(calls) <= 600

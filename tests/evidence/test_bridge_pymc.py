@@ -88,6 +88,24 @@ def test_an_ordered_prior_is_normalised_and_a_bare_array_is_read(method):
     assert_close(bridge(draws, model, method=method), truth, 0.03)
 
 
+def test_a_mixture_whose_chains_sit_in_one_labelling():
+    counts, rng = np.array([10, 20, 30]), np.random.default_rng(0)
+    groups = [rng.normal(centre, 1, n) for centre, n in zip([-20, 0, 20], counts, strict=True)]
+    with pm.Model() as model:
+        w, mu = pm.Dirichlet("w", np.ones(3)), pm.Normal("mu", 0, 20, shape=3)
+        pm.NormalMixture("y", w, mu, sigma=1, observed=np.concatenate(groups))
+    # The groups lie so far apart that each datum's component is known.
+    precisions = counts + 1 / 400
+    means = np.array([y.sum() for y in groups]) / precisions
+    draws = {
+        "w": rng.dirichlet(1 + counts, (2, 500)),
+        "mu": rng.normal(means, precisions**-0.5, (2, 500, 3)),
+    }
+    truth = np.log(6 * 2) + special.gammaln(1 + counts).sum() - special.gammaln(63)
+    truth += sum(stats.multivariate_normal.logpdf(y, cov=np.eye(len(y)) + 400) for y in groups)
+    assert_close(bridge(draws, model), truth, 0.05)
+
+
 def test_an_angle_whose_mode_is_on_the_cut():
     with pm.Model() as model:
         pm.VonMises("y", pm.VonMises("angle", 3.1, 2), 8, observed=3.1)

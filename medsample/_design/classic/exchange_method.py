@@ -34,7 +34,7 @@ def exchange(request: Request, region: Region, points: Array, values: Array) -> 
     fresh = ~is_among(points, kept)
     points = np.vstack([kept, points[fresh]])
     values = np.r_[request.log_density(kept), values[fresh]]
-    unit = region.to_unit(points)
+    unit = region.turned(points, values).to_unit(points)
     size, is_flat = max(request.n, 10 * region.dim), len(np.unique(values[keep:])) < 2
     if request.options.whiten is not False and not is_flat and len(unit) >= 2 * size:
         # Candidates need not follow the target, but a design roughly does, so it gives the scales.

@@ -25,6 +25,7 @@ def greedy_design(request: Request) -> Selection:
     spare = request.remaining - 4 * request.n_new
     if not len(request.kept):
         region.find_modes(max(spare / 4, min(spare, 4 * dim + 8)))
+    region = region.turned(*region.supported())
     peak = region.measure_peak(spare / 4)
     # The paper scales the box to a cube. With no box, only the target itself can set the scales.
     unbounded = not np.isfinite(region.high - region.low).all()
@@ -35,6 +36,7 @@ def greedy_design(request: Request) -> Selection:
 
 def _from_candidates(request: Request, margin: float, k: float) -> Selection:
     region, points, values = evaluate_candidates(request, margin)
+    region = region.turned(points, values)
     peak = region.measure_peak(request.remaining) if request.options.whiten else None
     growth = Growth(region, peak, peak is not None, k)
     # From an arbitrary start, even a flat density gives a poor design: ties go to the centre.

@@ -1,14 +1,16 @@
 """The box that the papers' methods work in, and their search for the modes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from medsample._core.sobol import sobol_levels
 from medsample._core.types import Array
+from medsample._core.weights import normalise
 from medsample._core.whitening import Whitening
 from medsample._design.classic.simplex import run_searches, simplex_search
 from medsample._design.request import Request
+from medsample._med.turning import Turn
 from medsample._modes.laplace import newton_refine
 from medsample._modes.optimiser import Peaks
 from medsample._modes.support import find_support
@@ -32,6 +34,7 @@ class Region:
     low: Array  # the limits, in these units
     high: Array
     hints: Array
+    turn: Turn = field(default_factory=Turn)
 
     @classmethod
     def of(cls, request: Request, margin: float = 0.0) -> "Region":
@@ -77,14 +80,20 @@ class Region:
     def dim(self) -> int:
         return len(self.origin)
 
+    def turned(self, points: Array, values: Array) -> "Region":
+        """The same, with each periodic range cut where these log-densities show the least mass."""
+        if not len(points):
+            return self
+        return replace(self, turn=Turn.fit(self.request.parameters, points, normalise(values)))
+
     def to_unit(self, points: Array) -> Array:
-        return (points[:, self.request.parameters.free] - self.origin) / self.width
+        return (self.turn(points)[:, self.request.parameters.free] - self.origin) / self.width
 
     def to_user(self, unit: Array) -> Array:
         parameters = self.request.parameters
         points = np.tile(parameters.low, (len(unit), 1))
         points[:, parameters.free] = self.origin + self.width * unit
-        return points
+        return self.turn(points, -1)
 
     def clip(self, unit: Array) -> Array:
         return np.clip(unit, self.low, self.high)
