@@ -40,7 +40,7 @@ def _is_sorted(weights: Array, points: Array) -> bool:
     if len(np.unique(weights)) < max(len(weights) / 2, 10 * _MAX_CROSSINGS):
         return False
     crossings = np.count_nonzero(np.diff(weights > np.median(weights)))
-    return crossings < _MAX_CROSSINGS and _lag_one(_signs(points[None])) < 2 * _CLEARLY_MORE
+    return bool(crossings < _MAX_CROSSINGS and _lag_one(_signs(points[None])) < 2 * _CLEARLY_MORE)
 
 
 def restore_chains(points: Array, rng: np.random.Generator) -> Array:

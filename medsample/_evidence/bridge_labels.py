@@ -23,6 +23,7 @@ from medsample._target.density import log_posterior
 from medsample._target.space import Space
 
 _GUESSES = (100, 1000)  # the fewest and most; between them, one for every five draws
+_MAX_CONSIDERED = 3000  # guesses, of which many cost no evaluation; about a second of work
 _BUDGET_SHARE = 0.1  # of `max_evals`, for the guesses, and as much again to confirm them
 _N_TESTS = 6  # draws at which a move must hold
 _EXACT = 0.02  # in the log-density: above single precision's rounding, and about log Z's error
@@ -82,7 +83,7 @@ def _unvisited(space: Space, chains: Array) -> Iterator[list[_Trial]]:
     """Each guess that takes some chain far from where it is, with such a move first."""
     probed = chains[:: -(-len(chains) // _PROBED[0]), :: -(-chains.shape[1] // _PROBED[1])]
     x, seen, moments = space.to_user(probed.reshape(-1, space.dim))[:, space.free], set(), {}
-    for coordinates, moves in guess_relabellings(space):
+    for coordinates, moves in islice(guess_relabellings(space), _MAX_CONSIDERED):
         if (system := (id(coordinates.chart), coordinates.simplex)) not in moments:
             y = coordinates.of_user(x).reshape(*probed.shape[:2], -1)
             moments[system] = y.mean(axis=1), y.std(axis=1)

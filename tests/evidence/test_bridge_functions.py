@@ -1,4 +1,5 @@
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import emcee
@@ -128,11 +129,12 @@ def test_errors_cover_the_truth_though_the_halves_err_together():
     assert all(result.reliable for result in results)
 
 
-@pytest.mark.filterwarnings("ignore:.*do not belong")
 def test_a_shuffled_chain_is_not_taken_at_its_apparent_worth():
     rng, settings = np.random.default_rng(0), {"method": "normal", "x0": np.zeros(6)}
     chains = autoregressive_normals(rng, (6, 1500, 6), 0.8)
-    results = [bridge(rng.permutation(c), random_seed=rng, **settings) for c in chains]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*in the order of sampling")
+        results = [bridge(rng.permutation(c), random_seed=rng, **settings) for c in chains]
     assert np.mean([r.log_z / r.se for r in results]) > -2
 
 
