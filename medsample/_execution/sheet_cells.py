@@ -33,8 +33,8 @@ class Line(NamedTuple):
 def read_pages(table: Any, headings: set[str]) -> list[list[Line]]:
     """The lines of a DataFrame, of a text file, or of each sheet of a workbook."""
     if isinstance(table, pd.DataFrame):
-        is_doubled = table.index.name is not None and table.index.name in table.columns
-        frame = table.reset_index(drop=is_doubled, allow_duplicates=True)
+        named = [name for name in table.index.names if name and name not in table.columns]
+        frame = table.reset_index(named) if named else table
         header = Line("the header", list(map(str, frame.columns)))
         return [[header, *_frame_lines(frame, "", missing="")]]
     if not isinstance(table, str | os.PathLike):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -230,9 +230,8 @@ def _plain(name: str) -> str:
 
 
 def _is_cobaya(columns: Mapping[str, np.ndarray]) -> bool:
-    names = list(map(_plain, columns))
-    pairs = (first in _WEIGHT and second in _AFTER_WEIGHT for first, second in pairwise(names))
-    return "minuslogpost" in names or any(pairs)
+    names = [_plain(name) for name, values in columns.items() if not _is_counter(name, values)]
+    return "minuslogpost" in names or tuple(names[:2]) in product(_WEIGHT, _AFTER_WEIGHT)
 
 
 def _is_counter(name: str, values: np.ndarray) -> bool:

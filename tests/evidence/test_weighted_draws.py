@@ -113,6 +113,7 @@ def test_a_parameter_called_weight_stays_one():
     assert (ms.thin(table, 5, var_names=["weight", "b"]).indices == plain).all()
     for sure in (table.assign(weight=70 + 10 * x[:, 0]), table - 1, table.assign(lp__=0.0)):
         assert ms.thin(sure, 5).names == ("weight", "b")
+    assert read_draws(table[["b", "weight"]].assign(loglike=x[:, 1])).weights is None
     with pytest.warns(ms.MedsampleWarning, match="taken as a parameter"):
         assert (ms.thin(table, 5).indices == plain).all()
     with pytest.warns(ms.MedsampleWarning, match="taken as weights"):
