@@ -56,11 +56,11 @@ class SameFunction:
         With `retries`, points that raised are not replayed, and so need no check.
         """
         stored = self.journal.stored
-        self._stored = stored = (
-            stored[~stored.raised] if retries and stored.raised.any() else stored
-        )
+        if retries and stored.raised.any():
+            stored = stored[~stored.raised]
         if not len(stored):
             return
+        self._stored = stored
         self._values = values = self._read(stored)
         self._finite = values[np.isfinite(values)]
         rng = np.random.default_rng(len(stored))  # so that trying again cannot pass by luck

@@ -165,12 +165,20 @@ class CountingThreads(ThreadPoolExecutor):
         return super().submit(*arguments)
 
 
-def test_chunks_follow_the_cost():
+def test_chunks_follow_the_cost(monkeypatch):
+    clock = threading.local()
+    false_time = SimpleNamespace(perf_counter=lambda: getattr(clock, "now", 0.0))
+    monkeypatch.setattr("medsample._execution.calling.time", false_time)
+
+    def taking(x, seconds):
+        clock.now = false_time.perf_counter() + seconds
+        return 0.0
+
     with CountingThreads(4) as cheap, CountingThreads(4) as costly, CountingThreads(4) as batched:
-        evaluate(gaussian, points(5000), pool=cheap)
-        evaluate(lambda x: time.sleep(0.05) or 0.0, points(16), pool=costly)
+        evaluate(taking, points(5000), args=(1e-5,), pool=cheap)
+        evaluate(taking, points(16), args=(0.05,), pool=costly)
         evaluate(gaussian, points(400), pool=batched, vectorized=True)
-    assert cheap.n_tasks < 500
+    assert cheap.n_tasks < 50
     assert (costly.n_tasks, batched.n_tasks) == (16, 4)
 
 

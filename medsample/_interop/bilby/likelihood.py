@@ -4,11 +4,20 @@ import inspect
 import threading
 from typing import Any
 
+from bilby.core.prior import Prior
+
 from medsample._core.types import Array
+from medsample._execution.fingerprint import parts_of
 from medsample._interop.bilby.checks import FORBIDDEN
 from medsample._interop.bilby.prior import CubePrior
 
 _state_lock = threading.RLock()  # a pool of threads shares one likelihood's `parameters`
+
+
+@parts_of.register(Prior)
+def _(prior: Any) -> list[Any]:
+    """For a journal's fingerprint: without its last random draw."""
+    return [type(prior), vars(prior) | {"least_recently_sampled": None}]
 
 
 class PointLikelihood:
