@@ -12,6 +12,10 @@ class Wording(Protocol):
     def limit(self) -> str:
         """How this user can limit a parameter's range, as a lower-case command."""
 
+    @property
+    def afresh(self) -> str:
+        """How this user can leave a journal behind, likewise."""
+
 
 class Domain(Protocol):
     """The bounds and names of p parameters, in the function's own coordinates."""

@@ -14,7 +14,6 @@ from medsample._core.types import Array, Indices, Mask
 from medsample._execution.domain import Domain
 from medsample._execution.evaluations import Evaluations, PointIndex, join
 from medsample._execution.fingerprint import Fingerprint
-from medsample._execution.journal_errors import START_AFRESH
 from medsample._execution.journal_file import JournalFile
 from medsample._execution.writer_lock import WriterLock
 from medsample._version import __version__
@@ -201,5 +200,5 @@ def _check_same_bounds(target: dict[str, Any], parameters: Domain, path: str) ->
         return
     raise ValueError(
         f"The journal {path} was written for another {difference}. Repeat the original call, or "
-        f"{START_AFRESH}."
+        f"{parameters.wording.afresh}."
     )

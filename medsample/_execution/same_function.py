@@ -13,7 +13,6 @@ from medsample._execution.domain import Domain, show
 from medsample._execution.evaluations import SENTINEL, Evaluations, join
 from medsample._execution.gradients import JournalLacksGradientsError
 from medsample._execution.journal import Journal
-from medsample._execution.journal_errors import START_AFRESH
 from medsample._execution.noise import has_changed
 from medsample._execution.probes import Probes
 from medsample._execution.runner import Runner
@@ -145,7 +144,7 @@ class SameFunction:
             raise (JournalLacksGradientsError if had_none else ValueError)(
                 f"The journal {self.journal.path} was written {'without' if had_none else 'with'} "
                 "gradients, unlike this run. Repeat the original `gradient` and `method`, or "
-                f"{START_AFRESH}."
+                f"{self.domain.wording.afresh}."
             )
         if (was := signature(old.columns)) != (now := signature(new.columns)):
             raise self._changed(f"its blobs were {was or 'absent'} and are {now or 'absent'}")
@@ -193,7 +192,7 @@ class SameFunction:
     def _changed(self, evidence: str) -> ValueError:
         return ValueError(
             f"The function has changed since the journal {self.journal.path} was written: "
-            f"{evidence}. Restore the function and its data, or {START_AFRESH}."
+            f"{evidence}. Restore the function and its data, or {self.domain.wording.afresh}."
         )
 
 

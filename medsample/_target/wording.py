@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from medsample._core.types import Array
+from medsample._execution.journal_errors import START_AFRESH
 
 _MAX_SHOWN = 60  # values of one array: above the samplers' limit, so a point is shown whole
 
@@ -28,6 +29,7 @@ class Wording:
     singular: str = "give that parameter a less extreme prior, or work with its logarithm or logit"
     effort: str = "`options=ms.SampleOptions(effort=4)`"  # what to pass for a more thorough run
     resume: str = "with a `checkpoint`, nothing is evaluated twice"
+    afresh: str = START_AFRESH
     cube_edge: str = "widen that prior, or give it as `prior`, which has no such edge"
     no_blobs: str = "return no blobs, for draws from the surrogate"  # empty if they cannot
 

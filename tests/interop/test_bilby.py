@@ -114,7 +114,7 @@ def test_a_changed_model_never_gets_the_old_result(run, monkeypatch, is_released
     for most, words in ((0.98, "no longer allowed"), (1.02, "now allowed")):
         with pytest.raises(ValueError, match=f"{words}.*clean=True"):
             rerun(most)
-    with pytest.raises(ValueError, match="has changed"):
+    with pytest.raises(ValueError, match=r"function has changed.*clean=True"):
         rerun(1.0, lambda p: 2 * function(p))
     result = rerun(0.5, resume=False)  # the total t has density 8 t
     assert abs(result.log_evidence - np.log(8 * (1 - 1.5 * np.exp(-0.5)))) < 0.04
@@ -155,7 +155,7 @@ def test_a_stopped_run_is_resumed_and_a_finished_one_is_replayed(run, tmp_path):
     first, paid = run(normal)
     assert abs(first.log_evidence - NORMAL_LOG_Z) < 0.03
     again, checks = run(normal)
-    assert again.posterior.equals(first.posterior) and checks < paid / 50
+    assert again.posterior.equals(first.posterior) and checks <= 16
     longer, more = run(normal, draws=600)
     assert len(longer.posterior) == 2400 and more < paid / 4
     pooled, here = run(normal, npool=2, resume=False)

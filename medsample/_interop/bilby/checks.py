@@ -19,6 +19,7 @@ from medsample._interop.bilby.prior import CubePrior
 # Zero density because the prior forbids the point. It is not the likelihood's own -inf or
 # `nan_to_num(-inf)`, so that a journal shows which points were forbidden.
 FORBIDDEN = float(np.nextafter(np.finfo(float).min, 0))
+AFRESH = "start afresh with a new `label` or `clean=True`"
 _UNCLEAR_TRIED = 4  # of the points at which the likelihood or a constraint may have been zero
 _DRAWS = 2000  # from bilby, enough to show a distribution function that is off by 0.12
 _FALSE_ALARM = 1e-12  # in each comparison of draws, of which there may be a thousand
@@ -107,6 +108,6 @@ def check_journal(prior: CubePrior, path: Path, function: Callable[[Array], Any]
             f"A `Constraint`, the priors' `conversion_function` or a joint prior's `bounds` has "
             f"changed since the journal {path} was written: "
             f"{dict(zip(prior.keys, point.tolist(), strict=True))} is "
-            f"{'now' if allowed[stale.argmax()] else 'no longer'} allowed. Restore it, or start "
-            "afresh with a new `label` or `clean=True`."
+            f"{'now' if allowed[stale.argmax()] else 'no longer'} allowed. Restore it, or "
+            f"{AFRESH}."
         )

@@ -42,5 +42,13 @@ class PointLikelihood:
             return self._method(parameters=parameters) if self._takes_parameters else self._method()
 
 
+@parts_of.register
+def _(function: PointLikelihood) -> list[Any]:
+    # Not the priors, which hold their last random draws. `check_journal` tests the constraints.
+    prior = function._prior
+    tied = [prior.priors[key].condition_func for key in prior.tied]
+    return [function._method, prior.keys, prior.fixed, tied]
+
+
 def _takes_parameters(method: Any) -> bool:
     return "parameters" in inspect.signature(method).parameters

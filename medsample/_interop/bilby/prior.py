@@ -29,7 +29,7 @@ class CubePrior:
     """
 
     def __init__(self, priors: Any, keys: list[str], fixed: dict[str, Any]) -> None:
-        self.priors, self.keys, self._fixed = priors, keys, fixed
+        self.priors, self.keys, self.fixed = priors, keys, fixed
         self.joints = find_joints(priors, keys)
         # Like bilby, a plain `PriorDict` gives a conditional prior no conditions.
         conditional = priors.conditional_keys if isinstance(priors, ConditionalPriorDict) else []
@@ -57,7 +57,7 @@ class CubePrior:
 
     def named(self, x: Array) -> dict[str, Any]:
         """Every parameter by name, the fixed ones too, at one point (p,) or at points (n, p)."""
-        values = dict(zip(self.keys, x.T, strict=True)) | self._fixed
+        values = dict(zip(self.keys, x.T, strict=True)) | self.fixed
         for key in self.tied:
             values[key] = self._rescale_one(key, 0.5, values)
         return values
@@ -116,7 +116,7 @@ class CubePrior:
         """For one point (p,), or for points (n, p)."""
         if self.has_own_rescale:
             return np.array(self.priors.rescale(self.keys, levels.T), dtype=float).T
-        x, values = np.empty(levels.shape), dict(self._fixed)
+        x, values = np.empty(levels.shape), dict(self.fixed)
         for joint in self.joints:
             columns = self.columns(joint.keys)
             x[..., columns] = joint.rescale(np.atleast_2d(levels[..., columns]))

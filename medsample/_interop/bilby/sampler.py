@@ -25,6 +25,7 @@ _REMEDIES = {
     "limit": "narrow the priors",
     "start": "pass `x0`, a dict of rough values",
     "effort": '`options={"effort": 4}`',
+    "afresh": checks.AFRESH,
     "cube_edge": "widen that prior",
 }
 _WITHHELD = ("checkpoint", "vectorized")

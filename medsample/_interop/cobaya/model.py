@@ -22,6 +22,7 @@ _REMEDIES = {
     "limit": "narrow the priors in `params`",
     "start": "give each parameter a `ref`",
     "effort": "`options: {effort: 4}`",
+    "afresh": "start afresh with `force` or another `output`",
     "resume": "with an `output` and `resume`, nothing is evaluated twice",
 }
 _WITHHELD = ("catch", "checkpoint", "vectorized")  # cobaya has `stop_at_error` and `output`
