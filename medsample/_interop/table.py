@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from itertools import pairwise, product
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -231,7 +231,8 @@ def _plain(name: str) -> str:
 
 def _is_cobaya(columns: Mapping[str, np.ndarray]) -> bool:
     names = [_plain(name) for name, values in columns.items() if not _is_counter(name, values)]
-    return "minuslogpost" in names or tuple(names[:2]) in product(_WEIGHT, _AFTER_WEIGHT)
+    is_getdist = len(names) > 1 and names[0] in _WEIGHT and names[1] in _AFTER_WEIGHT
+    return is_getdist or "minuslogpost" in names
 
 
 def _is_counter(name: str, values: np.ndarray) -> bool:
