@@ -19,6 +19,7 @@ from medsample._modes import search as search_module
 from medsample._modes.climbs import climb_to_modes, finish_climbs
 from medsample._modes.found import basin_bound
 from medsample._modes.initial_sample import draw_initial_sample
+from medsample._modes.laplace import newton_refine
 from medsample._modes.modes import Modes
 from medsample._modes.optimiser import Peaks
 from medsample._modes.rare_basins import RareBasins, Stop, _with_miss_chances
@@ -177,11 +178,14 @@ def test_a_scan_finds_the_best_tooth_of_a_comb():
 
 def test_a_scan_is_made_for_the_light_aliases_of_a_peak_that_most_climbs_reach():
     with opened(lambda x: comb(x, 6), bounds=[(0.5, 60), (-1, 1)]) as (budget, rng):
-        teeth = np.r_[np.arange(20, 28).repeat(3), np.full(40, 14)] * np.pi / 2
-        climbs = climbed(budget, np.column_stack([teeth, np.zeros(len(teeth))]))
+        teeth, hits = np.arange(14, 38, 3) * np.pi / 2, np.r_[40, np.full(7, 3)]
+        z = budget.density.space.to_internal(np.column_stack([teeth, 0 * teeth]))
+        peaks = newton_refine(budget, Peaks.at(z, budget(z), 0.002 * np.eye(2)))
+        modes = Modes(peaks, hits, hits < 0, 0 * hits, hits.sum())
         budget(rng.standard_normal((8000, 2)))
-        assert not climbs.modes.rugged
-        assert len(search_module._follow_clues(budget, climbs, 1, rng).ends) > len(climbs.ends)
+        ends = peaks[np.repeat(np.arange(8), hits)]
+        starts = coordinate_scan(budget, modes, ends.points, ends.values, 1, rng)[0]
+    assert not modes.rugged and len(starts)
 
 
 def test_suspects_that_outlast_the_budget_do_not_cost_the_modes_already_found():
