@@ -29,8 +29,7 @@ _WITHOUT_INTERNING = 2  # the last version of `marshal` whose bytes depend on th
 
 
 class Part(NamedTuple):
-    value: Any  # held, so that its id stays its own
-    label: bytes  # all that tells it from another, but for its own parts
+    label: bytes  # a hash of all that tells it from another, but for its own parts
     parent: int
 
 
@@ -42,35 +41,45 @@ class Fingerprint:
 
     def __init__(self, value: Any, stored: Mapping[str, Any] | None) -> None:
         self._value, self._moving = value, set(stored["moving"] if stored else ())
-        self._at_first = outline(value, self._moving)
+        self._at_first = _outline(value, self._moving)
         self.is_new = not stored or _digest(self._at_first) != stored["digest"]
         if self.is_new and self._moving:
-            self._moving, self._at_first = set(), outline(value)
+            self._moving, self._at_first = set(), _outline(value)
 
     def at_first(self) -> dict[str, Any]:
         return {"digest": _digest(self._at_first), "moving": sorted(self._moving)}
 
     def after_running(self) -> dict[str, Any]:
-        before, after = self._at_first, outline(self._value, self._moving)
+        before, after = self._at_first, _outline(self._value, self._moving)
         moved = {at for at in before.keys() & after.keys() if before[at].label != after[at].label}
         moved |= before.keys() ^ after.keys()
-        moving = self._moving | {
-            at for at in moved if (after.get(at) or before[at]).parent not in moved
-        }
-        return {"digest": _digest(outline(self._value, moving)), "moving": sorted(moving)}
+        both = before | after
+        moving = self._moving | {at for at in moved if both[at].parent not in moved}
+        return {"digest": _digest(_outline(self._value, moving)), "moving": sorted(moving)}
 
 
 def fingerprint(value: Any, opaque: tuple[type, ...] = ()) -> str:
     """The digest of `value`, without looking into objects of the `opaque` types."""
-    return _digest(outline(value, opaque=opaque))
+    return _digest(_outline(value, opaque=opaque))
 
 
-def outline(value: Any, without: Collection[int] = (), opaque: tuple[type, ...] = ()) -> Outline:
+def reached_by(value: Any) -> list[Any]:
+    """Every object that `value` is made of."""
+    return [found for found, _, _ in _walk(value, (), ())]
+
+
+def _outline(value: Any, without: Collection[int] = (), opaque: tuple[type, ...] = ()) -> Outline:
+    return {place: part for _, place, part in _walk(value, without, opaque)}
+
+
+def _walk(
+    value: Any, without: Collection[int], opaque: tuple[type, ...]
+) -> list[tuple[Any, int, Part]]:
     """All that `value` is made of, nearest first, but for what lies at the places `without`."""
-    parts: Outline = {}
+    parts: list[tuple[Any, int, Part]] = []  # it keeps each object alive, and so its id its own
     waiting, places = deque([(value, 0, -1)]), dict[int, int]()
     with warnings.catch_warnings(action="ignore"):
-        while waiting and len(parts) < _MOST_OBJECTS:
+        while waiting:
             found, place, parent = waiting.popleft()
             if place in without:
                 continue
@@ -81,9 +90,9 @@ def outline(value: Any, without: Collection[int] = (), opaque: tuple[type, ...] 
             else:
                 places[id(found)] = place
                 label, inner = _open(found, opaque)
-                some = inner[:: len(inner) // _MOST_ITEMS + 1]
-                waiting += [(part, hash((place, key)), place) for key, part in some]
-            parts[place] = Part(found, marshal.dumps(label, _WITHOUT_INTERNING), parent)
+                if len(parts) + len(waiting) < _MOST_OBJECTS:
+                    waiting += [(part, hash((place, key)), place) for key, part in inner]
+            parts.append((found, place, Part(_hash(label), parent)))
     return parts
 
 
@@ -91,16 +100,23 @@ def _open(value: Any, opaque: tuple[type, ...]) -> tuple[Any, list[tuple[int, An
     """A label, and the parts with their keys. Those with names may come and go on their own."""
     try:
         inner = [] if isinstance(value, opaque) else parts_of(value)
-        if not isinstance(inner, dict):
-            return (len(inner := list(inner)),), list(enumerate(inner))
-        return (), [(zlib.crc32(name.encode()), inner[name]) for name in sorted(inner)]
+        if isinstance(inner, dict):
+            return (), [(zlib.crc32(name.encode()), inner[name]) for name in _some(sorted(inner))]
+        return (len(listed := list(inner)),), list(enumerate(_some(listed)))
     except Exception:  # such as a lock, an open file or a compiled routine
         return (1,), [(0, type(value))]
 
 
+def _some(items: list[Any]) -> list[Any]:
+    return items[:: len(items) // _MOST_ITEMS + 1]
+
+
+def _hash(plain: Any) -> bytes:
+    return hashlib.sha256(marshal.dumps(plain, _WITHOUT_INTERNING)).digest()
+
+
 def _digest(parts: Outline) -> str:
-    labels = [(place, part.label) for place, part in parts.items()]
-    return hashlib.sha256(marshal.dumps(labels, _WITHOUT_INTERNING)).hexdigest()
+    return _hash([(place, part.label) for place, part in parts.items()]).hex()
 
 
 @functools.singledispatch

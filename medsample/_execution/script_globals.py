@@ -18,7 +18,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from medsample._execution.fingerprint import fingerprint, instructions, outline
+from medsample._execution.fingerprint import fingerprint, instructions, reached_by
 
 _IMMUTABLE = (int, float, complex, str, bytes, tuple, frozenset, type(None), np.generic, ModuleType)
 _CODE = (FunctionType, ModuleType)  # each global that code reads is compared on its own
@@ -96,7 +96,7 @@ class _HiddenSetUp:
     """What a worker needs of the parent to tell what was set up in it, if its pool does not."""
 
     def __init__(self, value: Any) -> None:
-        script, reached = _script(), {id(p.value): p.value for p in outline(value).values()}
+        script, reached = _script(), {id(found): found for found in reached_by(value)}
         read = {n for n, v in script.items() if id(v) in reached and not isinstance(v, _IMMUTABLE)}
         for function in filter(inspect.isfunction, reached.values()):
             if function.__globals__ is script:

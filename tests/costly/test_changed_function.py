@@ -273,12 +273,13 @@ def test_a_fingerprint_is_the_same_elsewhere_and_after_edits_beside_the_function
 def test_a_pymc_models_fingerprint_follows_its_data_and_not_its_serial_numbers():
     import pymc as pm
 
-    from medsample._interop.pymc.model import FlatModel, LogDensity
+    from medsample._interop.pymc.graph import BatchFunction
+    from medsample._interop.pymc.model import FlatModel
 
     def digest(datum):
         with pm.Model() as model:
             pm.Normal("y", pm.Normal("a"), observed=pm.Data("data", [1.0, datum]))
         flat = FlatModel(model)
-        return fingerprint(LogDensity(flat, flat.log_density()))
+        return fingerprint(BatchFunction([flat.vector], [flat.log_density()]))
 
     assert digest(2.0) == digest(2.0) != digest(3.0)
