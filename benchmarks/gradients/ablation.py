@@ -121,6 +121,7 @@ def main():
     parser.add_argument("--only", nargs="+", default=list(FAMILIES), help="families or simulators")
     parser.add_argument("--simulators", type=Path, help="their folder; name some with --only")
     parser.add_argument("--draws", type=int, default=2500)
+    parser.add_argument("--quick", action="store_true")
     add_arguments(parser, RULES, members=6)
     args = parser.parse_args()
     if args.quick:

@@ -97,6 +97,7 @@ def run(name, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", default=[*FAMILIES, *APPLIED], help="problems")
+    parser.add_argument("--quick", action="store_true")
     add_arguments(parser, RULES, members=6)
     args = parser.parse_args()
     cases = [

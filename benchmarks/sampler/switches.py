@@ -45,7 +45,6 @@ def add_arguments(parser, rules, members):
     parser.add_argument("--most", type=int, default=sys.maxsize, help="runs to repeat for a rule")
     parser.add_argument("--together", action="store_true", help="switch the rules off as one")
     parser.add_argument("--verbose", action="store_true", help="print each run")
-    parser.add_argument("--quick", action="store_true")
 
 
 def ablate(rules, cases, run, args):
