@@ -10,7 +10,10 @@ SIZES = (16, 64, 256, 1024)
 
 
 class Padded:
-    """A pure function of rows, called on batches that are padded with copies of their last row."""
+    """A pure function of rows, called on batches that are padded with copies of their last row.
+
+    If 1 is among the sizes, batches are cut to fit and no row is spare.
+    """
 
     def __init__(self, function: Callable[..., Any], sizes: Sequence[int] = SIZES) -> None:
         self._function, self._sizes = function, sizes
@@ -19,11 +22,13 @@ class Padded:
         """`rows` is an array, or a dict or list of them, and so is the result."""
         from jax import tree
 
-        count, step = len(tree.leaves(rows)[0]), self._sizes[-1]
-        parts = [
-            self._part(rows, np.arange(start, min(start + step, count)), args, kwargs)
-            for start in range(0, max(count, 1), step)
-        ]
+        parts: list[Any] = []
+        left = np.arange(len(tree.leaves(rows)[0]))
+        while len(left) or not parts:
+            fitting = [size for size in self._sizes if size <= len(left)]
+            step = fitting[-1] if 1 in fitting else self._sizes[-1]
+            parts.append(self._part(rows, left[:step], args, kwargs))
+            left = left[step:]
         return parts[0] if len(parts) == 1 else tree.map(lambda *p: np.concatenate(p), *parts)
 
     def _part(self, rows: Any, chosen: np.ndarray, args: Any, kwargs: Any) -> Any:

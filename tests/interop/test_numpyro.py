@@ -8,17 +8,25 @@ import medsample as ms
 
 numpyro = pytest.importorskip("numpyro")
 jax = pytest.importorskip("jax")
+pytest.importorskip("jax.experimental")
 dist, jnp = numpyro.distributions, jax.numpy
 
 pytestmark = pytest.mark.filterwarnings("error::medsample.MedsampleWarning")
 QUIET = {"random_seed": 0, "progressbar": False}
 
 
-def problem_of(model):
+@pytest.fixture(autouse=True, scope="module")
+def quick_compilation():
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+def problem_of(model, **execution):
     from medsample._api.targets import resolve_problem
     from medsample._execution.settings import Execution
 
-    return resolve_problem(ms.from_numpyro(model), Execution())
+    return resolve_problem(ms.from_numpyro(model), Execution(**execution))
 
 
 def counts_and_rate(counts, events):
@@ -87,10 +95,10 @@ def trusted():
 
 
 def test_every_trusted_density_integrates_to_one():
-    from medsample._interop.numpyro.prior import NORMALISED, parts_of
+    from medsample._interop.numpyro.normalised import NORMALISED, parts_of
 
     distributions = trusted()
-    assert NORMALISED - {type(p).__name__ for d in distributions for p in parts_of(d)} == set()
+    assert NORMALISED - {type(p) for d in distributions for p in parts_of(d)} == set()
     terms, cube = [], stats.qmc.Sobol(3, rng=0).random(2**14)
     proposal = stats.t(2, scale=1.5)
     for d in distributions:
@@ -122,6 +130,151 @@ def test_other_priors_are_measured_or_doubted():
     assert "improper" in problem_of(lambda: numpyro.sample("x", flat)).evidence_doubt
     masked = problem_of(lambda: numpyro.sample("x", dist.Normal().mask(False)))
     assert "unknown" in masked.evidence_doubt
+
+
+def narrowed(distribution, support):
+    distribution.support = getattr(dist.constraints, support)
+    return distribution
+
+
+def ordered(k):
+    return narrowed(dist.MultivariateNormal(np.zeros(k), np.eye(k)), "ordered_vector")
+
+
+def transformed(base, name, *args):
+    return dist.TransformedDistribution(base, getattr(dist.transforms, name)(*args))
+
+
+def parent(low, high):
+    return numpyro.sample("parent", dist.Uniform(low, high))
+
+
+@pytest.mark.parametrize(
+    ("prior", "mass"),
+    [
+        (lambda: ordered(3), 1 / 6),  # counted
+        (lambda: dist.Uniform(parent(0, 2), 1.0), 1 / 2),
+        (lambda: dist.Normal(0, parent(-1, 3)).expand([300]), 3 / 4),
+        (lambda: transformed(dist.Normal(), "PowerTransform", 3.0), 1 / 2),  # bridged
+        (lambda: dist.Categorical(np.array([1.0, 2, 1]), validate_args=False), 4),
+        (lambda: narrowed(dist.HalfNormal(), "real"), 2),  # sampled
+        (lambda: transformed(dist.Normal(1, 1), "PowerTransform", 2.0), stats.norm.cdf(1)),
+    ],
+)
+def test_a_common_distribution_may_have_another_mass(prior, mass):
+    problem = problem_of(lambda: numpyro.sample("x", prior()))
+    assert not problem.evidence_doubt and problem.log_prior_mass_se < 0.01
+    assert problem.log_prior_mass == pytest.approx(np.log(mass), abs=4 * problem.log_prior_mass_se)
+
+
+def test_the_prior_has_no_density_where_it_has_no_draws():
+    def model():
+        base = dist.HalfNormal(validate_args=False)
+        numpyro.sample("x", transformed(base, "AffineTransform", 1.0, 2.0))
+        numpyro.sample("k", dist.Bernoulli(numpyro.sample("p", dist.Normal(0.5, 0.1))))
+
+    points = np.array([[1.1, 0.5, 1], [0.9, 0.5, 1], [1.1, 1.5, 1]])
+    assert np.isfinite(problem_of(model).function(points)).tolist() == [True, False, False]
+
+
+def test_a_factor_is_likelihood_whatever_its_name():
+    def model():
+        numpyro.sample("x", dist.Exponential())
+        numpyro.factor("_y_log_det", -3.0)
+
+    prior = problem_of(model).parameters.reference
+    assert prior.log_pdf(np.array([[0.5]])) == pytest.approx(0.5 - np.exp(0.5))
+
+
+def test_mass_that_floats_cannot_tell_from_a_bound():
+    def model():
+        p = numpyro.sample("p", dist.Beta(0.02, 0.02))
+        numpyro.sample("heads", dist.Binomial(10, p), obs=10)
+
+    exact = special.betaln(10.02, 0.02) - special.betaln(0.02, 0.02)
+    result = ms.sample(ms.from_numpyro(model), draws=500, **QUIET)
+    found = ms.evidence(result)
+    assert found.log_z == pytest.approx(exact, abs=4 * found.se) and found.se < 0.01
+    near = float((result["posterior"]["p"] > 1 - 1e-9).mean())
+    assert near == pytest.approx(stats.beta.cdf(1e-9, 0.02, 10.02), abs=0.05)
+
+
+DATES = 2459000 + np.array([0.01, 0.02, 0.06])
+
+
+@pytest.mark.parametrize(
+    ("offset", "is_double"),
+    [
+        (lambda: jax.random.normal(jax.random.key(3), (3,)), False),
+        (lambda: 1e6 * jnp.finfo(jnp.zeros(3).dtype).eps, False),
+        (lambda: jnp.arange(1, 4) * 2**30 // 2**30, False),  # it wraps round
+        (lambda: jnp.asarray(DATES) - 2459000, True),  # only rounding differs
+    ],
+)
+def test_double_precision_does_not_change_the_model(offset, is_double):
+    def model():
+        numpyro.deterministic("moved", numpyro.sample("x", dist.Normal()) + offset())
+
+    found = problem_of(model).layout.to_arviz(np.zeros((1, 1, 1)), {})["posterior"]["moved"]
+    np.testing.assert_allclose(found[0, 0], DATES - 2459000 if is_double else offset(), 1e-6)
+
+
+def test_numpy_data_serve_both_precisions_in_turn():
+    data = np.array([0.1, 0.2])
+
+    def model():
+        numpyro.factor("fit", (data * numpyro.sample("x", dist.Normal())).sum())
+
+    def own():
+        return jax.jit(lambda x: numpyro.infer.util.log_density(model, (), {}, {"x": x})[0])
+
+    exact, before = stats.norm.logpdf(1) + 0.3, own()
+    assert before(1.0) == pytest.approx(exact)
+    problem = problem_of(model)
+    assert problem.function(np.ones(1)) == pytest.approx(exact, abs=1e-14)
+    assert own()(1.0) == pytest.approx(exact)
+
+
+@pytest.mark.parametrize("call", [jax.pure_callback, jax.experimental.io_callback])
+def test_a_callback_runs_only_within_the_budget(call):
+    calls = []
+
+    def simulate(x):
+        calls.append(x)
+        return 2 * np.asarray(x)
+
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        output = numpyro.deterministic("output", call(simulate, jax.typeof(x), x))
+        numpyro.deterministic("square", x**2)
+        numpyro.sample("y", dist.Normal(output, 1), obs=1.0)
+
+    problem, points = problem_of(model, max_evals=5), np.arange(5.0)[:, None]
+    exact = stats.norm.logpdf(points) + stats.norm.logpdf(1, 2 * points)
+    np.testing.assert_allclose(problem.function(points), exact[:, 0])
+    with pytest.warns(ms.MedsampleWarning, match=r"lacks the deterministic sites \['output'\]"):
+        assert list(problem.layout.to_arviz(points[None], {})["posterior"]) == ["x", "square"]
+    assert len(calls) == 5
+    whole = problem_of(model).layout.to_arviz(points[None, [0, 1, 1]], {})["posterior"]
+    assert whole["output"].values.tolist() == [[0, 2, 2]] and len(calls) == 7
+
+
+def test_a_while_loop_has_a_gradient():
+    def model():
+        x = numpyro.sample("x", dist.Normal().expand([2]))
+        numpyro.factor("doubled", jax.lax.while_loop(lambda v: v < 9, lambda v: 2 * v, x @ x + 1))
+
+    both = problem_of(model).differentiate()(np.array([[1.0, 0.5]]))
+    np.testing.assert_allclose(both.gradients, [[7, 3.5]])
+
+
+def test_a_lost_gradient_is_named_with_its_cause():
+    def model():
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.factor("fit", jax.pure_callback(np.sin, jax.typeof(x), x))
+
+    with pytest.raises(ValueError, match=r"(?s)no gradient.*callbacks do not support JVP"):
+        ms.sample(ms.from_numpyro(model), method="hamiltonian", **QUIET)
 
 
 def subsampled():

@@ -5,8 +5,8 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import numpyro.distributions as dist
 
+from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._execution.settings import Execution
 from medsample._interop.arviz import Variables, build_container, mark_jacobian
@@ -14,8 +14,9 @@ from medsample._interop.draws import Draws, column_labels
 from medsample._interop.function.coded import with_integers
 from medsample._interop.matching import Matched, model_points
 from medsample._interop.model_starts import SCATTERED_STARTS, distinct_starts, read_guesses
+from medsample._interop.numpyro.mass import prior_mass
 from medsample._interop.numpyro.model import FlatModel
-from medsample._interop.numpyro.prior import ModelPrior, parts_of, prior_mass
+from medsample._interop.numpyro.prior import ModelPrior
 from medsample._interop.numpyro.target import NumPyroModel
 from medsample._interop.problem import Problem, refuse_description
 from medsample._target.parameters import Parameters
@@ -36,9 +37,8 @@ def numpyro_problem(
     """The log posterior of the model's raveled unconstrained values, with its prior's mass."""
     refuse_description("a NumPyro model", _REMEDIES, execution, description)
     flat = FlatModel(model)
-    sites = flat.first_trace()
-    _refuse_subsampling(sites)
-    prior, layout = ModelPrior(flat, sites), SiteLayout(flat, sites)
+    is_limited = execution.max_evals is not None or execution.max_seconds is not None
+    prior, layout = ModelPrior(flat, is_limited), SiteLayout(flat, is_limited)
     integers, low, high = _integer_ranges(flat)
     starts = [_start(flat, guess) for guess in read_guesses(x0, list(flat.slices))]
     if not prior.can_draw:
@@ -56,33 +56,49 @@ def numpyro_problem(
             variables=layout.free_variables,
         ),
     )
-    mass = prior_mass(prior, sites, integers)
-    execution = replace(execution, vectorized=True, withheld=("vectorized",))
+    mass = prior_mass(prior, parameters, integers)
     problem = Problem(
-        flat.log_posterior, parameters, execution, layout, mass.log_mass, mass.se, mass.doubt, True
+        flat.log_posterior,
+        parameters,
+        replace(execution, vectorized=True, withheld=("vectorized",)),
+        layout,
+        mass.log_mass,
+        mass.se,
+        mass.doubt,
+        holds_prior=True,
+        has_black_box=flat.has_callback,
+        differentiate=flat.differentiate,
     )
-    problem = replace(problem, differentiate=flat.differentiate)
     return with_integers(problem, integers, _TOO_MANY)
 
 
 class SiteLayout:
     """Shows flat vectors as the model's sites, with plates as dims, and reads them back."""
 
-    def __init__(self, flat: FlatModel, sites: Mapping[str, Any]) -> None:
-        self._flat = flat
-        self._derived = [name for name, site in sites.items() if site["type"] == "deterministic"]
-        self._dims = {n: _plates(n, s) for n, s in sites.items() if s["type"] != "plate"}
+    _left_out: Sequence[str] = ()
+
+    def __init__(self, flat: FlatModel, is_limited: bool) -> None:
+        self._flat, sites = flat, flat.sites
+        if is_limited:
+            self._left_out = [name for name in sites.derived if flat.needs_callback(name)]
+        self._derived = [name for name in sites.derived if name not in self._left_out]
+        self._dims = sites.dims
         self._observed = {
-            name: np.asarray(site["value"])
-            for name, site in sites.items()
-            if site.get("is_observed")
-            and not any(isinstance(part, dist.Unit) for part in parts_of(site["fn"]))
+            name: self._sites(flat.start, [name])[name] if value is None else value
+            for name, value in sites.observed.items()
+            if value is not None or not flat.needs_callback(name)
         }
 
     def free_variables(self, points: Array) -> dict[str, np.ndarray]:
         return self._sites(points, list(self._flat.slices))
 
     def to_arviz(self, points: Array, groups: Mapping[str, Variables]) -> Any:
+        if self._left_out:
+            warn(
+                f"The result lacks the deterministic sites {self._left_out}, since they would run "
+                "the model's callback again for each draw, beyond `max_evals` or `max_seconds`. "
+                "Compute them for the draws that you need, with numpyro.infer.Predictive."
+            )
         posterior = self.free_variables(points) | self._sites(points, self._derived)
         container = build_container(
             {"posterior": posterior, **groups, "observed_data": self._observed},
@@ -95,7 +111,7 @@ class SiteLayout:
         self, draws: Draws, parameters: Parameters, var_names: Sequence[str] | None
     ) -> Matched:
         shapes = {name: value.shape for name, value in self._flat.initial.items()}
-        return model_points(draws, shapes, self._flat.unconstrain, var_names)
+        return model_points(draws, shapes, self._flat.read_draws, var_names)
 
     def observed_data(self) -> Variables:
         return self._observed
@@ -103,29 +119,6 @@ class SiteLayout:
     def _sites(self, points: Array, names: list[str]) -> dict[str, np.ndarray]:
         values = self._flat.constrain(points.reshape(-1, self._flat.size), names) if names else {}
         return {name: v.reshape(points.shape[:-1] + v.shape[1:]) for name, v in values.items()}
-
-
-def _plates(name: str, site: Mapping[str, Any]) -> list[str]:
-    """A name for each axis of a sampled site, if plates name any."""
-    if site["type"] != "sample" or not site["cond_indep_stack"]:
-        return []
-    shape = np.shape(site["value"])
-    batch = len(shape) - site["fn"].event_dim
-    named = {
-        batch + plate.dim: plate.name
-        for plate in site["cond_indep_stack"]
-        if -plate.dim <= batch and shape[batch + plate.dim] == plate.size
-    }
-    return [named.get(axis, f"{name}_dim_{axis}") for axis in range(len(shape))]
-
-
-def _refuse_subsampling(sites: Mapping[str, Any]) -> None:
-    for name, site in sites.items():
-        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-            raise ValueError(
-                f"The plate {name!r} takes a random subsample, which would bias the draws and the "
-                "evidence. Leave out its `subsample_size`."
-            )
 
 
 def _integer_ranges(flat: FlatModel) -> tuple[np.ndarray, Array, Array]:
