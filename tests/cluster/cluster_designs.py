@@ -75,9 +75,9 @@ def sequential_surveys(y, threshold, n_draws):
     return surveys, np.array(chances)
 
 
-def estimates(surveys, method, **options):
-    """The means and the variance estimates, some of which are negative."""
+def estimates(surveys, method, variance="thesis_variance", **options):
+    """The means and the variance estimates: by default the thesis's, which can be negative."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MedsampleWarning)
         found = [survey.estimate(method, **options) for survey in surveys]
-    return np.array([[estimate.mean, estimate.variance] for estimate in found]).T
+    return np.array([[one.mean, getattr(one, variance)] for one in found]).T

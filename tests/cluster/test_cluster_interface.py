@@ -186,7 +186,7 @@ def test_caveats_are_stated():
         survey = doe.adaptive_lhd(TOY.item, (3, 3), condition=at_least(8), random_seed=0)
         fixed = doe.adaptive_lhd(TOY.item, (3, 3), condition=at_least(8), initial=survey.initial)
         random, given = survey.estimate(), fixed.estimate()
-    assert random.unbiased and random.exact and "variance estimate is biased" in str(random)
+    assert random.unbiased and random.exact and "variance errs high" in str(random)
     assert given.unbiased is None and "voids unbiasedness" in str(given)
 
     survey = doe.adaptive_plhd(sum, np.tri(3), condition=at_least(9), initial="maximin")
@@ -194,8 +194,7 @@ def test_caveats_are_stated():
         assert survey.estimate().unbiased is False
 
     survey = doe.sequential_lhd(TOY.item, (3, 3), condition=at_least(8), initial=[(0, 2), (1, 1)])
-    with pytest.warns(MedsampleWarning, match="negative"):
-        assert "biased low" in str(survey.estimate("murthy"))
+    assert survey.estimate("murthy").thesis_variance < 0 < survey.estimate("murthy").variance
     assert np.isnan(doe.sequential_lhd(sum, (3, 3), 1, condition=at_least(8)).estimate().variance)
 
 

@@ -7,6 +7,7 @@ from collections import defaultdict
 import numpy as np
 import pytest
 from cluster_designs import (
+    TOY,
     at_least,
     estimates,
     latin_hypercubes,
@@ -22,9 +23,10 @@ from scipy import ndimage, stats
 
 from medsample import doe
 from medsample.doe._cluster import murthy
-from medsample.doe._cluster.frames import Grid
+from medsample.doe._cluster.frames import Grid, Region
 from medsample.doe._cluster.paths import path_log_probability
 from medsample.doe._cluster.rooks import rook_numbers, share_level
+from medsample.doe._cluster.sample import Sample, draw_next
 
 seeds = st.integers(0, 10**6)
 thresholds = st.integers(0, 8)
@@ -125,23 +127,36 @@ def test_sequential_lhd_is_unbiased(seed, threshold, case):
     assert found[3][0] == approx(group_means(samples, found[1][0], chances), abs=1e-10)
 
 
+@pytest.mark.parametrize("threshold", [1, 9])
+def test_the_variance_is_not_low_where_the_thesis_s_is(threshold):
+    """With no main effects, the pairs that are never drawn together matter most."""
+    y = table(0, (4, 4))
+    y -= y.mean(axis=0) + y.mean(axis=1)[:, None] - y.mean()
+    designs = [(lhd_surveys(y, threshold), None), (plhd_surveys(y[:3], threshold), None)]
+    for surveys, chances in [*designs, sequential_surveys(y, threshold, 2)]:
+        means, variances = estimates(surveys, "rao_blackwell", "variance")
+        true = np.cov(means, aweights=chances, ddof=0)
+        assert np.average(estimates(surveys, "rao_blackwell")[1], weights=chances) < true
+        assert np.average(variances, weights=chances) > true - 1e-9 and variances.min() >= 0
+
+
 def test_sequential_draws_have_the_enumerated_chances():
-    y = np.array([[11, 9, 3], [10, 4, 6], [4, 8, 9]])
-    paths, chances = zip(*sequential_paths(y, 8, 3), strict=True)
-    counts = np.zeros(len(paths))
-    for seed in range(1000):
-        survey = doe.sequential_lhd(y.item, (3, 3), condition=at_least(8), random_seed=seed)
-        counts[paths.index(list(map(tuple, survey.initial)))] += 1
+    paths, chances = zip(*sequential_paths(TOY, 8, 3), strict=True)
+    counts, rng = np.zeros(len(paths)), np.random.default_rng(0)
+    for _ in range(1000):
+        sample = Sample(Grid((3, 3)))
+        while cell := draw_next(sample, rng):
+            sample.grow((cell,), lambda cells: [(c, TOY[c]) for c in cells], at_least(8))
+        counts[paths.index(sample.start)] += 1
     assert stats.chisquare(counts, 1000 * np.array(chances)).pvalue > 1e-3
+    survey = doe.sequential_lhd(TOY.item, (3, 3), condition=at_least(8), random_seed=0)
+    assert list(map(tuple, survey.initial)) in paths
 
 
-@pytest.mark.parametrize("survey_of", [doe.adaptive_lhd, doe.adaptive_plhd])
-def test_random_starts_are_equally_likely(survey_of):
-    region, expected = ((3, 3, 3), 36) if survey_of is doe.adaptive_lhd else (np.tri(4), 24)
-    starts = [
-        survey_of(sum, region, condition=at_least(99), random_seed=seed).initial.ravel()
-        for seed in range(400)
-    ]
+@pytest.mark.parametrize(("frame", "expected"), [(Grid((3, 3, 3)), 36), (Region(np.tri(4)), 24)])
+def test_random_starts_are_equally_likely(frame, expected):
+    rng = np.random.default_rng(0)
+    starts = [np.ravel(frame.draw(rng)) for _ in range(400)]
     counts = np.unique(starts, axis=0, return_counts=True)[1]
     assert len(counts) == expected
     assert stats.chisquare(counts).pvalue > 1e-3
@@ -170,17 +185,17 @@ def test_chain_of_orders_agrees_with_the_exact_sum(seed, method):
     assert chain[0] != exact[0]
 
 
-@pytest.mark.parametrize("method", ["murthy", "rao_blackwell"])
-def test_short_chain_of_orders_is_unbiased_even_with_dead_ends(method, monkeypatch):
+def test_short_chain_of_orders_is_unbiased_even_with_dead_ends(monkeypatch):
     monkeypatch.setattr(murthy, "_WALK_STEPS", 500)
     y = np.array([[9, 7, 1, 0], [8, 5, 2, 6], [3, 0, -2, 9], [1, 7, 3, 2]])
     surveys, chances = sequential_surveys(y, 4, 4)
     assert any(len(survey.initial) < 4 for survey in surveys)
     for seed, survey in enumerate(surveys):
         survey.random_seed = seed
-    errors = estimates(surveys, method, max_states=1) - estimates(surveys, method)
-    errors[1] -= errors[0] ** 2  # the variance estimate must count the chain's own noise
-    assert (np.abs(errors @ chances) < 4 * np.sqrt(errors**2 @ chances**2)).all()
+    for method in ("murthy", "rao_blackwell"):
+        errors = estimates(surveys, method, max_states=1) - estimates(surveys, method)
+        errors[1] -= errors[0] ** 2  # the variance estimate must count the chain's own noise
+        assert (np.abs(errors @ chances) < 4 * np.sqrt(errors**2 @ chances**2)).all()
 
 
 @given(seeds, st.sampled_from([(5, 5), (3, 7), (3, 3, 3), (2, 3, 2, 3)]))

@@ -36,6 +36,11 @@ class Grid:
         self.pair_factor = 1 - (1 - 1 / self.n) ** (self.p - 1)
         self.latin_axes = range(1, self.p)
 
+    @property
+    def omitted_squares(self) -> float:
+        """The least c with Σ y_i y_j ≥ -c Σ y_i², over the pairs of cells that share a level."""
+        return (self.n - 1) ** (self.p - 2) + 1 if min(self.n, self.p) > 1 else 0
+
     def __contains__(self, cell: Cell) -> bool:
         return all(0 <= level < self.n for level in cell)
 
@@ -74,6 +79,7 @@ class Region:
     """The true cells of a mask, started from one random cell at each level of the first factor."""
 
     pair_factor = 0.0  # the levels are drawn independently
+    omitted_squares = 1.0
     latin_axes = range(0)
 
     def __init__(self, mask: Any) -> None:

@@ -9,6 +9,7 @@ from medsample.doe._cluster.rooks import Cell, Cells
 from medsample.doe._cluster.sample import Result, Sample
 
 _JOINT_ALLOWANCE = 4  # a joint probability may cost this many times the cap
+_SIGN_ALLOWANCE = 2  # up to half of the small samples of a mixed response show one sign only
 
 
 class _Terms:
@@ -24,6 +25,8 @@ class _Terms:
     """
 
     def __init__(self, sample: Sample, max_states: int) -> None:
+        self._start = sample.start
+        self._has_both_signs = min(sample.values.values()) < 0 < max(sample.values.values())
         self._frame, self._joint_cap = sample.frame, _JOINT_ALLOWANCE * max_states
         self._values = dict(sample.values)
         self._networks: list[tuple[Cells, Fraction, float]] = []
@@ -67,7 +70,27 @@ class _Terms:
         """The estimator that averages over some starts, from their means of S, S² and L."""
         variance = self.network_variance + spreads + self._frame.pair_factor * squared_shares
         variance -= squared_shares - shares**2
-        return Result(float(self.network_sum + shares), float(variance), tuple(self.fallbacks))
+        mean, safe = float(self.network_sum + shares), self._not_too_low(float(variance))
+        return Result(mean, safe, float(variance), tuple(self.fallbacks))
+
+    def _not_too_low(self, variance: float) -> float:
+        """The thesis's estimate is off by the products of totals that no start hits together.
+
+        Those lie within one level, and can take away only so much, and only if signs differ.
+        """
+        frame = self._frame
+        units = [((c,), frame.cell_probability(c), self.share(c)) for c in self._start]
+        units += self._uncertain
+        if self._has_both_signs:
+            squares = sum(
+                float(chance) * share**2
+                for cells, chance, share in units
+                if any(len({c[axis] for c in cells}) == 1 for axis in (0, *frame.latin_axes))
+            )
+            variance += _SIGN_ALLOWANCE * frame.omitted_squares * squares
+        if variance < 0:  # take the variance that independent hits would have
+            return sum(float(1 - chance) * share**2 for _, chance, share in units)
+        return variance
 
     def _dependence(self, chance: Fraction, given: Fraction | None) -> float:
         """1 - π_k π_h / π_kh, from π_k and π_kh / π_h."""

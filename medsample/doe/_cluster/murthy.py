@@ -4,6 +4,9 @@ Raj's estimator is the mean of the first network drawn. Murthy's and its improve
 expectation over the paths (orders and entry cells) that agree with the observed one in some way.
 Each variance estimate is the expectation of Raj's, less the variance of the first network's mean
 over those paths. For Murthy's estimator that is (2.16).
+
+Raj's omits the pairs of networks that are never drawn together. Their cells all share a level, so
+they hold at most a known share of the variance, and `_Units.result` allows for that much.
 """
 
 import math
@@ -61,8 +64,14 @@ class _Units:
 
     def result(self, sums: Array | _Sums, *fallbacks: str) -> Result:
         """The estimator that averages over the paths with these sums."""
-        mean, square, variance = (value / sums[0] for value in sums[1:])
-        return Result(float(self.centre + mean), float(variance - square + mean**2), fallbacks)
+        mean, square, pairs = (float(value / sums[0]) for value in sums[1:])
+        gain, n, p = square - mean**2, self.frame.n, self.frame.p
+        # The least eigenvalue of the Laplacian of the cells that share no level, over their number
+        seen = (1 - 1 / n) ** p * (1 - 1 / (n - 1) ** 2) if min(n, p) > 1 else 1.0
+        # The difference is noisy, so it is kept above what independent draws would leave.
+        floor = max(gain, 0.0) / max(len(self.observed) - 1, 1)
+        variance = max(pairs / seen - gain, floor) if seen else math.nan
+        return Result(self.centre + mean, variance, pairs - gain, fallbacks)
 
 
 def estimate(sample: Sample, n_draws: int, method: str, max_states: int, seed: int) -> Result:
@@ -70,7 +79,7 @@ def estimate(sample: Sample, n_draws: int, method: str, max_states: int, seed: i
     units = _Units(sample, any_edges=method in ("rao_blackwell", "star"))
     drawn = units.owner[units.observed].tolist()
     if method == "raj":
-        return Result(units.centre, float(units.pair_variance(*drawn[:2])) if drawn[1:] else 0.0)
+        return units.result([1.0, 0.0, 0.0, units.pair_variance(*drawn[:2]) if drawn[1:] else 0.0])
 
     # Whether the cap is passed depends only on what the estimator conditions on, so that a
     # fallback with the same conditional mean leaves it unbiased.

@@ -14,7 +14,8 @@ class Result(NamedTuple):
     """An estimator's output. `fallbacks` says where a cap on cost changed the method."""
 
     mean: float
-    variance: float
+    variance: float  # never negative, and on average not too low
+    thesis_variance: float
     fallbacks: tuple[str, ...] = ()
 
 

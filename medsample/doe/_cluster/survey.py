@@ -25,14 +25,9 @@ _OPTIMISED = (
     "An optimised start voids unbiasedness: the inclusion probabilities assume a random one. "
     "Leave `initial` unset for an unbiased mean."
 )
-_TOO_HIGH = (
-    "The variance estimate is biased, as it omits pairs of networks that no start can hit "
-    "together{}. It errs high if no response is negative, and changes with a shift of the response."
-)
-_TOO_LOW = (
-    "The variance estimate is biased low, as it omits pairs of networks that are never drawn "
-    "together."
-)
+_ERRS_HIGH = "The variance errs high, as some pairs of networks are never drawn together."
+_SHIFT = " It errs least if the mean is near zero, so subtract a rough value from the response."
+_NO_VARIANCE = "These draws give no variance. Repeat the survey, and use the spread of the means."
 
 
 @dataclass(frozen=True)
@@ -46,8 +41,8 @@ class Estimate:
     mean : float
         The estimate.
     variance : float
-        An estimate of its variance over random starts. It can be negative, and `notes` gives the
-        direction of its bias. NaN after a single sequential draw.
+        An estimate of its variance over random starts. It is never negative, and errs high on
+        average. NaN after sequential draws if there is only one, or the grid has only two levels.
     unbiased : bool or None
         Whether `mean` is unbiased: True for a random start, False for an optimised one, and None
         for cells that you gave, where it depends on how you chose them.
@@ -55,6 +50,8 @@ class Estimate:
         False if a cap on cost forced an (unbiased) fallback.
     notes : tuple of str
         Every caveat, in words.
+    thesis_variance : float
+        The estimate of Li (2015), which can be negative, and errs low after sequential draws.
 
     Examples
     --------
@@ -62,7 +59,7 @@ class Estimate:
     >>> survey = doe.adaptive_lhd(sum, (6, 6), condition=lambda y: y >= 8, random_seed=0)
     >>> estimate = survey.estimate("ht")
     >>> estimate.unbiased, estimate.notes[0]
-    (True, 'The variance estimate is biased, as it omits...')
+    (True, 'The variance errs high, as some pairs...')
     """
 
     method: str
@@ -71,6 +68,7 @@ class Estimate:
     unbiased: bool | None
     exact: bool
     notes: tuple[str, ...]
+    thesis_variance: float = math.nan
 
     def __str__(self) -> str:
         head = f"{self.method}: mean {self.mean:.6g}, estimated variance {self.variance:.6g}"
@@ -171,24 +169,13 @@ class Survey:
         return self._with_caveats(method, result)
 
     def _with_caveats(self, method: str, result: Result) -> Estimate:
-        variance, notes, doubts = result.variance, [], list(result.fallbacks)
         if self._n_draws == 1:
-            variance = math.nan
-            notes.append("One draw gives no variance estimate.")
-        elif self._n_draws is not None:
-            notes.append(_TOO_LOW)
-        elif isinstance(self._sample.frame, Region):
-            condition = ", if two with nonzero totals lie within one level of the first factor"
-            notes.append(_TOO_HIGH.format(condition))
-        elif self._sample.frame.size > self._sample.frame.n:
-            notes.append(_TOO_HIGH.format(""))
-        if -1e-13 * np.abs(self.values).max() ** 2 < variance < 0:  # rounding
-            variance = 0.0
-        if variance < 0:
-            doubts.append(
-                "The variance estimate is negative, which this estimator allows. For an honest "
-                "error, repeat the survey with other seeds and use the spread of the means."
-            )
+            result = result._replace(variance=math.nan, thesis_variance=math.nan)
+        frame, notes, doubts = self._sample.frame, [], list(result.fallbacks)
+        if math.isnan(result.variance):
+            notes.append(_NO_VARIANCE)
+        elif frame.size > frame.n:
+            notes.append(_ERRS_HIGH + (_SHIFT if self._n_draws is None else ""))
         if self._origin == "given":
             notes.append(_GIVEN)
         elif self._origin == "optimised":
@@ -196,8 +183,10 @@ class Survey:
         for doubt in doubts:
             warn(doubt)
         unbiased = {"random": True, "given": None, "optimised": False}[self._origin]
-        exact = not result.fallbacks
-        return Estimate(method, result.mean, variance, unbiased, exact, (*notes, *doubts))
+        exact, caveats = not result.fallbacks, (*notes, *doubts)
+        return Estimate(
+            method, result.mean, result.variance, unbiased, exact, caveats, result.thesis_variance
+        )
 
     @shielded
     def plot(self, *, factors: tuple[int, int] = (0, 1), ax: Any = None) -> Any:
