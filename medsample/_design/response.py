@@ -114,7 +114,9 @@ class ResponseLearner:
         assert self._model is not None
         if not optimism:
             return self._model.predict(self.to_user(u))
-        return np.add(*self._model.predict(self.to_user(u), return_std=True))
+        fit = self._model._fitted()  # its own error is far quicker than that of `predict`
+        mean, variance = fit.predict(fit.to_unit(self.to_user(u)), with_variance=True)
+        return fit.offset + fit.scale * (mean + np.sqrt(variance))
 
     def _candidates(self) -> Array:
         return 2 * sobol_levels(self._rng, 512, self._space.dim) - 1

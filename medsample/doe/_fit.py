@@ -11,6 +11,7 @@ from medsample.doe._correlation import correlate
 from medsample.doe._gls import Solution, trend_basis
 
 _SAME = 1e-7  # of an input's range: nearer points have a correlation of 1 to working precision
+_BLOCK = 2**20  # correlations held at once in `predict`
 _NEAR = 1e-4
 _STEEPEST = 1e3  # the largest believable slope between near points, in standard deviations a range
 
@@ -80,6 +81,26 @@ class Fit:
     def own_variance(self, unit: Array) -> Array:
         """The diagonal of `covariance`."""
         return np.ones(len(unit))
+
+    def predict(self, unit: Array, with_variance: bool = False) -> tuple[Array, Array]:
+        """The standardised mean, and its variance (or zeros) if these parameters are right."""
+        mean, mse = np.zeros((2, len(unit)))
+        step = max(1, _BLOCK // len(self.points))
+        for start in range(0, len(unit), step):
+            block = slice(start, start + step)
+            features = self.features(unit[block])
+            mean[block] = self.solution.mean(*features)
+            if with_variance:
+                mse[block] = self.solution.mse(*features, self.own_variance(unit[block]))
+        return mean, self.variance * mse
+
+    def error_of(self, guess: Array, unit: Array, is_joint: bool) -> Array:
+        """The expected square of a standardised guess's error, or its outer product."""
+        mean, variance = self.predict(unit, with_variance=not is_joint)
+        if not is_joint:
+            return variance + (mean - guess) ** 2
+        covariance = self.solution.covariance(*self.features(unit), self.covariance(unit))
+        return self.variance * covariance + np.outer(mean - guess, mean - guess)
 
     def extended(self, unit: Array, y: Array) -> "Fit":
         """The same parameters, with more scaled observations that repeat no others."""

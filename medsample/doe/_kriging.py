@@ -17,10 +17,10 @@ from medsample.doe._correlation import KINDS, Correlation
 from medsample.doe._fit import Fit, find_repeats, free_terms
 from medsample.doe._gls import Solution, trend_basis
 from medsample.doe._likelihood import Likelihood, interpolates
+from medsample.doe._plausible import plausible_fits
 
 MAX_POINTS = 5000
 _TRENDS = ("constant", "linear", "quadratic")
-_BLOCK = 2**20  # correlations held at once in `predict`
 
 
 def check_theta(theta: ArrayLike, d: int) -> Array:
@@ -81,6 +81,9 @@ class Kriging:
     >>> mean.round(3)
     array([0.841, 0.909])
     """
+
+    _estimated = (True, False)  # θ and the nugget
+    _plausible: list[Fit] | None = None  # made when an error is first asked for
 
     def __init__(
         self,
@@ -173,8 +176,9 @@ class Kriging:
         basis = trend_basis(unit, degree)
         terms = free_terms(basis, self.trend)
         theta = None if self.theta is None else check_theta(self.theta, d) * width**2
+        estimated = theta is None, nugget is None
         theta, nugget, solution = self._estimate(unit, basis[:, terms], standard, theta, nugget)
-        self.x_, self.y_ = x, y
+        self.x_, self.y_, self._estimated, self._plausible = x, y, estimated, None
         self._adopt(
             Fit(
                 centre=centre,
@@ -269,7 +273,8 @@ class Kriging:
         -------
         mean : ndarray, shape (k,)
         std : ndarray, shape (k,)
-            Only with `return_std`. It includes the uncertainty of the trend, but not that of θ.
+            Only with `return_std`. It includes the error of each estimate: the trend, σ², and with
+            up to 300 points θ and the nugget.
         cov : ndarray, shape (k, k)
             Only with `return_cov`.
         """
@@ -277,18 +282,15 @@ class Kriging:
             raise ValueError("Ask for `return_std` or `return_cov`, not both.")
         fit = self._fitted()
         unit = fit.to_unit(self._new_points(x))
-        mean, mse = np.empty(len(unit)), np.empty(len(unit))
-        step = max(1, _BLOCK // len(fit.points))
-        for start in range(0, len(unit), step):
-            block = slice(start, start + step)
-            features = fit.features(unit[block])
-            mean[block] = fit.offset + fit.scale * fit.solution.mean(*features)
-            if return_std:
-                mse[block] = fit.solution.mse(*features, fit.own_variance(unit[block]))
-        if return_cov:
-            prior = fit.covariance(unit)
-            return mean, self.variance_ * fit.solution.covariance(*fit.features(unit), prior)
-        return (mean, fit.scale * np.sqrt(fit.variance * mse)) if return_std else mean
+        standard = fit.predict(unit)[0]
+        mean = fit.offset + fit.scale * standard
+        if not (return_std or return_cov):
+            return mean
+        if self._plausible is None:
+            self._plausible = plausible_fits(fit, *self._estimated)
+        errors = (other.error_of(standard, unit, return_cov) for other in self._plausible)
+        error = sum(errors) / len(self._plausible)
+        return mean, error * fit.scale * fit.scale if return_cov else fit.scale * np.sqrt(error)
 
     @shielded
     def score(self, x: ArrayLike, y: ArrayLike) -> float:
@@ -340,7 +342,7 @@ class Kriging:
         kept, rows = np.unique(source, return_inverse=True)
         grown = fit.extended(unit[kept[n:]], standard[kept[n:]]) if len(kept) > n else fit
         self._fit = replace(grown, rows=np.concatenate([fit.rows, rows[n:]]))
-        self.x_, self.y_ = all_x, all_y
+        self.x_, self.y_, self._plausible = all_x, all_y, None
         return self
 
 

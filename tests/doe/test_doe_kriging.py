@@ -5,9 +5,10 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize, special
+from scipy import optimize, special, stats
 from scipy.stats import qmc
 
+from benchmarks.doe import coverage
 from benchmarks.doe.functions import FUNCTIONS, branin, franke, franke_squared
 from medsample import doe
 from medsample._core.errors import MedsampleWarning
@@ -24,6 +25,11 @@ THETA = np.array([12.0, 20.0])
 LINE = np.append(np.linspace(0, 1, 12), [3 / 11, 7 / 11 + 1e-12])
 SINE = np.sin(2 * np.pi * LINE)
 TEST = np.linspace(0, 1, 101)
+
+
+def widening(model):
+    freedom = len(model.x_) - (3 if model.trend == "linear" else 1)
+    return len(model.x_) / freedom * (stats.t.ppf(0.975, freedom) / stats.norm.ppf(0.975)) ** 2
 
 
 def test_test_functions():
@@ -59,7 +65,8 @@ def test_prediction_matches_the_kriging_equations(degree, trend, nugget):
     system = np.block([[correlation(X, X) + nugget * np.eye(20), basis], [basis.T, zeros]])
     right = np.vstack([correlation(X, NEW), trend_basis(NEW, degree).T])
     weights = np.linalg.solve(system, right)
-    variance = Y @ np.linalg.inv(system)[:20, :20] @ Y / 20
+    variance = Y @ np.linalg.inv(system)[:20, :20] @ Y / (freedom := 20 - len(zeros))
+    variance *= (stats.t.ppf(0.975, freedom) / stats.norm.ppf(0.975)) ** 2
 
     model = doe.Kriging(theta=THETA, trend=trend, nugget=nugget).fit(X, Y)
     mean, cov = model.predict(NEW, return_cov=True)
@@ -100,7 +107,7 @@ def test_leave_one_out_matches_refitting(options):
         rest = doe.Kriging(theta=THETA, **options).fit(np.delete(X, i, axis=0), np.delete(Y, i))
         mean, spread = rest.predict(X[i], return_std=True)
         assert errors[i] == pytest.approx(Y[i] - mean[0])
-        expected = spread[0] ** 2 / rest.variance_ + rest.nugget_
+        expected = spread[0] ** 2 / widening(rest) / rest.variance_ + rest.nugget_
         assert std[i] ** 2 / model.variance_ == pytest.approx(expected)
 
 
@@ -114,8 +121,24 @@ def test_update_matches_a_fit_with_the_same_parameters(options):
         m.predict(NEW, return_cov=True) for m in (grown, whole)
     )
     np.testing.assert_allclose(mean, expected)
-    np.testing.assert_allclose(cov / grown.variance_, expected_cov / whole.variance_)
+    np.testing.assert_allclose(cov, expected_cov)
     np.testing.assert_allclose(grown.leave_one_out(), whole.leave_one_out())
+
+
+@pytest.mark.parametrize("case", ["Smooth", "Noisy, with a nugget"])
+def test_intervals_cover_on_small_samples(case):
+    rows = [coverage.measure(*coverage.CASES[case], 12, 4, seed) for seed in range(16)]
+    plain, wide, ratio = np.transpose(rows)
+    assert plain.mean() < 0.8 and wide.mean() > 0.87  # its standard error is about 0.02
+    assert np.median(ratio) < 2
+
+
+def test_the_error_is_the_same_however_it_is_asked_for():
+    model = doe.Kriging().fit(X[:12], Y[:12])
+    mean, std = model.predict(NEW, return_std=True)
+    assert np.array_equal(mean, model.predict(NEW))
+    np.testing.assert_allclose(model.predict(NEW, return_cov=True)[1].diagonal(), std**2)
+    assert model.update(NEW, franke(NEW)).predict(NEW, return_std=True)[1].max() < 1e-5
 
 
 def test_update_survives_a_singular_matrix():

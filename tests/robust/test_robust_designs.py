@@ -173,7 +173,8 @@ def test_weighted_imse_is_the_mean_variance_of_kriging():
     model = doe.Kriging(theta=theta).fit(x, x[:, 0])
     levels = (np.arange(300) + 0.5) / 300
     grid = np.stack(np.meshgrid(levels, noise.ppf(levels)), axis=-1).reshape(-1, 2)
-    expected = np.mean(model.predict(grid, return_std=True)[1] ** 2) / model.variance_
+    fit = model._fitted()
+    expected = np.mean(fit.predict(fit.to_unit(grid), with_variance=True)[1]) / fit.variance
     assert doe.weighted_imse(x, 1, noise, theta=theta) == approx(expected, rel=0.03)
 
 
