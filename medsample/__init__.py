@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from medsample._api.explore import explore as explore
     from medsample._api.journal import read_journal as read_journal
     from medsample._api.med import med as med
+    from medsample._api.predict import predict as predict
     from medsample._api.report import report as report
     from medsample._api.results import WeightedSample as WeightedSample
     from medsample._api.results import evidence as evidence
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
     from medsample._core.doubts import Doubt as Doubt
     from medsample._core.errors import MedsampleWarning as MedsampleWarning
     from medsample._evidence.record import Evidence as Evidence
+    from medsample._interop.calibration.target import Calibration as Calibration
     from medsample._interop.emcee.move import ISEPMove as ISEPMove
     from medsample._interop.numpyro.target import from_numpyro as from_numpyro
     from medsample._interop.pymc.step import ISEP as ISEP
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 # Each name is imported on first use, so that a worker process starts quickly.
 _HOMES = {
     "AskTell": "_api.ask_tell",
+    "Calibration": "_interop.calibration.target",
     "Design": "_api.design",
     "Doubt": "_core.doubts",
     "Evidence": "_evidence.record",
@@ -58,6 +61,7 @@ _HOMES = {
     "med": "_api.med",
     "plot_compare": "_api.compare",
     "plot_run": "_api.results",
+    "predict": "_api.predict",
     "read_journal": "_api.journal",
     "report": "_api.report",
     "sample": "_api.sample",

@@ -13,6 +13,7 @@ from medsample._execution.blobs import blank
 from medsample._execution.evaluations import PointIndex
 from medsample._execution.journal import read_bounds
 from medsample._execution.journal_file import JournalFile
+from medsample._execution.outputs import form_from_json, split
 from medsample._execution.settings import check_path
 
 
@@ -32,6 +33,8 @@ class JournalContents:
         Its named extra values. NaN, or empty text, where the value is not finite.
     gradients : ndarray of shape (n, p), or None
         From a run with a gradient. They mean nothing where the value is not finite.
+    outputs : dict of ndarray, each of shape (n, ...)
+        A simulator's, by name, or else as ``"y"``. Its `values` are 0, or NaN where it failed.
     bounds : ndarray, shape (p, 2)
         The limits of the parameters, which may be infinite.
     names : tuple of str or None
@@ -45,6 +48,7 @@ class JournalContents:
     raised: NDArray[np.bool_]
     blobs: dict[str, np.ndarray]
     gradients: Array | None
+    outputs: dict[str, Array]
     bounds: Array
     names: tuple[str, ...] | None
     random_seed: int
@@ -87,16 +91,19 @@ def read_journal(path: str | os.PathLike[str]) -> JournalContents:
     """
     with contextlib.closing(JournalFile(check_path("path", path))) as file:
         stored, target = file.read_evaluations(), file.settings["target"]
+        form = form_from_json(file.settings.get("outputs", []))
     # A point is there twice if it raised and was tried again, or if Ctrl-C struck its commit.
     order = np.argsort(stored.raised, kind="stable")
     standing = order[PointIndex(stored.points[order]).find(stored.points)]
     stored = stored[standing == np.arange(len(stored))]
+    outputs = split(stored.outputs, form) if form and stored.outputs is not None else {}
     return JournalContents(
         stored.points,
         stored.values,
         stored.raised,
         blank(stored.blobs, ~np.isfinite(stored.values)),
         stored.gradients,
+        blank(outputs, np.isnan(stored.values)),
         read_bounds(target),
         None if target["names"] is None else tuple(target["names"]),
         int(target["random_seed"]),

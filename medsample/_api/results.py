@@ -52,7 +52,7 @@ class WeightedSample:
         return effective_size(self.weights)
 
 
-def _stored(result: Any) -> dict[str, Any]:
+def stored_attrs(result: Any) -> dict[str, Any]:
     try:
         attrs = dict(result["posterior"].attrs)
     except (AttributeError, IndexError, KeyError, TypeError):
@@ -71,7 +71,7 @@ def _stored(result: Any) -> dict[str, Any]:
 
 
 def _group(result: Any, name: str) -> Any:
-    reason = _stored(result)["reason"]
+    reason = stored_attrs(result)["reason"]
     if name not in result:
         raise ValueError(f"`result` has no {name!r} group. {reason or 'Keep it when you save.'}")
     return result[name]
@@ -100,7 +100,7 @@ def evidence(result: Any) -> Evidence:
     >>> round(found.log_z, 1), found.reliable
     (-3.9, True)
     """
-    attrs = _stored(result)
+    attrs = stored_attrs(result)
     return Evidence(
         float(attrs["log_z"]),
         float(attrs["log_z_se"]),
@@ -146,6 +146,8 @@ def weighted_sample(result: Any) -> WeightedSample:
 def plot_run(result: Any, *, parameters: Sequence[int | str] | None = None) -> Any:
     """Plot a run's course: how the fit improved, and what it evaluated or proposed over its draws.
 
+    For a `Calibration`, it also shows the data against the predictive band, and the residuals.
+
     Parameters
     ----------
     result : InferenceData or DataTree
@@ -166,4 +168,5 @@ def plot_run(result: Any, *, parameters: Sequence[int | str] | None = None) -> A
     from medsample._interop.plots.run import draw_run
 
     course = _group(result, "exploration")
-    return draw_run(course, result["posterior"], result["sample_stats"], parameters)
+    outputs = result["outputs"] if "outputs" in result else None  # noqa: SIM401
+    return draw_run(course, result["posterior"], result["sample_stats"], parameters, outputs)

@@ -32,6 +32,7 @@ def sample(
     gradient: Callable[..., Any] | Literal[False] | None = None,
     method: Literal["auto", "exact", "hamiltonian", "surrogate"] = "auto",
     init: Any = None,
+    runs: Any = None,
     draws: int = 2500,
     chains: int = 4,
     names: Sequence[str] | None = None,
@@ -61,7 +62,7 @@ def sample(
 
     Parameters
     ----------
-    target : callable or pymc.Model, optional
+    target : callable, Calibration or pymc.Model, optional
         A function from a point of shape (p,) to its unnormalised log posterior, or to its
         log-likelihood with `prior` or `prior_transform`. It may return
         ``(value, {"name": blob})``. Inside ``with model:`` it can be left out.
@@ -88,6 +89,9 @@ def sample(
         Otherwise it takes the Hamiltonian route above 50 parameters if there is a gradient.
     init : result of `sample`, or Design, optional
         An earlier run on a similar target. Its points guide the search; its values are not used.
+    runs : (points, outputs) or DataFrame, optional
+        For a `Calibration`: runs that were made elsewhere, of shapes (n, p) and (n, ...). They
+        count toward no budget. A table has the costly parameters by name, and then the outputs.
     draws, chains : int
         The number of draws in each chain, and of chains.
     names : sequence of str, optional
@@ -169,6 +173,7 @@ def sample(
         as_dict=as_dict,
         names=names,
         periodic=periodic,
+        runs=runs,
     )
     size = len(problem.parameters)
     _check_gradient(gradient, problem)
@@ -194,6 +199,10 @@ def _check_gradient(gradient: Any, problem: Problem) -> None:
             "`gradient` needs a function of a vector of continuous parameters, so it cannot go "
             "with `as_dict`, `prior_transform`, or a `prior` that is discrete, multivariate, "
             "constant or singular. Put such a prior in the function, or leave `gradient` out."
+        )
+    if problem.data is not None:
+        raise ValueError(
+            "`gradient` cannot go with a `Calibration`, which measures slopes. Omit it."
         )
     if problem.holds_prior:
         raise ValueError("`gradient` cannot be a function for a model, which has its own. Omit it.")

@@ -34,6 +34,11 @@ _ADAPTERS = (
         ("Surrogate",),
         "_api.surrogate_problem:surrogate_problem",
     ),
+    Adapter(
+        "medsample._interop.calibration.target",
+        ("Calibration",),
+        "_interop.calibration.adapter:calibration_problem",
+    ),
     Adapter("bambi.models", ("Model",), "_interop.bambi.adapter:bambi_problem"),
     Adapter(
         "medsample._interop.numpyro.target",
@@ -54,14 +59,18 @@ def resolve_problem(target: Any, execution: Execution, **description: Any) -> Pr
     import_arviz()  # results and diagnostics need it, and by then the run is paid for
     if target is None and "pymc" in sys.modules:
         target = sys.modules["pymc"].Model.get_context(error_if_none=False)
-    if adapter := find_adapter(target):
+    adapter, runs = find_adapter(target), description.pop("runs", None)
+    if runs is not None and not (adapter and "Calibration" in adapter.classes):
+        raise ValueError("`runs` holds a simulator's outputs, so it needs an `ms.Calibration`.")
+    if adapter:
+        description["runs"] = runs
         given = {k: v for k, v in description.items() if v is not None and v is not False}
         return adapter.make_problem(target, execution, **given)
     if not callable(target):
         raise TypeError(
-            f"`target` must be a log-density function, a PyMC or Bambi model, or the result of "
-            f"`ms.from_numpyro`, but got {target!r}. It can be left out only inside a `with "
-            "model:` block."
+            "`target` must be a log-density function, an `ms.Calibration`, a PyMC or Bambi model, "
+            f"or the result of `ms.from_numpyro`, but got {target!r}. It can be left out only "
+            "inside a `with model:` block."
         )
     if is_jitted(target) and execution.vectorized:
         target = Padded(target)

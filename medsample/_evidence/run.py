@@ -1,6 +1,6 @@
 """What a sampler hands back, whichever route it took."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -50,6 +50,8 @@ class Run:
     # (chain * draw, p): the draws as the function got them, if `points` give them only to rounding
     user_points: Array | None = None
     diverging: Mask | None = None  # (chain, draw), for Hamiltonian moves
+    # A simulator's outputs at rows of its parameters, if the draws are not evaluated points.
+    outputs_at: Callable[[Array], Array] | None = None
     stopped_by: Literal["max_evals", "max_seconds"] | None = None
 
 

@@ -13,6 +13,8 @@ from medsample._core.types import Array
 from medsample._execution.blobs import read_blobs
 from medsample._execution.domain import PointError
 from medsample._execution.evaluations import Evaluations, join
+from medsample._execution.output_store import OutputReader, check_same_form
+from medsample._execution.outputs import Form
 from medsample._execution.returns import read_values, unpack
 from medsample._execution.settings import Execution
 from medsample._execution.tally import Tally
@@ -33,6 +35,7 @@ class Outcome:
     suspects: Array | None = None  # the rows at which the function itself may have raised `error`
     dropped: bool = False  # the function returned unnamed numbers after its value
     lost: str = ""  # like `caught`, but raised by a gradient
+    form: Form | None = None  # of a simulator's outputs
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Caller:
     response: bool
     for_emcee: bool
     float_modes: Mapping[str, Any]  # for `np.errstate` in workers
+    reader: OutputReader | None = None  # if the function is a simulator
 
     @classmethod
     def of(cls, function: Callable[..., Any], checked: Execution, response: bool) -> "Caller":
@@ -70,7 +74,7 @@ class Caller:
 
     def _in_turn(self, tally: Tally, until: float) -> Outcome:
         function, args, kwargs, clock = self.function, self.args, self.kwargs, time.perf_counter
-        values = tally.values
+        values, form = tally.values, None
         error, caught, suspects, dropped, lost = None, "", None, False, ""
         try:
             for point in tally.x:
@@ -82,6 +86,11 @@ class Caller:
                 except (Exception, SystemExit):
                     suspects = point[None]
                     raise
+                if self.reader is not None:
+                    value, own = self.reader.one(value, point)
+                    if own and form and own != form:
+                        check_same_form(own, form, point)
+                    form = form or own
                 if not isinstance(value, float):
                     unpacked = unpack(value, None, self.for_emcee, self.response)
                     value, dropped = tally.read(unpacked, point), dropped or unpacked.dropped
@@ -95,10 +104,10 @@ class Caller:
             error = exception
         done, misfit = tally.so_far()
         error = misfit if error is None else error
-        return Outcome(done, 0.0, error, caught, suspects, dropped, lost)
+        return Outcome(done, 0.0, error, caught, suspects, dropped, lost, form)
 
     def _together(self, x: Array) -> Outcome:
-        started, suspects = time.perf_counter(), None
+        started, suspects, form = time.perf_counter(), None, None
         try:
             try:
                 returned = self.function(x.copy(), *self.args, **self.kwargs)
@@ -107,6 +116,8 @@ class Caller:
             except (Exception, SystemExit) as exception:
                 suspects = self._find_suspects(x, type(exception), time.perf_counter() - started)
                 raise
+            if self.reader is not None:
+                returned, form = self.reader.batch(returned, x)
             result, extras, dropped, lost = unpack(returned, len(x), self.for_emcee, self.response)
             values = read_values(result, x)
             has_extras = extras and np.isfinite(values).any()
@@ -116,21 +127,22 @@ class Caller:
         if not self.response and (infinite := done.values == np.inf).any():
             first = infinite.argmax()
             return Outcome(done[:first], error=_infinite_error(x[first]))
-        return Outcome(done, dropped=dropped, lost=lost)
+        return Outcome(done, dropped=dropped, lost=lost, form=form)
 
     def _in_pieces(self, x: Array, exception: Exception) -> Outcome:
         """Retry a batch that raised, so that only the rows at fault count as failed."""
         if len(x) == 1:
             failed = Evaluations.of(x, np.array([np.nan]), raised=0)
             return Outcome(failed, caught=exception_in_words(exception))
-        parts, caught, lost = [], "", ""
+        parts, caught, lost, form = [], "", "", None
         for piece in np.array_split(x, min(len(x), _RETRY_PIECES)):
             outcome = self._together(piece)
             parts.append(outcome.done)
             caught, lost = caught or outcome.caught, lost or outcome.lost
+            form = form or outcome.form
             if outcome.error is not None:
                 break
-        return replace(outcome, done=join(parts), caught=caught, lost=lost)
+        return replace(outcome, done=join(parts), caught=caught, form=form, lost=lost)
 
     def _find_suspects(self, x: Array, kind: type[BaseException], seconds: float) -> Array:
         """Halve a batch that raised until one row is left, as long as that is quick."""

@@ -15,12 +15,14 @@ from medsample._core.types import Array
 from medsample._execution.blobs import BlobStore
 from medsample._execution.calling import Caller, Outcome
 from medsample._execution.dispatch import make_runner
-from medsample._execution.domain import Domain
+from medsample._execution.domain import Domain, PointError
 from medsample._execution.evaluations import OUTPUTS, SENTINEL, Blobs, Evaluations, join, row_keys
 from medsample._execution.failures import Failures
 from medsample._execution.gradients import WithGradient
 from medsample._execution.journal import Journal
 from medsample._execution.lost_gradients import LostGradients
+from medsample._execution.output_store import OutputReader, OutputStore
+from medsample._execution.outputs import Form
 from medsample._execution.outside import Outside
 from medsample._execution.progress import Progress
 from medsample._execution.same_function import SameFunction
@@ -35,7 +37,8 @@ class Evaluator(Generic[_Parameters]):
     """Evaluates batches of points in the user's coordinates. Use it as a context manager.
 
     By default the function is a log-density: NaN counts as -inf and +inf is an error. With
-    `response=True` it is any response, and failed runs come back as NaN.
+    `response=True` it is any response, and failed runs come back as NaN. With a `reader` it is a
+    simulator, whose runs are kept in `outputs`.
 
     `n_evals` and `n_rounds` count what the journal replays as well, so that a resumed run takes
     the same decisions as an unbroken one.
@@ -48,6 +51,7 @@ class Evaluator(Generic[_Parameters]):
         execution: Execution,
         *,
         response: bool = False,
+        reader: OutputReader | None = None,
     ) -> None:
         if not callable(function):
             raise TypeError(f"The target must be a function, but got {function!r}.")
@@ -70,7 +74,8 @@ class Evaluator(Generic[_Parameters]):
         self.failures = Failures(parameters, execution, response)
         self.lost_gradients = LostGradients(parameters)
         self._has_called = self.timed_out = False
-        caller = Caller.of(function, execution, response)
+        self.outputs, self.is_simulator = OutputStore(), reader is not None
+        caller = replace(Caller.of(function, execution, response), reader=reader)
         journalled = execution.checkpoint is not None
         self._runner = make_runner(caller, self.failures, execution.pool, journalled)
         self._journal = self._open_journal((function, execution.args, execution.kwargs))
@@ -183,8 +188,8 @@ class Evaluator(Generic[_Parameters]):
         if self._retries:
             earlier = earlier[~earlier.raised]
         self._blobs.check(earlier)
-        self._blobs.add(earlier)
-        self._account_for(earlier, row_keys(earlier.points))
+        self._keep(inside := earlier[self.parameters.contains(earlier.points)])
+        self._account_for(inside, row_keys(inside.points))
         if self.max_evals is not None:
             self.n_evals = min(self.n_evals, max(self.max_evals - spare, 0))
         return len(earlier)
@@ -195,7 +200,12 @@ class Evaluator(Generic[_Parameters]):
         self._known.update(zip(row_keys(part.points), part.values.tolist(), strict=True))
         if blobs:
             self._blobs.check(part)
-            self._blobs.add(part)
+            self._keep(part)
+
+    def import_runs(self, runs: Evaluations, form: Form) -> None:
+        """Like `preload`, for a simulator's runs."""
+        self._adopt(form, runs.points[0])
+        self.preload(runs.points, runs.values, runs.columns)
 
     def blobs_at(self, x: Array) -> Blobs:
         """The named extra values, each of shape (n, ...), at evaluated rows of `x`.
@@ -207,6 +217,14 @@ class Evaluator(Generic[_Parameters]):
     def columns_at(self, x: Array) -> Blobs:
         """The same, with any outputs under the name `OUTPUTS`."""
         return self._blobs.at(np.asarray(x, dtype=float))
+
+    def outputs_at(self, x: Array) -> list[Array]:
+        """A simulator's outputs at evaluated rows of `x`, and NaN where it failed."""
+        return self.outputs.at(x)
+
+    def as_called(self, x: Array) -> Array:
+        """Rows of `x` as the user's function gets them."""
+        return x
 
     @property
     def _retries(self) -> bool:
@@ -223,9 +241,17 @@ class Evaluator(Generic[_Parameters]):
         if execution.checkpoint is None:
             return None
         outside = isinstance(execution.pool, Outside)
+        has_prior = getattr(self.parameters, "prior", None) is not None
+        any_bounds = self.is_simulator or (has_prior and not outside)
         self._journal = journal = Journal(
-            str(execution.checkpoint), self.parameters, self.seed, self._response, patient=outside
+            str(execution.checkpoint),
+            self.parameters,
+            self.seed,
+            self._response,
+            outside,
+            any_bounds,
         )
+        self.outputs.form = journal.form
         if execution.random_seed is None:
             self.seed = journal.seed
         try:
@@ -242,7 +268,19 @@ class Evaluator(Generic[_Parameters]):
         journal.watch(self._peek)
         return journal
 
+    def _keep(self, part: Evaluations) -> None:
+        (self.outputs if self.is_simulator else self._blobs).add(part)
+
+    def _adopt(self, form: Form | None, point: Array) -> None:
+        try:
+            if self.outputs.adopt(form, point) and self._journal is not None:
+                self._journal.keep_form(self.outputs.form)
+        except PointError as error:
+            raise error.worded(self.parameters) from None
+
     def _peek(self) -> Evaluations | None:
+        if self.is_simulator and not self.outputs.form:
+            return None  # the journal must have the form before any outputs
         if part := self._runner.peek():
             self._blobs.check(part)
         return part
@@ -293,12 +331,13 @@ class Evaluator(Generic[_Parameters]):
             if part.gradients is not None and batch.gradients is not None:
                 batch.gradients[rows] = part.gradients
             if keep_blobs:
-                self._blobs.add(part)
+                self._keep(part)
             self.progress.advance(len(part))
 
         def deliver(start: int, outcome: Outcome) -> None:
             part = outcome.done
             self._blobs.check(part)
+            self._adopt(outcome.form, x[0])
             if self._journal is not None:
                 self._journal.add(part)
             self._has_called = True

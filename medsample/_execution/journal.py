@@ -15,6 +15,7 @@ from medsample._execution.domain import Domain
 from medsample._execution.evaluations import Evaluations, PointIndex, join
 from medsample._execution.fingerprint import Fingerprint
 from medsample._execution.journal_file import JournalFile
+from medsample._execution.outputs import Form, form_from_json, form_to_json
 from medsample._execution.writer_lock import WriterLock
 from medsample._version import __version__
 
@@ -27,17 +28,26 @@ Peek = Callable[[], Evaluations | None]
 
 
 class Journal:
-    """Opens or creates the file at `path`, and is its one writer until closed."""
+    """Opens or creates the file at `path`, and is its one writer until closed.
+
+    `any_bounds` is for a function that leaves out its prior, whose values hold under any other.
+    """
 
     def __init__(
-        self, path: str, parameters: Domain, seed: int, response: bool, patient: bool = False
+        self,
+        path: str,
+        parameters: Domain,
+        seed: int,
+        response: bool,
+        patient: bool = False,
+        any_bounds: bool = False,
     ) -> None:
         self.path = path
         with contextlib.ExitStack() as stack:
             stack.callback(WriterLock(path, patient).close)
             self._file = JournalFile(path, True, _describe(parameters, seed, response))
             stack.callback(self._file.close)
-            _check_same_bounds(self._file.settings["target"], parameters, path)
+            _check_same_bounds(self._file.settings["target"], parameters, path, any_bounds)
             self.seed: int = int(self._file.settings["target"]["random_seed"])
             self._load()
             self._resources = stack.pop_all()
@@ -62,6 +72,14 @@ class Journal:
         """Delete some evaluations. Use it before any is replayed."""
         self._file.delete_evaluations(chosen)
         self._load()
+
+    @property
+    def form(self) -> Form:
+        """That of a simulator's outputs, if the journal has any."""
+        return form_from_json(self._file.settings.get("outputs", []))
+
+    def keep_form(self, form: Form) -> None:
+        self._file.write_setting("outputs", form_to_json(form))
 
     def watch(self, peek: Peek) -> None:
         """Start a thread that commits what is waiting, while the run goes on."""
@@ -185,11 +203,13 @@ def _describe(parameters: Domain, seed: int, response: bool) -> dict[str, Any]:
     }
 
 
-def _check_same_bounds(target: dict[str, Any], parameters: Domain, path: str) -> None:
+def _check_same_bounds(
+    target: dict[str, Any], parameters: Domain, path: str, any_bounds: bool
+) -> None:
     stored, given = read_bounds(target), np.column_stack([parameters.low, parameters.high])
     if len(stored) != len(given):
         difference = f"dimension: it has {len(stored)} parameters, and this call has {len(given)}"
-    elif (stored != given).any():
+    elif (stored != given).any() and not any_bounds:
         i = (stored != given).any(axis=1).argmax()
         limits = "`bounds`" if "`bounds`" in parameters.wording.limit else "ranges"
         difference = (

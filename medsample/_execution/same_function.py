@@ -57,6 +57,8 @@ class SameFunction:
         stored = self.journal.stored
         if retries and stored.raised.any():
             stored = stored[~stored.raised]
+        if not (is_inside := self.domain.contains(stored.points)).all():  # under a wider prior
+            stored = stored[is_inside]
         if not len(stored):
             return
         self._stored = stored
@@ -133,6 +135,10 @@ class SameFunction:
         if both.any():
             self._check_extras(old, new)
             was, now = _entries(old), _entries(new)
+            if self.journal.form:  # a simulator's outputs are all that it gives
+                differs["output"] = both & _far_apart(
+                    was["output"], now["output"], _SOLVER_ERROR, 0
+                )
             # Blobs do not shape the posterior, and whole numbers and text may name a process.
             for name in was if self.looks_changed else was.keys() & {"gradient"}:
                 if name not in differs and was[name].dtype.kind in "fc":
@@ -202,10 +208,12 @@ def _entries(part: Evaluations) -> dict[str, np.ndarray]:
     return {name: column for name, column in own.items() if column is not None} | blobs
 
 
-def _far_apart(old: np.ndarray, new: np.ndarray) -> Mask:
+def _far_apart(
+    old: np.ndarray, new: np.ndarray, share: float = _HARMLESS_SLOPE, unit: float = 1
+) -> Mask:
     """By row. An entry is judged by its usual size too, as its own may be all rounding."""
     old, new = old.reshape(len(old), -1), new.reshape(len(new), -1)
     sizes = np.where(np.isfinite(old), np.abs(old), 0)
-    floor = _SOLVER_ERROR * np.maximum(sizes.max(axis=1, keepdims=True, initial=0), 1)
-    allowed = _HARMLESS_SLOPE * (sizes + np.median(sizes, axis=0)) + floor
+    floor = share * _HARMLESS_SLOPE * np.maximum(sizes.max(axis=1, keepdims=True, initial=0), unit)
+    allowed = share * (sizes + np.median(sizes, axis=0)) + floor
     return ((np.abs(new - old) > allowed) | (np.isfinite(old) != np.isfinite(new))).any(axis=1)

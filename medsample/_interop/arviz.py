@@ -115,8 +115,10 @@ def unused_name(name: str, taken: Collection[Any]) -> str:
 
 
 def add_group(container: Any, name: str, dataset: Any) -> None:
-    """Add an `xarray.Dataset` of any layout as a group."""
+    """Add an `xarray.Dataset` of any layout as a group, in place of any of that name."""
     if hasattr(container, "add_groups"):
+        if name in container:
+            delattr(container, name)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The group .* is not defined", UserWarning)
             container.add_groups({name: dataset})

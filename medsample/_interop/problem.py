@@ -12,6 +12,7 @@ from medsample._execution.evaluations import OUTPUTS
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
 from medsample._interop.arviz import Variables, build_container, name_columns
+from medsample._interop.calibration.data import Data
 from medsample._interop.draws import Draws
 from medsample._interop.matching import Matched, function_points
 from medsample._target.parameters import Parameters
@@ -76,6 +77,8 @@ class Problem:
     # Variables that only the user's code can give, from (points, their outputs, calls to spare).
     derive: Callable[[Array, Array | None, float], Variables] | None = None
 
+    data: Data | None = None  # if `function` is a simulator, what its outputs are compared with
+
     @property
     def doubts(self) -> tuple[Doubt, ...]:
         """Those that no run can settle."""
@@ -93,6 +96,8 @@ class Problem:
     def open(self) -> Evaluator:
         """The evaluator, to be used in a `with` block."""
         execution = self.execution
+        if self.data is not None:
+            return self.data.open(self.function, self.parameters, execution)
         # The evaluator can save, time and excuse each costly call only if it makes each one.
         is_watched = execution.checkpoint or execution.max_seconds or execution.catch
         if self.has_black_box and is_watched:

@@ -3,6 +3,7 @@
 import json
 from contextlib import suppress
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from medsample._core.types import Array
 from medsample._core.weights import prune
 from medsample._evidence.run import Run
 from medsample._interop.arviz import AXES, Variables, add_group, build_container, unused_name
+from medsample._interop.calibration.groups import observed_group, outputs_group
 from medsample._interop.draws import column_labels, flatten_variables
 from medsample._interop.problem import Problem, is_open_prior
 from medsample._version import __version__
@@ -50,7 +52,10 @@ def to_arviz(run: Run, problem: Problem) -> Any:
             f"The result could not be completed, because of {error!r}. It holds the draws of the "
             "free variables and the evidence, without labels, derived values or data."
         )
-    for name, make in (("weighted", _weighted_group), ("exploration", _exploration_group)):
+    makers: dict[str, Any] = {"weighted": _weighted_group, "exploration": _exploration_group}
+    if problem.data is not None and evaluator.outputs.form:
+        makers |= {"observed_data": observed_group, "outputs": partial(outputs_group, x=x)}
+    for name, make in makers.items():
         try:
             if (group := make(run, problem, result["posterior"])) is not None:
                 add_group(result, name, group)

@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from medsample._core.types import Array, Indices
+from medsample._core.types import Array, Indices, Mask
 from medsample._target.parameters import Parameters
 
 _MAX_GROUP = 120  # the labellings of five components
@@ -67,14 +67,14 @@ class Swaps:
         return Swaps(keys[:, :size], keys[:, size:].astype(float), np.array([*members.values()]))
 
 
-def plausible_swaps(parameters: Parameters) -> Swaps:
+def plausible_swaps(parameters: Parameters, among: Mask | bool = True) -> Swaps:
     """The exchanges and reflections that the usual orders of parameters suggest, likeliest first.
 
     After the reflections of one parameter come the maps that change the most, since a model's
-    labelled parameters are usually most of them.
+    labelled parameters are usually most of them. Only parameters `among` are moved.
     """
     low, high, size = parameters.low, parameters.high, len(parameters)
-    can_reflect = parameters.free & (np.isfinite(low) == np.isfinite(high))
+    can_reflect = among & parameters.free & (np.isfinite(low) == np.isfinite(high))
     sums = np.where(np.isfinite(low), low, 0) + np.where(np.isfinite(high), high, 0)
     found: dict[tuple[tuple[int, ...], tuple[int, ...]], float] = {}
 
@@ -88,7 +88,8 @@ def plausible_swaps(parameters: Parameters) -> Swaps:
     for one, other in _exchanges(size):
         order = np.arange(size)
         order[one], order[other] = other, one
-        if (low[order] == low).all() and (high[order] == high).all():
+        is_alike = (low[order] == low) & (high[order] == high)
+        if (is_alike & (among | (order == np.arange(size)))).all():
             add(order, [], 2 * len(one))
             # The weight of one of two components is reflected when they swap.
             for weight in np.flatnonzero(order == np.arange(size)):

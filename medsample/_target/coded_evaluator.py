@@ -1,6 +1,7 @@
 """An evaluator of coordinates, in front of the one that calls, saves and asks for values."""
 
-from typing import Any, Self
+from dataclasses import replace
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -8,6 +9,8 @@ from medsample._core.types import Array
 from medsample._execution.evaluations import Blobs, row_keys
 from medsample._execution.evaluator import Evaluator
 from medsample._target.parameters import Parameters
+from medsample._target.prior_coding import PriorCoding
+from medsample._target.simulator import Simulator
 
 
 class CodedEvaluator:
@@ -63,6 +66,18 @@ class CodedEvaluator:
 
     def columns_at(self, x: Array) -> Blobs:
         return self.inner.columns_at(self._decode(x))
+
+    def outputs_at(self, x: Array) -> list[Array]:
+        return self.inner.outputs_at(self._decode(x))
+
+    def as_called(self, x: Array) -> Array:
+        return self.inner.as_called(self._decode(x))
+
+    def simulator(self) -> Simulator:
+        own, costly = cast(Any, self.inner).simulator(), np.ones(len(self.parameters), dtype=bool)
+        if isinstance(self._coding, PriorCoding):
+            costly = own.costly[self._coding.columns]
+        return replace(own, parameters=self.parameters, costly=costly)
 
     def _decode(self, x: Array) -> Array:
         values = self._coding.decode(np.asarray(x, dtype=float))

@@ -24,11 +24,8 @@ def failure_doubts(evaluator: Evaluator, x: Array, weights: Array) -> list[Doubt
     """
     if not evaluator.failures.n_failed:
         return []
-    parameters, survey = evaluator.parameters, evaluator.failures.survey()
-    rng = np.random.default_rng(evaluator.seed)
-    draws = x[rng.permutation(resample(weights, _N_PROBES, rng))]
-    if parameters.coding is not None:
-        draws = parameters.coding.decode(draws)
+    survey, rng = evaluator.failures.survey(), np.random.default_rng(evaluator.seed)
+    draws = evaluator.as_called(x[rng.permutation(resample(weights, _N_PROBES, rng))])
     low, middle, high = np.quantile(draws, [0.1, 0.5, 0.9], axis=0)
     unit = np.where(high > low, high - low, 1.0)
     tamed, evaluated = (np.arcsinh((points - middle) / unit) for points in (draws, survey.points))

@@ -2,6 +2,8 @@
 
 from typing import Protocol
 
+import numpy as np
+
 from medsample._core.threads import one_thread
 from medsample._core.types import Array
 from medsample._execution.evaluations import Evaluations
@@ -28,7 +30,10 @@ class Strategy(Protocol):
 
 def done_so_far(evaluator: Evaluator) -> Evaluations:
     """What a strategy learns from."""
-    return Evaluations.of(*evaluator.remembered())
+    done = Evaluations.of(*evaluator.remembered())
+    if evaluator.is_simulator:  # an array of the stored vectors, as copying them each round is slow
+        done.outputs = np.fromiter(evaluator.outputs_at(done.points), object, len(done))
+    return done
 
 
 def run_rounds(strategy: Strategy, evaluator: Evaluator, budget: float) -> None:

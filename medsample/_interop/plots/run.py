@@ -9,6 +9,7 @@ from medsample._core.checks import import_extra
 from medsample._core.types import Array
 from medsample._interop.draws import column_labels, flatten_variables
 from medsample._interop.plots.columns import choose_columns
+from medsample._interop.plots.fit import draw_fit, summarise_fits
 
 _MAX_DRAWS = 4000
 _STAGES = "search and first fit", "further fitting", "sampling"
@@ -17,9 +18,13 @@ _MIN_ERROR = 1e-4  # smaller ones would only stretch the axis
 
 
 def draw_run(
-    course: Any, posterior: Any, stats: Any, parameters: Sequence[int | str] | None
+    course: Any,
+    posterior: Any,
+    stats: Any,
+    parameters: Sequence[int | str] | None,
+    outputs: Any = None,
 ) -> Any:
-    """Two panels, or three if the exact route tempered."""
+    """Two panels, or three if the exact route tempered. A simulator's `outputs` get more rows."""
     plt = import_extra("matplotlib.pyplot", "plots")
     labels = [str(label) for label in course["parameter"].values]
     shown = choose_columns(labels, parameters, by_default=2)
@@ -32,7 +37,13 @@ def draw_run(
 
     is_surrogate = "error" in course
     count = 3 if (stages >= 0).any() and not is_surrogate else 2
-    figure, panels = plt.subplots(1, count, figsize=(4.5 * count, 4), layout="constrained")
+    fits = [] if outputs is None else summarise_fits(outputs)
+    heights = [3.0] * len(fits) + [4.0]
+    figure = plt.figure(figsize=(4.5 * count, sum(heights)), layout="constrained")
+    grid = figure.add_gridspec(len(heights), 2 * count, height_ratios=heights)
+    panels = [figure.add_subplot(grid[-1, 2 * i : 2 * i + 2]) for i in range(count)]
+    for row, fit in enumerate(fits):
+        draw_fit(figure.add_subplot(grid[row, :count]), figure.add_subplot(grid[row, count:]), fit)
     if is_surrogate:
         _draw_learning(panels[0], course, posterior.attrs)
         layers = {"learnt from": points[stages >= 0], "tested on": points[stages < 0]}
@@ -54,7 +65,8 @@ def draw_run(
 
 def _draw_learning(axes: Any, course: Any, attrs: Any) -> None:
     evals, temperatures = course["n_evals"].values, course["temperature"].values
-    axes.semilogy(evals, temperatures, color="C3", label="temperature")
+    if (temperatures > 1).any():
+        axes.semilogy(evals, temperatures, color="C3", label="temperature")
     errors = np.maximum(course["error"].values, _MIN_ERROR)
     axes.semilogy(evals, errors, ".-", color="C0", label="its own error in the log-density")
     measured = max(attrs["total_variation"], _MIN_ERROR)

@@ -10,6 +10,7 @@ from medsample._core.quadratic import n_quadratic_terms
 from medsample._core.threads import one_thread
 from medsample._evidence.run import History, Run
 from medsample._execution.evaluator import Evaluator
+from medsample._execution.fingerprint import fingerprint
 from medsample._routes.route import Wanted
 from medsample._routes.surrogate.draws import Fresh, choose_draws
 from medsample._routes.surrogate.verdict import judge
@@ -19,6 +20,8 @@ from medsample._surrogate.learn.plan import USUAL_EVALS, Plan
 from medsample._surrogate.learn.start import start_learning
 from medsample._surrogate.model.check import choose_fresh, measure
 from medsample._surrogate.model.local import max_training
+from medsample._surrogate.outputs.calibrator import Calibrator, can_emulate, start_calibrating
+from medsample._surrogate.outputs.freeze import freeze_calibration
 from medsample._target.density import log_posterior_at
 from medsample._target.rounds import done_so_far, run_rounds
 
@@ -42,7 +45,8 @@ def min_evals(dim: int) -> int:
 def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     dim, rng = int(evaluator.parameters.free.sum()), np.random.default_rng(evaluator.seed)
     budget, doubts = evaluator.max_evals or _AMPLE_EVALS * dim, []
-    if budget < min_evals(dim):
+    by_outputs = can_emulate(evaluator)
+    if budget < min_evals(dim) and not by_outputs:
         doubts.append(
             Doubt(
                 "small_budget",
@@ -54,7 +58,8 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
         warn(doubts[0].message)
     guide_sum = None if wanted.guide is None else float(wanted.guide.sum())
     evaluator.recall_journal(
-        f"{wanted.draws} {wanted.chains} {wanted.options.batch_size} {guide_sum}"
+        f"{wanted.draws} {wanted.chains} {wanted.options.batch_size} {guide_sum} "
+        f"{fingerprint(evaluator.parameters.prior)}"
     )
 
     left = int(max(min(evaluator.remaining, budget - evaluator.n_evals), 0))
@@ -62,10 +67,9 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     kept_back = _in_batches(max(int(_CHECK_SHARE * budget), _MIN_CHECK), wanted.options.batch_size)
     # Past what a surrogate can hold, evaluations do more good as an importance sample.
     useful = evaluator.n_evals + int(np.clip(_LEARNING_SHARE * left, *_USEFUL * max_training(dim)))
-    learning = min(last - min(kept_back, budget // 3, left), useful)
-    learner = start_learning(
-        evaluator, Plan(learning, wanted.options.batch_size), rng, wanted.guide
-    )
+    learning = min(last - min(kept_back, budget // 3, left), last if by_outputs else useful)
+    start = start_calibrating if by_outputs else start_learning
+    learner = start(evaluator, Plan(learning, wanted.options.batch_size), rng, wanted.guide)
     x, values = evaluator.remembered()
     if len(x) < dim + 2:
         raise evaluator.exhausted()
@@ -91,7 +95,7 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
                 f"The run stopped after {evaluator.n_evals} evaluations, as {error}.",
             )
         )
-        frozen = frozen or freeze(learner, done_so_far(evaluator), max(size, _MIN_SAMPLE))
+        frozen = frozen or _freeze(evaluator, learner, wanted)
 
     with one_thread():
         drawn = choose_draws(frozen, fresh, has_blobs, size, rng)
@@ -110,17 +114,18 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
         frozen.modes,
         {"total_variation": total_variation, "draws_from": drawn.source},
         drawn.x,
+        outputs_at=getattr(frozen.surrogate, "outputs_at", None),
     )
 
 
 def _learn_and_test(
-    evaluator: Evaluator, learner: Learner, last: int, wanted: Wanted
+    evaluator: Evaluator, learner: Learner | Calibrator, last: int, wanted: Wanted
 ) -> tuple[Frozen, Fresh | None]:
     """Learn as planned, and test with evaluations that end at number `last`."""
     budget = learner.plan.budget - evaluator.n_evals
     evaluator.progress.stage("Learning the posterior", budget)
     run_rounds(learner, evaluator, budget)
-    frozen = freeze(learner, done_so_far(evaluator), max(wanted.draws * wanted.chains, _MIN_SAMPLE))
+    frozen = _freeze(evaluator, learner, wanted)
     usual = int(evaluator.n_evals * _CHECK_SHARE / (1 - _CHECK_SHARE)) + 1
     # After an early stop the test can be larger, but half of what is left is kept for a second.
     count = min(
@@ -130,11 +135,18 @@ def _learn_and_test(
     return frozen, _test(evaluator, frozen, count, learner.rng) if count >= _MIN_CHECK else None
 
 
+def _freeze(evaluator: Evaluator, learner: Learner | Calibrator, wanted: Wanted) -> Frozen:
+    done, size = done_so_far(evaluator), max(wanted.draws * wanted.chains, _MIN_SAMPLE)
+    if isinstance(learner, Calibrator):
+        return freeze_calibration(learner, done, size)
+    return freeze(learner, done, size)
+
+
 def _is_poor(fresh: Fresh | None) -> bool:
     return fresh is not None and fresh.check.total_variation > _GOOD_ENOUGH
 
 
-def _can_improve(learner: Learner, frozen: Frozen, fresh: Fresh | None) -> bool:
+def _can_improve(learner: Learner | Calibrator, frozen: Frozen, fresh: Fresh | None) -> bool:
     """Whether a doubtful surrogate stopped early, or a poor one is worse than it knew."""
     if len(frozen.runs) < learner.plan.budget:
         return frozen.is_open or _is_poor(fresh)
@@ -168,7 +180,7 @@ def _test(
     return Fresh(rows, chances, x, values, measure(sample, rows, chances, values))
 
 
-def _history(learner: Learner, evaluator: Evaluator) -> History:
+def _history(learner: Learner | Calibrator, evaluator: Evaluator) -> History:
     """A row for each round. Fresh draws belong to none."""
     n_evals, temperature, error = np.transpose(learner.course)
     z = learner.box.space.to_internal(evaluator.remembered()[0])

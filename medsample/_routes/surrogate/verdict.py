@@ -33,7 +33,7 @@ def judge(
     wording, doubts = evaluator.parameters.wording, list(doubts)
     remedy = f"Raise `max_evals`, to {3 * evaluator.n_evals:,} say; {wording.resume}."
     if not (shift <= _MAX_SHIFT and total_variation <= _MAX_TOTAL_VARIATION):
-        noise = np.sqrt(frozen.surrogate.parts[0].process.nugget)
+        noise = frozen.surrogate.roughness
         rough = f" The function looks noisy or rough, by about {noise:.1g}." * bool(noise > _NOISY)
         message = (
             f"The surrogate is inaccurate after {evaluator.n_evals} evaluations: {basis} the total "

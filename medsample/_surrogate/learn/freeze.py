@@ -1,6 +1,7 @@
 """Stop learning, and take stock: the surrogate, a sample from it, its errors and the doubts."""
 
 from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from medsample._surrogate.learn.region import FASTEST_COOLING, spread_out
 from medsample._surrogate.learn.training import TrainingSet
 from medsample._surrogate.model.draws import ImportanceSample, sample_surrogate
 from medsample._surrogate.model.modes import list_modes
-from medsample._surrogate.model.surrogate import JointSurrogate
+from medsample._surrogate.model.surrogate import FoldedDensity, JointSurrogate
 
 _MIN_FITS = 4  # before the walkers can be trusted to have found the surrogate's shape
 _AMPLE_FITS = 12  # on inherited evaluations, the powers and the amplitude take this many to settle
@@ -25,12 +26,14 @@ _GOOD_FIT = 0.03  # an error in the log-density that further fits would not visi
 _N_SAMPLED = 500  # draws at which the errors are averaged
 _VISIBLE_CUT = 0.1  # in the log-density, beyond what the surrogate's error accounts for
 
+_Surrogate = TypeVar("_Surrogate", bound=FoldedDensity)
+
 
 @dataclass(frozen=True)
-class Frozen:
+class Frozen(Generic[_Surrogate]):
     """What has been learnt."""
 
-    surrogate: JointSurrogate
+    surrogate: _Surrogate
     sample: ImportanceSample
     modes: FoundModes
     runs: TrainingSet
@@ -54,7 +57,7 @@ class Frozen:
 
 
 @one_thread()
-def freeze(learner: Learner, done: Evaluations, size: int) -> Frozen:
+def freeze(learner: Learner, done: Evaluations, size: int) -> Frozen[JointSurrogate]:
     """Cool what is still hot, and draw from it with an effective size of about `size`."""
     rng, course = learner.rng, learner.course
     with use_clock(None):

@@ -12,7 +12,7 @@ from medsample._core.types import Array
 from medsample._core.weights import effective_size, normalise, training_weights
 from medsample._mixture.choose import fit_proposal
 from medsample._mixture.proposal import Proposal
-from medsample._surrogate.model.surrogate import JointSurrogate
+from medsample._surrogate.model.surrogate import FoldedDensity, JointSurrogate
 
 _TAIL_SHARE, _TAIL_DOF = 0.2, 4  # of the proposal, drawn from Student-t twins of its normals
 _PILOT = 2048  # draws that each refit of the proposal learns from
@@ -57,7 +57,9 @@ def sample_surrogate(
     proposals = list(surrogate.envelope)
     shares, dim = np.full(len(proposals), 1 / len(proposals)), proposals[0].dim
     for refit in range(_MAX_REFITS + 1):
-        pilot, each = _draw(surrogate, proposals, shares, _PILOT + _PILOT_PER_DIMENSION * dim, rng)
+        pilot, each = draw_sample(
+            surrogate, proposals, shares, _PILOT + _PILOT_PER_DIMENSION * dim, rng
+        )
         efficiency = pilot.effective_size / len(pilot.z)
         if efficiency > _EFFICIENT or refit == _MAX_REFITS:
             break
@@ -71,12 +73,14 @@ def sample_surrogate(
             else old
             for own, old in zip(weights, proposals, strict=True)
         ]
-    return _draw(surrogate, proposals, shares, int(size / max(efficiency, 1 / _MAX_EXCESS)), rng)[0]
+    return draw_sample(
+        surrogate, proposals, shares, int(size / max(efficiency, 1 / _MAX_EXCESS)), rng
+    )[0]
 
 
 @np.errstate(all="ignore")
-def _draw(
-    surrogate: JointSurrogate,
+def draw_sample(
+    surrogate: FoldedDensity,
     proposals: list[Proposal],
     shares: Array,
     size: int,

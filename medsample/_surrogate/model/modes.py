@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from medsample._core.weights import resample
 from medsample._modes.found import FoundModes
 from medsample._surrogate.model.draws import ImportanceSample
-from medsample._surrogate.model.surrogate import JointSurrogate
+from medsample._surrogate.model.surrogate import FoldedDensity
 
 _N_NODES = 400  # draws, so that a mode with a hundredth of the mass has a few
 _MIN_WEIGHT = 0.01  # a lighter piece is more likely a stray draw in a bent tail
@@ -16,7 +16,7 @@ _BETWEEN = np.array([0.25, 0.5, 0.75])[:, None, None]  # neighbours are near, so
 
 
 def list_modes(
-    surrogate: JointSurrogate, sample: ImportanceSample, rng: np.random.Generator
+    surrogate: FoldedDensity, sample: ImportanceSample, rng: np.random.Generator
 ) -> FoundModes:
     """Each mode's highest draw and weight, heaviest first.
 

@@ -1,6 +1,7 @@
 """The surrogate of a whole posterior: its regions' surrogates, repeated by its symmetries."""
 
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 
@@ -49,6 +50,16 @@ class SwapSymmetry:
         return self.group.at_random(self.space.to_user(z), rng)
 
 
+class FoldedDensity(Protocol):
+    """A cheap stand-in for the posterior."""
+
+    @property
+    def symmetry(self) -> SwapSymmetry: ...
+
+    def __call__(self, z: Array) -> Array:
+        """The log-density at folded internal points."""
+
+
 @dataclass(frozen=True)
 class JointSurrogate:
     """The highest of the regions' surrogates. Each falls away outside its own region."""
@@ -66,6 +77,11 @@ class JointSurrogate:
         with np.errstate(all="ignore"):
             ceilings = np.column_stack([proposal.log_pdf(z) for proposal in self.envelope])
         return np.fmin(values, (ceilings + self.headroom).max(axis=1))
+
+    @property
+    def roughness(self) -> float:
+        """The deviation of the log-density from any smooth function, as fitted."""
+        return float(np.sqrt(self.parts[0].process.nugget))
 
     def within(self, envelope: list[Proposal], clouds: list[Array]) -> "JointSurrogate":
         """The same, without such mass as no walker came near, which no evaluation has tested.

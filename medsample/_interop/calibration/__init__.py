@@ -1,0 +1,1 @@
+"""A simulator with its data, as a target."""

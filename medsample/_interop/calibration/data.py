@@ -1,0 +1,90 @@
+"""Observations with their model of the noise, checked, and ready to meet a simulator's outputs."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, cast
+
+import numpy as np
+
+from medsample._core.types import Array, Indices
+from medsample._execution.evaluations import Evaluations
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.output_store import OutputReader
+from medsample._execution.outputs import Form
+from medsample._execution.settings import Execution
+from medsample._target.custom_likelihood import CustomLikelihood
+from medsample._target.likelihood import Likelihood, NormalNoise
+from medsample._target.observations import locate
+from medsample._target.parameters import Parameters
+from medsample._target.simulator import SimulatorEvaluator
+
+
+@dataclass(frozen=True)
+class Observed:
+    """It goes to the workers, to check each run's outputs there."""
+
+    values: Array  # NaN where missing
+    form: Form
+    must_fit: bool  # a likelihood of the user's own may take outputs of any form
+    _places: dict[Form, Indices | None] = field(default_factory=dict, repr=False)
+
+    def places(self, form: Form) -> Indices | None:
+        """Those of the observations among such outputs, or None if they have none."""
+        if form not in self._places:
+            try:
+                self._places[form] = locate(self.form, form)
+            except ValueError:
+                if self.must_fit:
+                    raise
+                self._places[form] = None
+        return self._places[form]
+
+    def needed(self, form: Form) -> Indices:
+        """The outputs that the data are compared with."""
+        if (places := self.places(form)) is None:
+            return np.arange(sum(part.size for part in form))
+        return places[~np.isnan(self.values)]
+
+
+@dataclass(frozen=True)
+class Data:
+    """A calibration without its simulator."""
+
+    observed: Observed
+    cheap_columns: Indices
+    # Each lacks only `seen`, which the form of the outputs gives.
+    noise: NormalNoise | CustomLikelihood
+    imported: tuple[Evaluations, Form] | None = None
+
+    def likelihood(self, form: Form) -> Likelihood:
+        seen = self.observed.needed(form)
+        if isinstance(self.noise, CustomLikelihood):
+            is_paired = self.observed.places(form) is not None
+            return replace(self.noise, seen=seen, form=form, is_paired=is_paired)
+        return replace(self.noise, seen=seen)
+
+    def open(
+        self, simulate: Callable[..., Any], parameters: Parameters, execution: Execution
+    ) -> Evaluator:
+        costly = np.delete(np.arange(len(parameters)), self.cheap_columns)
+        inputs = Parameters(
+            parameters.low[costly],
+            parameters.high[costly],
+            parameters.periodic[costly],
+            parameters.names and tuple(parameters.labels[column] for column in costly),
+            wording=replace(parameters.wording, variables=None),
+        )
+        inner = Evaluator(simulate, inputs, execution, reader=OutputReader(self.observed.needed))
+        if self.imported is not None:
+            runs, form = self.imported
+            inner.import_runs(runs, form)
+        parts = inner, parameters, self.cheap_columns, self.likelihood, self._digest()
+        return cast(Evaluator, SimulatorEvaluator(*parts))
+
+    def _digest(self) -> str:
+        """It changes with whatever steers the runs, so that a journal's are then recalled."""
+        arrays: list[Any] = [self.observed.values, self.imported[0].points if self.imported else []]
+        if isinstance(self.noise, NormalNoise):
+            arrays += [self.noise.spread, [] if self.noise.groups is None else self.noise.groups]
+        return hashlib.sha256(b"".join(np.asarray(a).tobytes() for a in arrays)).hexdigest()[:16]

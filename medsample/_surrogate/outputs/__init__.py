@@ -1,0 +1,1 @@
+"""Calibration from few runs: search by least squares, and emulate the outputs."""

@@ -1,0 +1,162 @@
+"""The strategy for a simulator's outputs: climb, emulate around each heavy summit, climb on."""
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from medsample._core.types import Array
+from medsample._core.weights import normalise
+from medsample._core.whitening import TINY_RIDGE, Whitening
+from medsample._execution.evaluations import Evaluations, PointIndex
+from medsample._execution.evaluator import Evaluator
+from medsample._modes.swaps import Swaps, plausible_swaps
+from medsample._surrogate.learn.box import SearchBox
+from medsample._surrogate.learn.plan import Plan
+from medsample._surrogate.learn.start import initial_design
+from medsample._surrogate.model.surrogate import SwapSymmetry
+from medsample._surrogate.outputs.chart import Chart
+from medsample._surrogate.outputs.region import Region
+from medsample._surrogate.outputs.runs import Runs
+from medsample._surrogate.outputs.search import NO_MASS, Search
+from medsample._target.density import log_posterior_at
+from medsample._target.simulator import Simulator, SimulatorEvaluator
+
+# In runs a parameter, counting one more than there are:
+_LEAST_TO_LEARN = 6  # enough for a nearly linear model, and kept back from any climb
+_AMPLE_TO_LEARN = 25  # enough for a bent ridge, and kept back once the fit is good
+_CLIMB_COST = 5  # without which a further climb would not show where it leads
+_ACCURACY = 0.02  # of the emulator, in units of the noise, and so about that of the log-density
+_SURPRISE = 5  # times that, at the latest runs: they were placed where it was least sure
+_GROWTH = 0.2  # of the runs that a region is fitted to, in each round
+_SAME_OUTPUTS = 0.01  # in units of the noise, as between a point and its image under a symmetry
+
+
+def can_emulate(evaluator: Evaluator) -> bool:
+    """Slopes say nothing of a step between integers, and the chart has no seam for an angle."""
+    parameters = evaluator.parameters
+    return evaluator.is_simulator and not (parameters.integers | parameters.periodic).any()
+
+
+def start_calibrating(
+    evaluator: Evaluator, plan: Plan, rng: np.random.Generator, guide: Array | None = None
+) -> "Calibrator":
+    """A calibrator with its first runs made. It needs few: they only choose where to climb from."""
+    dim = int(evaluator.parameters.free.sum())
+    if guide is not None and evaluator.remaining > 2 * dim:
+        log_posterior_at(evaluator, guide[rng.permutation(len(guide))[:dim]])
+    size = -(-(2 * dim + 2) // (plan.batch_size or 1)) * (plan.batch_size or 1)
+    box = initial_design(evaluator, rng, size)
+    return Calibrator(cast(SimulatorEvaluator, evaluator).simulator(), box, plan, rng)
+
+
+class Calibrator:
+    """It has `Learner`'s part in the surrogate route."""
+
+    def __init__(
+        self, simulator: Simulator, box: SearchBox, plan: Plan, rng: np.random.Generator
+    ) -> None:
+        self.simulator, self.box, self.plan, self.rng = simulator, box, plan, rng
+        self.runs = Runs(Chart(box, simulator.costly), simulator.likelihood)
+        self.search = Search(self.runs, rng)
+        self.regions: list[Region] = []
+        self.symmetry = SwapSymmetry.none(box.space)
+        self.course: list[tuple[int, float, float]] = []  # as in `Learner`
+        self._accuracy, self._size = _ACCURACY, self.runs.chart.dim + 1
+        self._swaps: tuple[Region, Swaps, Array] | None = None  # tried there, at these images
+
+    def demand_more(self, to_the_end: bool = False) -> None:
+        """Go on to a higher accuracy, with the runs that showed the need for it."""
+        self._accuracy = 0.0 if to_the_end else self._accuracy / 4
+        for region in self.regions:
+            region.surprise = np.inf
+
+    def learn(self, done: Evaluations) -> None:
+        is_first = not len(self.runs)
+        self.runs.update(done)
+        if is_first:
+            self.search.start_at(int(self.runs.heights.argmax()))
+        self.search.advance()
+        for region in self.regions:
+            region.learn()
+        self._read_swaps()
+        error = self.regions[0].error if self.regions else np.nan
+        self.course.append((len(done), 1.0, error))
+
+    def propose(self, most: int, pending: Array) -> Array:
+        search, spare = self.search, most / self._size
+        is_fit = bool(search.summits) and (not search.misfit or search.is_confirmed)
+        kept = _AMPLE_TO_LEARN if is_fit and not search.is_ahead() else _LEAST_TO_LEARN
+        x = self._climb(may_start=spare > kept + _CLIMB_COST) if spare > kept else pending[:0]
+        if not len(x):
+            if search.is_ahead():
+                search.settle()
+            x = self._refine(most)
+        if not len(x):
+            x = self._try_swaps(most)
+        if not len(x):
+            x = self._climb(may_start=spare > _CLIMB_COST)
+        return x[PointIndex(pending).find(x) < 0][:most]
+
+    def open_regions(self) -> Array:
+        """Give each heavy summit a region, unless one covers it. Returns their rough shares."""
+        heavy = self.search.heavy
+        self.regions = [r for r in self.regions if any(r.summit is summit for summit in heavy)]
+        for summit in heavy:
+            if not any(region.covers(summit, self.search.images) for region in self.regions):
+                self.regions.append(Region(summit, self.runs, self.rng))
+        self.regions.sort(key=lambda region: -region.summit.log_mass)
+        return normalise(np.array([region.summit.log_mass for region in self.regions]))
+
+    def _climb(self, may_start: bool) -> Array:
+        """One climb at a time costs least. Several fill a pool's batch."""
+        search, wanted = self.search, self.plan.batch_size or 1
+        while may_start and not search.is_complete and len(search.asked()) < wanted:
+            search.start()
+            search.advance()
+            if search.n_started > self.plan.budget:  # few distinct points exist
+                break
+        return search.asked()
+
+    def _refine(self, most: int) -> Array:
+        shares = self.open_regions()
+        errors = np.array([max(r.error, r.surprise / _SURPRISE) for r in self.regions])
+        needs = np.sqrt(shares) * np.minimum(errors, 1.0)
+        if needs.max() < self._accuracy:
+            return self.runs.chart.to_user(self.runs.u[:0])
+        region = self.regions[needs.argmax()]
+        size = self.plan.batch_size or max(self._size, int(_GROWTH * len(region.rows)))
+        return region.place(min(size, most))
+
+    def _try_swaps(self, most: int) -> Array:
+        """Images of the main summit under the likeliest exchanges and reflections."""
+        main, parameters = self.regions[0], self.box.space.parameters
+        x = self.runs.chart.to_user(main.summit.u[None])
+        if len(self.symmetry.group) > 1 or (self._swaps and self._swaps[0] is main):
+            return x[:0]
+        swaps = plausible_swaps(parameters, self.simulator.costly)
+        swaps = swaps[parameters.log_prior(swaps(x)[0]) > -np.inf][: min(most, 2 * self._size)]
+        self._swaps = main, swaps, swaps(x)[0]
+        return self._swaps[2][self.runs.find(self._swaps[2]) < 0]
+
+    def _read_swaps(self) -> None:
+        """Fold by the swaps that change nothing, and climb from other images that lie high."""
+        if self._swaps is None or not len(self._swaps[1]):
+            return
+        (main, swaps, x), runs, space = self._swaps, self.runs, self.box.space
+        if ((rows := runs.find(x)) < 0).any():
+            return
+        self._swaps, summit, chart = (main, swaps[:0], x), main.summit, runs.chart
+        changes = main.emulator.misfit.whiten(runs.outputs(rows) - summit.outputs)
+        is_same = np.linalg.norm(changes, axis=1) < _SAME_OUTPUTS
+        walkers, log_prior = chart.to_user(main.walkers), space.parameters.log_prior
+        priors = np.array([log_prior(images) for images in swaps(walkers).swapaxes(0, 1)])
+        is_same &= np.isclose(priors, log_prior(walkers)).all(axis=1)
+        if is_same.any():
+            nearness = Whitening.fit(space.to_internal(walkers), ridge=TINY_RIDGE)
+            group = swaps[is_same].group()
+            self.symmetry = replace(self.symmetry, group=group, nearness=nearness)
+            self.search.fold(lambda u: chart.of(group(chart.to_user(u[None]))[0]))
+        for row in rows[~is_same & (runs.heights[rows] > summit.height - NO_MASS * self._size)]:
+            self.search.start_at(row)
+        self.search.advance()

@@ -1,0 +1,195 @@
+"""Find the summits of a calibration's posterior, by climbs from new starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtrc, ndtr
+
+from medsample._core.types import Array
+from medsample._surrogate.outputs.climb import Climb, Steps
+from medsample._surrogate.outputs.runs import Runs
+
+NO_MASS = 7.0  # in the log mass: a summit this far below the heaviest has a thousandth of it
+_MIN_CLIMBS = 6  # they find a basin with two fifths of the starts 19 times in 20
+_CONFIRMED = 3  # arrivals at the best summit, after which a poor fit is blamed on the model
+_SAME_SUMMIT = 16  # a squared distance a parameter, in the summit's own deviations
+_FALSE_ALARMS = 1e-3  # the chance that a right model's residuals fail a test of fit
+_LOOSE = 0.3  # of the prior's spread: a parameter that the data fix less well may be on a plateau
+
+
+@dataclass(eq=False)
+class Summit:
+    """Where one or more climbs ended."""
+
+    u: Array
+    outputs: Array
+    curvature: Array
+    height: float
+    arrivals: int = 1
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's, up to a constant that all summits share."""
+        sizes = np.maximum(np.linalg.eigvalsh(self.curvature), 1)
+        return float(self.height - self.u @ self.u / 2 - np.log(sizes).sum() / 2)
+
+    def holds(self, images: Array) -> bool:
+        gaps = images - self.u
+        return bool(((gaps @ self.curvature * gaps).sum(axis=1) < _SAME_SUMMIT * len(self.u)).any())
+
+
+class _Attempt:
+    """A climb from the best of some starts, which goes on as its runs come in."""
+
+    def __init__(self, starts: Array | Climb, runs: Runs) -> None:
+        self._runs, self.climb = runs, starts if isinstance(starts, Climb) else None
+        self._steps = starts.steps() if isinstance(starts, Climb) else self._from_best(starts)
+        self.asked: Array | None = runs.chart.to_user(next(self._steps))
+
+    def advance(self) -> None:
+        """Take one step. Points that the prior rules out count as failed runs."""
+        assert self.asked is not None
+        try:
+            u = self._steps.send(self._runs.outputs(self._runs.find(self.asked)))
+            self.asked = self._runs.chart.to_user(u)
+        except StopIteration:
+            self.asked = None
+
+    def _from_best(self, starts: Array) -> Steps:
+        runs = self._runs
+        outputs = yield starts
+        heights = [runs.height(row) for row in outputs]
+        if heights[best := int(np.argmax(heights))] > -np.inf:
+            self.climb = Climb(starts[best], outputs[best], runs.chart, runs.likelihood)
+            yield from self.climb.steps()
+
+
+class Search:
+    """The summits so far, heaviest first, and the climbs under way."""
+
+    def __init__(self, runs: Runs, rng: np.random.Generator) -> None:
+        self.runs, self._rng = runs, rng
+        self.summits: list[Summit] = []
+        self.images: Callable[[Array], Array] = (
+            np.atleast_2d
+        )  # of a point, under the symmetries that are known
+        self._attempts: list[_Attempt] = []
+        self.n_started, self._fit_of = 1, (-np.inf, "")
+
+    @property
+    def heavy(self) -> list[Summit]:
+        return [s for s in self.summits if s.log_mass > self.summits[0].log_mass - NO_MASS]
+
+    @property
+    def is_climbing(self) -> bool:
+        return bool(self._attempts)
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether several climbs ended about as high as the best."""
+        return sum(summit.arrivals for summit in self.heavy) >= _CONFIRMED
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether many climbs were made, and the heaviest summit was found by more than one."""
+        is_lucky = any(summit.arrivals == 1 for summit in self.heavy[:1])
+        return self.n_started >= _MIN_CLIMBS and self.is_confirmed and not is_lucky
+
+    @property
+    def misfit(self) -> str:
+        """How the best summit's residuals differ from its noise, or nothing if they do not."""
+        best = self.summits[0]
+        if self._fit_of[0] != best.height:
+            residuals = self.runs.likelihood.misfit(best.outputs)(best.outputs[None])[0]
+            self._fit_of = best.height, _test_of_fit(residuals, len(best.u))
+        return self._fit_of[1]
+
+    def start(self) -> None:
+        """Begin a climb from the best of some new starts."""
+        self.n_started += 1
+        self._attempts.append(_Attempt(self._new_starts(), self.runs))
+
+    def start_at(self, row: int) -> None:
+        """Begin one from a run that has been made."""
+        runs = self.runs
+        climb = Climb(runs.u[row], runs.outputs([row])[0], runs.chart, runs.likelihood)
+        self._attempts.append(_Attempt(climb, runs))
+
+    def fold(self, images: Callable[[Array], Array]) -> None:
+        """From now on, a point is one with its `images` under a symmetry."""
+        self.images, summits, self.summits = images, self.summits, []
+        for summit in summits:
+            self._add(summit)
+
+    def asked(self) -> Array:
+        """The rows of all the parameters that the climbs wait for."""
+        none = self.runs.chart.to_user(self.runs.u[:0])
+        x = np.vstack([none, *(a.asked for a in self._attempts if a.asked is not None)])
+        return x[self.runs.find(x) < 0]
+
+    def advance(self) -> None:
+        """Take each climb as far as the runs allow, and end those that reach a summit."""
+        parameters = self.runs.chart.box.space.parameters
+        for attempt in self._attempts[:]:
+            while (x := attempt.asked) is not None and not self._has_joined(attempt.climb):
+                if ((self.runs.find(x) < 0) & (parameters.log_prior(x) > -np.inf)).any():
+                    break
+                attempt.advance()
+            else:
+                self._attempts.remove(attempt)
+                self._note(attempt.climb)
+
+    def settle(self) -> None:
+        """Take the climbs for finished where they are."""
+        attempts, self._attempts = self._attempts, []
+        for attempt in attempts:
+            self._note(attempt.climb)
+
+    def is_ahead(self) -> bool:
+        """Whether a climb under way is already above every summit."""
+        top = max((summit.height for summit in self.summits), default=-np.inf)
+        return any(a.climb and self.runs.height(a.climb.outputs) > top for a in self._attempts)
+
+    def _new_starts(self) -> Array:
+        """Draws from the prior. After a poor fit, every other set keeps what the fit did fix."""
+        starts = self.runs.chart.draw(self._rng, 2 * self.runs.chart.dim + 2)
+        if self.n_started % 2 == 0 and self.summits and not self.is_confirmed:
+            best = self.summits[0]
+            is_loose = np.linalg.pinv(best.curvature, hermitian=True).diagonal() > _LOOSE**2
+            if is_loose.any():
+                return np.where(is_loose, starts, best.u)
+        return starts
+
+    def _has_joined(self, climb: Climb | None) -> bool:
+        if climb is None or not (summit := self._summit_at(climb.u)):
+            return False
+        return self.runs.height(climb.outputs) <= summit.height
+
+    def _summit_at(self, u: Array) -> Summit | None:
+        images = self.images(u)
+        return next((summit for summit in self.summits if summit.holds(images)), None)
+
+    def _note(self, climb: Climb | None) -> None:
+        if climb is not None:
+            height = self.runs.height(climb.outputs)
+            self._add(Summit(climb.u, climb.outputs, climb.curvature, height))
+
+    def _add(self, found: Summit) -> None:
+        if (known := self._summit_at(found.u)) and found.height < known.height + len(found.u):
+            known.arrivals += found.arrivals
+        else:
+            self.summits.append(found)
+            self.summits.sort(key=lambda summit: -summit.log_mass)
+
+
+def _test_of_fit(residuals: Array, n_fitted: int) -> str:
+    """Their χ², and the correlation of neighbours, which tells even if the noise was fitted."""
+    size, chi_square = len(residuals), residuals @ residuals
+    freedom = max(size - n_fitted, 1)
+    if chdtrc(freedom, chi_square) < _FALSE_ALARMS:
+        return f"χ² is {chi_square:.4g} on {freedom} degrees of freedom"
+    correlation = residuals[1:] @ residuals[:-1] / (chi_square or 1.0)
+    if ndtr(-correlation * np.sqrt(size)) < _FALSE_ALARMS:
+        return f"neighbouring residuals have a correlation of {correlation:.2f}"
+    return ""

@@ -1,0 +1,154 @@
+"""A simulator as a target: its evaluator, and what a learner may know of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from medsample._core.checks import check_memory
+from medsample._core.types import Array, Indices, Mask
+from medsample._execution.evaluations import SENTINEL, row_keys
+from medsample._execution.evaluator import Evaluator
+from medsample._execution.outputs import Form
+from medsample._target.likelihood import Likelihood
+from medsample._target.parameters import Parameters
+
+_BLOCK = 2**22  # numbers at a time, to bound the memory
+_COPIES = 3  # of the outputs: the evaluator's, and two while an emulator is fitted
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """Its parameters are the coordinates that algorithms see."""
+
+    parameters: Parameters
+    costly: Mask
+    cheap_columns: Indices  # among the values that the coordinates stand for
+    likelihood: Likelihood
+
+    def cheap_at(self, x: Array) -> Array:
+        return self._values(x)[:, self.cheap_columns]
+
+    def with_best_cheap(self, x: Array, outputs: Array) -> Array:
+        """Points `x` with the cheap parameters that suit these outputs, shape (m,)."""
+        values = self._values(x).copy()
+        values[:, self.cheap_columns] = self.likelihood.best_cheap(outputs[None])
+        best = self.parameters.from_values(values)
+        return np.where(self.costly | ~np.isfinite(best), x, best)
+
+    def _values(self, x: Array) -> Array:
+        return x if self.parameters.coding is None else self.parameters.coding.decode(x)
+
+
+class SimulatorEvaluator:
+    """It has `Evaluator`'s interface, in front of one that runs the simulator and keeps outputs.
+
+    So the journal holds the simulator's own inputs, and points that differ only in their cheap
+    parameters are paid for once.
+    """
+
+    def __init__(
+        self,
+        inner: Evaluator,
+        parameters: Parameters,
+        cheap_columns: Indices,
+        likelihood_of: Callable[[Form], Likelihood],
+        digest: str,
+    ) -> None:
+        self.inner, self.parameters, self._cheap = inner, parameters, cheap_columns
+        self._costly = np.delete(np.arange(len(parameters)), cheap_columns)
+        self._likelihood_of, self._digest = likelihood_of, digest
+        self._known: dict[bytes, float] = {}
+        self._noted: set[bytes] = set()  # the simulator's inputs among those points
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.inner, name)
+
+    def __enter__(self) -> Self:
+        self.inner.__enter__()
+        return self
+
+    def __exit__(self, *details: Any) -> None:
+        self.inner.__exit__(*details)
+
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """Known once a run has shown the form of the outputs."""
+        return self._likelihood_of(self.inner.outputs.form)
+
+    def simulator(self) -> Simulator:
+        costly = ~np.isin(np.arange(len(self.parameters)), self._cheap)
+        return Simulator(self.parameters, costly, self._cheap, self.likelihood)
+
+    def __call__(self, x: Array, *, remember: bool = True, raw: bool = False) -> Array:
+        x = np.ascontiguousarray(x, dtype=float)
+        values = np.array([self._known.get(key, np.nan) for key in row_keys(x)])
+        new, outputs = np.isnan(values) & self.parameters.contains(x), self.inner.outputs
+        runs = len(outputs) + int(new.sum())
+        check_memory(
+            8 * _COPIES * outputs.size * runs, f"{runs:,} runs of {outputs.size:,} outputs"
+        )
+        self.inner(self.as_called(x[new]))
+        values[new] = self._log_likelihood(x[new])
+        if remember:
+            self._note(x[new], values[new])
+        else:
+            self._noted.update(row_keys(self.as_called(x[new])))
+        return np.where(values > (-np.inf if raw else SENTINEL), values, -np.inf)
+
+    def as_called(self, x: Array) -> Array:
+        return x[:, self._costly]
+
+    def outputs_at(self, x: Array) -> list[Array]:
+        return self.inner.outputs_at(self.as_called(x))
+
+    def blobs_at(self, x: Array) -> dict[str, np.ndarray]:
+        return {}
+
+    def remembered(self) -> tuple[Array, Array]:
+        """Runs that came from elsewhere get the cheap parameters that suit them best."""
+        inputs = self.inner.remembered()[0]
+        if len(inputs := inputs[[key not in self._noted for key in row_keys(inputs)]]):
+            self._noted.update(row_keys(inputs))
+            x = np.zeros((len(inputs), len(self.parameters)))
+            x[:, self._costly], x[:, self._cheap] = inputs, self._best_cheap(inputs)
+            x = x[self.parameters.contains(x)]
+            self._note(x, self._log_likelihood(x))
+        points = np.frombuffer(b"".join(self._known)).reshape(-1, len(self.parameters))
+        values = np.array(list(self._known.values()))
+        return points.copy(), np.where(values > SENTINEL, values, -np.inf)
+
+    def below_sentinel(self) -> tuple[Array, Array]:
+        points, values = self.remembered()[0], np.array(list(self._known.values()))
+        rows = np.flatnonzero((values <= SENTINEL) & (values > -np.inf))
+        rows = rows[np.unique(-values[rows], return_index=True)[1]]
+        return points[rows], values[rows]
+
+    def recall_journal(self, call: str = "", spare: int = 0) -> int:
+        return self.inner.recall_journal(f"{call} {self._digest}", spare)
+
+    def preload(self, x: Array, values: Array, blobs: Any = None) -> None:
+        self._note(x, values)
+
+    def _note(self, x: Array, values: Array) -> None:
+        self._known.update(zip(row_keys(x), values.tolist(), strict=True))
+        self._noted.update(row_keys(self.as_called(x)))
+
+    def _best_cheap(self, inputs: Array) -> Array:
+        low, high = self.parameters.low[self._cheap], self.parameters.high[self._cheap]
+        best = np.tile(np.clip(1.0, low, high), (len(inputs), 1))
+        for row, outputs in enumerate(self.inner.outputs_at(inputs)):
+            if np.isfinite(outputs).any():
+                best[row] = self.likelihood.best_cheap(outputs[None])
+        return best
+
+    def _log_likelihood(self, x: Array) -> Array:
+        values, found = np.full(len(x), -np.inf), self.outputs_at(x)
+        rows = np.flatnonzero([not np.isnan(outputs).all() for outputs in found])
+        step = max(_BLOCK // max(self.inner.outputs.size, 1), 1)
+        for block in (rows[first : first + step] for first in range(0, len(rows), step)):
+            outputs = np.array([found[row] for row in block])
+            values[block] = self.likelihood(outputs, x[block][:, self._cheap])
+        return np.where(np.isnan(values), -np.inf, values)
