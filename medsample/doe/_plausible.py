@@ -15,11 +15,11 @@ from medsample.doe._gls import Solution, solve
 from medsample.doe._likelihood import interpolates
 
 MAX_SAMPLED_POINTS = 300  # more take seconds, and fix θ well unless there are dozens of inputs
-_WARM_UP, _KEPT, _THINNING = 20, 32, 2  # sweeps; 300 to warm up left the coverage as it was
+_WARM_UP, _KEPT, _THINNING = 20, 32, 2  # sweeps, which cost about as much as a few fits
 _ACCEPTANCE = 0.44  # the best for a Metropolis move along one line
 _LIFT = 1.0  # prior deviations between the starting values that are tried
 _LEVEL = 0.975  # the normal interval of the widened error is Student's at this quantile
-# Normal priors on the logarithms. The θ of all inputs add up to about 5, at which the ends of the
+# Priors on the logarithms. The θ of all inputs add up to about 5, at which the ends of the
 # box are nearly independent. A length scale may be 7 times more or less, at two deviations.
 _TOTAL_THETA, _THETA_SPREAD = 5.0, 2.0
 _FREEDOM = 2  # below its centre each prior is Student's, as an input may not matter at all

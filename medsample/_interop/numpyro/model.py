@@ -35,6 +35,9 @@ _CHECKED_RADIUS = 2.0  # as for NumPyro's own starting points
 class FlatModel:
     """The latent sites, raveled in the model's order. Integer sites are left as they are."""
 
+    is_double: bool
+    start: Array
+    discrete: set[str]
     tails = Tails()
     has_callback = False
 

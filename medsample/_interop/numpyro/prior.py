@@ -31,7 +31,7 @@ class ModelPrior:
             rows = self._trials()
         is_vague = self._bounded & (central_spread(rows) > VAGUE_SPREAD)
         self._fixed = self.improper | {n for n, at in flat.slices.items() if is_vague[at].any()}
-        self._usable = self.is_usable(rows).mean()
+        self._usable = float(self.is_usable(rows).mean())
         self.can_draw = not self._fixed and self._usable >= MIN_USABLE
 
     @property

@@ -79,8 +79,8 @@ class _Terms:
         Those lie within one level, and can take away only so much, and only if signs differ.
         """
         frame = self._frame
-        units = [((c,), frame.cell_probability(c), self.share(c)) for c in self._start]
-        units += self._uncertain
+        singles = [((c,), frame.cell_probability(c), self.share(c)) for c in self._start]
+        units: list[tuple[Cells, Fraction, float]] = [*singles, *self._uncertain]
         if self._has_both_signs:
             squares = sum(
                 float(chance) * share**2
