@@ -13,11 +13,12 @@ ORDERED_MEANS = np.array([-1, 0, 1]) * 3 / (2 * np.sqrt(2 * np.pi))  # ±0.598
 
 
 @pytest.fixture(autouse=True)
-def uncompiled(request):
+def uncompiled(request, monkeypatch):
     """Compiling is the slowest thing here, so only tests named for the backend do it."""
     if "default_backend" in request.node.name:
         yield
     else:
+        monkeypatch.setenv("PYTENSOR_FLAGS", "mode=FAST_COMPILE,cxx=")  # for worker processes
         with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
             yield
 

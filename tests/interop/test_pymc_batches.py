@@ -97,7 +97,7 @@ def test_numpy_forms_match_pytensor_s_own():
         pt.softplus(400 * x),
         pt.log1mexp(-pt.abs(x)),
         pt.clip(x, -0.5, 0.5),
-        pt.second(x, x[0]),
+        pt.clip(x, 0.0, x),  # as PyMC censors on one side
         (3 * x).astype("int64"),
         pt.concatenate([x, pt.ones(1), x[:1]]),
         pt.outer(x, x).max(axis=-1) + x.sum() + x * x[0] * x[1],

@@ -1,5 +1,4 @@
 import multiprocessing
-import os
 import subprocess
 import sys
 
@@ -14,7 +13,6 @@ from pymc_support import (
     draws_of,
     eight_schools,
     gamma_poisson,
-    mean_and_error,
     ordered_normals,
     run,
     separated_modes,
@@ -55,8 +53,8 @@ def test_ordered_variable():
 def test_black_box_on_two_cores_draws_what_one_core_draws(method):
     with black_box():
         step = ms.ISEP()
-        parallel = draws_of(run(step, cores=2, mp_ctx=method), "x")
-        np.testing.assert_array_equal(parallel, draws_of(run(step), "x"))
+        parallel = draws_of(run(step, 400, cores=2, mp_ctx=method), "x")
+        np.testing.assert_array_equal(parallel, draws_of(run(step, 400), "x"))
     assert_mean(parallel, 0.4)
     assert_mean((parallel - 0.4) ** 2, 0.2)
 
@@ -222,18 +220,27 @@ def test_jumps_are_exact_whatever_their_cap(cap):
     assert_mean((np.array([chain]) - 0.5) ** 2, 0.25)
 
 
-def test_eight_schools_agrees_with_nuts_on_the_default_backend():
+def exact_schools(y, sd):
+    """The first two moments of each variable, by quadrature over `mu` and `tau`."""
+    mu, tau = np.linspace(-25, 35, 241)[:, None, None], np.arange(0.05, 100, 0.1)[:, None]
+    weights = stats.norm.pdf(y, mu, np.hypot(tau, sd)).prod(axis=-1, keepdims=True)
+    weights *= stats.norm.pdf(mu, 0, 5) * stats.halfcauchy.pdf(tau, 0, 5)
+    share = tau**2 / (tau**2 + sd**2)
+    theta = mu + share * (y - mu)
+    powers = {"mu": (mu, mu**2), "tau": (tau, tau**2), "theta": (theta, theta**2 + share * sd**2)}
+    return {k: [(weights * p).sum((0, 1)) / weights.sum() for p in v] for k, v in powers.items()}
+
+
+def test_eight_schools_alone_and_beside_nuts_on_the_default_backend():
     with eight_schools() as model:
-        nuts = run(None, 1500, tune=500, target_accept=0.9)
-        ours = run(ms.ISEP(), 3000), ms.sample(random_seed=0, progressbar=False)
-        mixed = run(ms.ISEP([model["mu"], model["tau"]]), 1500, tune=400)
+        ours = run(ms.ISEP(), 3000), ms.sample(draws=1500, random_seed=0, progressbar=False)
+        mixed = run(ms.ISEP([model["mu"], model["tau"]]), 1000, tune=250)
     assert {"isep_accepted", "diverging"} <= set(mixed["sample_stats"].data_vars)
-    for name in ("mu", "tau", "theta"):
-        for power in (1, 2):
-            expected, error = mean_and_error(draws_of(nuts, name) ** power)
+    exact = exact_schools(mixed["observed_data"]["y"].values, model["sd"].get_value())
+    for name, moments in exact.items():
+        for power, moment in enumerate(moments, 1):
             for result in (*ours, mixed):
-                mean, our_error = mean_and_error(draws_of(result, name) ** power)
-                assert (np.abs(mean - expected) < 4 * np.hypot(error, our_error)).all()
+                assert_mean(draws_of(result, name) ** power, moment)
 
 
 def test_it_takes_no_variable_unasked():
@@ -247,23 +254,14 @@ def test_unblocked_gives_a_step_for_each_variable():
     assert [method.var_names for method in step.methods] == [("x",), ("y",)]
 
 
-SHOW_PROGRESS = """
-import medsample as ms, pymc as pm
-with pm.Model():
-    pm.Normal("x")
-    step = ms.ISEP(progressbar=False)
-    stats = pm.sample(100, step=step, chains=1, compute_convergence_checks=False)["sample_stats"]
-print(float(stats["isep_acceptance_rate"][0, -1]), float(stats["isep_accepted"].mean()))
-"""
-
-
-def test_the_progress_bar_shows_the_acceptance():
-    environment = {**os.environ, "COLUMNS": "200", "PYTENSOR_FLAGS": "mode=FAST_COMPILE,cxx="}
-    command = [sys.executable, "-c", SHOW_PROGRESS]
-    ended = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
-    running, mean = map(float, ended.stdout.split()[-2:])
-    assert running == pytest.approx(mean)
-    shown = ended.stdout + ended.stderr  # the generations draw it on different streams
+def test_the_progress_bar_shows_the_acceptance(monkeypatch, capfd):
+    monkeypatch.setenv("COLUMNS", "200")
+    with pm.Model():
+        pm.Normal("x")
+        found = run(ms.ISEP(progressbar=False), 100, chains=1, progressbar=True)["sample_stats"]
+    running = float(found["isep_acceptance_rate"][0, -1])
+    assert running == pytest.approx(float(found["isep_accepted"].mean()))
+    shown = "".join(capfd.readouterr())  # the generations draw it on different streams
     assert "Jumps accepted" in shown
     assert f" {running:.2f} " in shown
 

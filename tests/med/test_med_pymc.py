@@ -25,5 +25,7 @@ def test_a_model_gives_a_design_that_predicts_and_thins():
     np.testing.assert_allclose(result["posterior"]["total"][0], design.points.sum(axis=1))
     thinned = ms.thin(result, 10).to_arviz()
     assert thinned["posterior"]["site"].values.tolist() == ["a", "b"]
-    predicted = pm.sample_posterior_predictive(thinned, model, random_seed=0, progressbar=False)
+    predicted = pm.sample_posterior_predictive(
+        thinned, model, random_seed=0, progressbar=False, compile_kwargs={"mode": "FAST_COMPILE"}
+    )
     assert predicted["posterior_predictive"]["y"].shape == (1, 10, 3)

@@ -25,7 +25,7 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from medsample._execution.fingerprint import parts_of
 from medsample._interop.pymc.black_box import has_black_box, ops_of, protect_inputs
-from medsample._interop.pymc.numpy_ops import replace_slow_ops, share_branches
+from medsample._interop.pymc.numpy_ops import replace_slow_ops
 
 # Parameter checks must become -inf before the graph is vectorised. Afterwards they would be
 # merged across the batch, and one invalid row would spoil every other.
@@ -83,10 +83,9 @@ class BatchFunction:
     def with_gradient(self) -> "BatchFunction":
         """For one input: a function that ends with the gradient of the first output."""
         with _LINKING, numpy_backend():
-            [vector], graph = _cloned(*smoothed(*self._given))
-            share_branches(graph)
-            slope = pytensor.grad(graph.outputs[0], vector, disconnected_inputs="ignore")
-            return BatchFunction([vector], [*graph.outputs, slope], self._by_rows_only)
+            [vector], outputs = smoothed(*self._given)
+            slope = pytensor.grad(outputs[0], vector, disconnected_inputs="ignore")
+            return BatchFunction([vector], [*outputs, slope], self._by_rows_only)
 
     def __call__(self, *arrays: np.ndarray) -> list[np.ndarray]:
         arrays = tuple(
