@@ -1,7 +1,7 @@
 """Catch a journal of another function, by evaluating some of its points again."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -133,6 +133,8 @@ class SameFunction:
             agrees |= (before < limit) & (after < limit)
         differs = {"value": ~agrees}
         if both.any():
+            if not self.journal.form:
+                old = replace(old, outputs=_outputs_in_force(old.outputs, new.outputs))
             self._check_extras(old, new)
             was, now = _entries(old), _entries(new)
             if self.journal.form:  # a simulator's outputs are all that it gives
@@ -200,6 +202,13 @@ class SameFunction:
             f"The function has changed since the journal {self.journal.path} was written: "
             f"{evidence}. Restore the function and its data, or {self.domain.wording.afresh}."
         )
+
+
+def _outputs_in_force(old: Array | None, new: Array | None) -> Array | None:
+    """A model's outputs begin with a stamp. Rows with another are never used, so cannot differ."""
+    if old is None or new is None or old.shape != new.shape:
+        return new
+    return np.where(old[:, :1] == new[:, :1], old, new)
 
 
 def _entries(part: Evaluations) -> dict[str, np.ndarray]:

@@ -62,7 +62,7 @@ def flat_problem(
             "beyond `max_evals`. Give it fixed bounds, and rescale it in a Deterministic."
         )
     costly = CostlyDeterministics(flat, layout.costly, graph) if layout.costly else None
-    function = LogDensity(flat, graph, costly and costly.kept, spares_ops)
+    function = LogDensity(flat, graph, costly.kept if costly else None, spares_ops)
     prior, starts = ModelPrior(flat, spares_ops), read_x0(flat, x0)
     if max_evals is not None and prior.spared:  # each initial point has cost a call
         execution = replace(execution, max_evals=max(max_evals - 1 - len(starts), 1))

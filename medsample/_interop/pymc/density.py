@@ -93,7 +93,8 @@ class LogDensity:
 def _why_no_gradient(flat: FlatModel, error: Exception) -> str:
     """The Ops that PyTensor cannot differentiate, with the variables that pass through each."""
     inputs, [density] = smoothed(flat.value_vars, [flat.model.logp()])
-    names, blocked = dict(zip(inputs, (rv.name for rv in flat.rvs), strict=True)), {}
+    names = dict(zip(inputs, (rv.name for rv in flat.rvs), strict=True))
+    blocked: dict[str, list[str]] = {}
     for output in (v for v in ancestors([density]) if v.owner and _is_real(v)):
         for value in filter(_is_real, output.owner.inputs):
             sources = [names[v] for v in ancestors([value]) if v in names]
@@ -101,7 +102,8 @@ def _why_no_gradient(flat: FlatModel, error: Exception) -> str:
                 op = getattr(output.owner.op, "core_op", output.owner.op)
                 blocked[str(op)] = sorted({*blocked.get(str(op), ()), *sources})
     if not blocked:
-        return f"PyTensor cannot compute the model's gradient: {str(error).partition(chr(10))[0]}."
+        words = str(error).partition("\n")[0]
+        return f"The model has no gradient, as PyTensor fails with {type(error).__name__}: {words}."
     causes = (f"the Op {op}, which takes {', '.join(map(repr, v))}" for op, v in blocked.items())
     return f"The model has no gradient through {', nor through '.join(causes)}."
 
