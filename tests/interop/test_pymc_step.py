@@ -1,4 +1,5 @@
 import multiprocessing
+import os
 import subprocess
 import sys
 
@@ -254,14 +255,23 @@ def test_unblocked_gives_a_step_for_each_variable():
     assert [method.var_names for method in step.methods] == [("x",), ("y",)]
 
 
-def test_the_progress_bar_shows_the_acceptance(monkeypatch, capfd):
-    monkeypatch.setenv("COLUMNS", "200")
-    with pm.Model():
-        pm.Normal("x")
-        found = run(ms.ISEP(progressbar=False), 100, chains=1, progressbar=True)["sample_stats"]
-    running = float(found["isep_acceptance_rate"][0, -1])
-    assert running == pytest.approx(float(found["isep_accepted"].mean()))
-    shown = "".join(capfd.readouterr())  # the generations draw it on different streams
+SHOW_PROGRESS = """
+import medsample as ms, pymc as pm
+with pm.Model():
+    pm.Normal("x")
+    step = ms.ISEP(progressbar=False)
+    stats = pm.sample(100, step=step, chains=1, compute_convergence_checks=False)["sample_stats"]
+print(float(stats["isep_acceptance_rate"][0, -1]), float(stats["isep_accepted"].mean()))
+"""
+
+
+def test_the_progress_bar_shows_the_acceptance():
+    environment = {**os.environ, "COLUMNS": "200", "PYTENSOR_FLAGS": "mode=FAST_COMPILE,cxx="}
+    command = [sys.executable, "-c", SHOW_PROGRESS]
+    ended = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
+    running, mean = map(float, ended.stdout.split()[-2:])
+    assert running == pytest.approx(mean)
+    shown = ended.stdout + ended.stderr  # the generations draw it on different streams
     assert "Jumps accepted" in shown
     assert f" {running:.2f} " in shown
 
