@@ -1,6 +1,7 @@
 """Drive a run whose function is evaluated elsewhere, by replaying it against its journal."""
 
 import contextlib
+import dataclasses
 import os
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -11,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from medsample._api.stored_call import Call
+from medsample._api.told_outputs import ToldOutputs, check_same_kind
 from medsample._core.errors import MedsampleWarning, warn
 from medsample._core.float_errors import shielded
 from medsample._core.types import Array
@@ -18,12 +20,16 @@ from medsample._execution.blobs import BlobStore
 from medsample._execution.evaluations import Evaluations, PointIndex, join
 from medsample._execution.journal import read_bounds
 from medsample._execution.journal_file import JournalFile, is_blank
+from medsample._execution.outputs import Form, form_to_json
 from medsample._execution.outside import ValuesNeeded
 from medsample._execution.settings import check_path
 from medsample._execution.sheet import blank_sheet, read_sheet
 from medsample._execution.told_points import (
     PARSER_ERROR,
+    SAME_VALUE,
+    agree,
     check_rounding,
+    check_spacing,
     number_points,
     points_of,
     read_told,
@@ -33,7 +39,6 @@ from medsample._execution.writer_lock import WriterLock
 from medsample._target.parameters import Parameters
 
 _NOT_GIVEN: Any = ...  # None is a value: a failed run
-_SAME_VALUE = 1e-5  # relative: one value, told twice with six digits or more
 
 
 class AskTell:
@@ -50,7 +55,8 @@ class AskTell:
         `medsample.sample`, `med`, `bridge_sampling`, `explore` or `doe.sequential_design`. Leave
         it out to carry on with the call that the journal holds.
     *args, **keywords
-        The arguments of `run`, without the function to evaluate.
+        The arguments of `run`, without the function to evaluate. A `Calibration` may take its
+        place, whose `simulate` is never called: you then tell the simulator's outputs.
 
     Examples
     --------
@@ -97,7 +103,8 @@ class AskTell:
         """The points that wait for values, shape (k, p). There are none when the run is complete.
 
         Asking again gives those of the same batch that have not been told yet. Once all have,
-        the run is replayed to find the next batch.
+        the run is replayed to find the next batch. For a `Calibration` they have only the costly
+        parameters.
         """
         if not self._is_new_call():
             with self._open() as file:
@@ -112,13 +119,14 @@ class AskTell:
         """The points of `ask` as a table to fill in, which ``to_csv`` saves for a spreadsheet.
 
         Its index is each point's ``id``, which never changes. It has a column for each parameter,
-        and an empty one called ``value``. A name that a spreadsheet would run as a formula, such
-        as ``-x``, gets an apostrophe before it.
+        and an empty one called ``value``, or one for each output of a `Calibration`. A name that a
+        spreadsheet would run as a formula, such as ``-x``, gets an apostrophe before it.
         """
         points = self.ask()
         with self._open() as file:
             ids = PointIndex(number_points(file.read_asked())).find(points) + 1
-            return blank_sheet(points, ids, _parameters(file).labels)
+            labels, outputs = _parameters(file).labels, ToldOutputs.of(file)
+        return blank_sheet(points, ids, labels, outputs.columns(labels) if outputs else ())
 
     @shielded
     def tell(
@@ -137,7 +145,9 @@ class AskTell:
         points : array, shape (k, p) or (p,)
             Points from `ask`. They may have been rounded a little, as by a text file.
         values : array, shape (k,), or a number
-            The function's values. None or NaN marks a failed run.
+            The function's values. None or NaN marks a failed run. For a `Calibration`, the
+            outputs: an array of shape (k, m), a dict of such arrays, a DataFrame with a row for
+            each run, a list of what each run gave, or that alone with one point.
         ids : array of int, shape (k,), or an int
             Ids from `ask_table`, in place of `points`.
         blobs : dict of arrays, each of shape (k, ...), optional
@@ -151,20 +161,28 @@ class AskTell:
         with self._open(to_write=True) as file:
             parameters, batches = _parameters(file), file.read_asked()
             numbered, stored = number_points(batches), file.read_evaluations()
+            outputs, form = ToldOutputs.of(file), Form()
             if ids is not None:
                 points = points_of(ids, numbered)
-                if np.size(ids) != (count := np.array(values, dtype=object).size):
+                if not outputs and np.size(ids) != (count := np.array(values, dtype=object).size):
                     raise ValueError(f"There are {np.size(ids)} `ids` but {count} `values`.")
             assert points is not None
-            told = read_told(points, values, blobs or {}, parameters, _is_response(file))
+            if not outputs:
+                told = read_told(points, values, blobs or {}, parameters, _is_response(file))
+            elif blobs:
+                raise TypeError("A `Calibration` has no `blobs`. Tell them as further outputs.")
+            else:
+                told, form = outputs.read(points, values, parameters.labels)
             if ids is None:
-                given, told.points = (
-                    told.points,
-                    restore_points(told.points, stored.points, numbered),
-                )
+                given = told.points
+                told.points = restore_points(given, stored.points, numbered)
                 seen = np.vstack([stored.points, told.points]), np.r_[stored.values, told.values]
-                if not _is_response(file):
+                if outputs:
+                    check_spacing(told.points - given, told.points, numbered, parameters)
+                elif not _is_response(file):
                     check_rounding(told.points - given, *seen, parameters)
+            if form and "outputs" not in file.settings:
+                file.write_setting("outputs", form_to_json(form))
             ignored = _store(file, told, stored, batches[-1], replace)
         if len(ignored):
             warn(
@@ -182,17 +200,20 @@ class AskTell:
         Parameters
         ----------
         table : DataFrame or path
-            With the columns ``id`` and ``value``; a file may be CSV or a workbook. The word
-            ``failed`` marks a failed run. An empty value, or NaN in a DataFrame, leaves its point
-            open. Any parameters' columns must match the ids, to the digits that they have.
+            With the columns ``id`` and ``value``, or those of the outputs; a file may be CSV or a
+            workbook. The word ``failed`` marks a failed run. An empty value, or NaN in a
+            DataFrame, leaves its point open. Any parameters' columns must match the ids, to the
+            digits that they have.
         replace : bool
             As in `tell`.
         """
         with self._open() as file:
             labels, numbered = _parameters(file).labels, number_points(file.read_asked())
-            response = _is_response(file)
-        values = read_sheet(table, labels, numbered, response)
-        self.tell(ids=list(values), values=list(values.values()), replace=replace)
+            response, outputs = _is_response(file), ToldOutputs.of(file)
+        columns = outputs.columns(labels) if outputs else ()
+        by_id = read_sheet(table, labels, numbered, response, columns)
+        values = outputs.from_sheet(list(by_id.values())) if outputs else list(by_id.values())
+        self.tell(ids=list(by_id), values=values, replace=replace)
 
     @shielded
     def result(self) -> Any:
@@ -206,6 +227,9 @@ class AskTell:
             ) from None
 
     def _replay(self) -> Any:
+        if self._call and not is_blank(self._path):
+            with self._open() as file:
+                check_same_kind(file, self._call.stored)
         return (self._call or Call.read(self._stored_call())).replay(self._path)
 
     def _advance(self) -> Array:
@@ -266,8 +290,8 @@ def _store(
     if replace:
         is_corrected = earlier >= 0
         if not told.blobs:  # a sheet is told whole, and its unchanged rows keep their blobs
-            old, new = stored.values[earlier[is_corrected]], told.values[is_corrected]
-            is_corrected[earlier >= 0] = ~np.isclose(new, old, PARSER_ERROR, 0, equal_nan=True)
+            old, new = stored[earlier[is_corrected]], told[is_corrected]
+            is_corrected[earlier >= 0] = ~agree(new, old, PARSER_ERROR)
     is_first = PointIndex(told.points).find(told.points) == np.arange(len(told))
     written = told[is_first & (is_corrected | (earlier < 0))]
     standing = stored[PointIndex(written.points).find(stored.points) < 0]
@@ -279,6 +303,5 @@ def _store(
         file.replace_evaluations(written, changes_course=bool(is_built_on.any()))
     else:
         file.write_evaluations(written, file.next_id())
-    now = join([Evaluations.of(part.points, part.values) for part in (standing, written)])
-    kept = now.values[PointIndex(now.points).find(told.points)]
-    return told.points[~np.isclose(told.values, kept, _SAME_VALUE, 0, equal_nan=True)]
+    now = join([dataclasses.replace(part, blobs={}) for part in (standing, written)])
+    return told.points[~agree(told, now[PointIndex(now.points).find(told.points)], SAME_VALUE)]

@@ -1,19 +1,26 @@
 """The call that `AskTell` drives, as JSON, so that another process can repeat it with no pickle."""
 
+import copy
 import dataclasses
 import inspect
+import json
 import math
 import pkgutil
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import optimize
 
 from medsample._api.bridge_input import equal_draws
 from medsample._api.stored_distribution import build_distribution, describe_distribution, is_family
 from medsample._core.checks import seed_to_int
+from medsample._execution.outputs import flatten, form_from_json, form_to_json, unflatten
 from medsample._execution.outside import Outside
+from medsample._interop.calibration.data import Observed
+from medsample._interop.calibration.noise import without_labels
+from medsample._interop.calibration.target import Calibration
 from medsample._interop.draws import read_draws
 
 # Each function that can be driven: its module, and the position of the argument we stand in for.
@@ -34,7 +41,10 @@ class NotStorable(Exception):
 
 @dataclasses.dataclass(frozen=True)
 class Call:
-    """A public function with all its arguments by name, but for the function to evaluate."""
+    """A public function with all its arguments by name, but for the function to evaluate.
+
+    A `Calibration` in that place is kept, for its data.
+    """
 
     name: str
     arguments: dict[str, Any]
@@ -50,7 +60,8 @@ class Call:
             raise TypeError(f"`run` must be one of {listed}, but got {run!r}.")
         signature = inspect.signature(run)
         parameters = list(signature.parameters.values())
-        del parameters[_DRIVEN[name][1]]
+        if not any(isinstance(given, Calibration) for given in (*args, *keywords.values())):
+            del parameters[_DRIVEN[name][1]]
         try:
             if any(callable(argument) for argument in args):
                 raise TypeError("got a function")
@@ -70,7 +81,7 @@ class Call:
             try:
                 encoded[keyword] = encode(value)
             except NotStorable:
-                return cls(name, arguments, {"run": name, "not_stored": keyword})
+                return cls(name, arguments, _not_stored(name, keyword, arguments))
         return cls.read({"run": name, "arguments": encoded})
 
     @classmethod
@@ -91,9 +102,21 @@ class Call:
     def replay(self, path: str) -> Any:
         """The call's result from the journal at `path`, or `ValuesNeeded` where that ends."""
         run, outside = _driven(self.name), Outside()
-        function = list(inspect.signature(run).parameters)[_DRIVEN[self.name][1]]
-        arguments = {"progressbar": False, **self.arguments, function: outside.map}
+        target: Any = outside.map
+        if isinstance(model := self.arguments.get(_stand_in(self.name)), Calibration):
+            target = copy.copy(model)
+            target.simulate = outside.map
+        arguments = {"progressbar": False, **self.arguments, _stand_in(self.name): target}
         return run(**arguments, pool=outside, checkpoint=path)
+
+
+def observed_in(stored: dict[str, Any]) -> Observed | None:
+    """The data of a stored call's `Calibration`, if it has one."""
+    for argument in stored.get("arguments", {}).values():
+        if isinstance(argument, dict) and "calibration" in argument:
+            form, values, noise = argument["calibration"]
+            return Observed(np.array(decode(values)), form_from_json(form), noise is not None)
+    return None
 
 
 def encode(value: Any) -> Any:
@@ -114,6 +137,11 @@ def encode(value: Any) -> Any:
         return {"dict": [[encode(key), encode(entry)] for key, entry in value.items()]}
     if isinstance(value, optimize.Bounds):
         return {"bounds": encode([value.lb, value.ub])}
+    if isinstance(value, pd.DataFrame):
+        return {"table": encode(value.to_dict("tight"))}
+    if isinstance(value, Calibration) and value.log_likelihood is None:
+        noise = without_labels(value.noise, flatten(value.observed)[1])
+        return _encode_calibration(value, encode(noise))
     name = type(value).__name__
     if name in _OPTIONS and type(value).__module__ == _OPTIONS[name]:
         fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
@@ -142,6 +170,11 @@ def decode(stored: Any) -> Any:
             return dict(pairs)
         case "bounds", [low, high]:
             return optimize.Bounds(low, high)
+        case "table", parts:
+            return pd.DataFrame.from_dict(parts, "tight")
+        case "calibration", [form, values, noise]:
+            observed = unflatten(np.array(values), form_from_json(form))
+            return Calibration(None, observed=observed, noise=noise)
         case "options", [name, fields] if name in _OPTIONS:
             return pkgutil.resolve_name(f"{_OPTIONS[name]}:{name}")(**fields)
         case "distribution", [name, *details] if is_family(name):
@@ -150,6 +183,23 @@ def decode(stored: Any) -> Any:
         f"The journal's call holds a {kind!r} that this release cannot read. Upgrade medsample, "
         "or give `AskTell` the whole call again."
     )
+
+
+def _not_stored(name: str, keyword: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    """What is kept of a call that has no JSON form: a calibration's data, which `tell` needs."""
+    stored: dict[str, Any] = {"run": name, "not_stored": keyword}
+    if isinstance(model := arguments.get(place := _stand_in(name)), Calibration):
+        has_noise = model.log_likelihood is None
+        stored["arguments"] = {place: _encode_calibration(model, has_noise or None)}
+        if keyword == place:
+            stored["not_stored"] = "noise" if has_noise else "log_likelihood"
+    return stored
+
+
+def _encode_calibration(model: Calibration, noise: Any) -> dict[str, Any]:
+    values, form = flatten(model.observed)
+    as_read = json.loads(json.dumps(form_to_json(form)))  # so that calls can be compared
+    return {"calibration": [as_read, encode(values.tolist()), noise]}
 
 
 def _with_plain_draws(arguments: dict[str, Any]) -> dict[str, Any]:
@@ -162,6 +212,11 @@ def _with_plain_draws(arguments: dict[str, Any]) -> dict[str, Any]:
         }
     draws = equal_draws(draws, arguments.pop("discard", None))
     return arguments | {"draws": draws.variables if draws.named else draws.variables["x"]}
+
+
+def _stand_in(name: str) -> str:
+    """The argument that takes the function."""
+    return list(inspect.signature(_driven(name)).parameters)[_DRIVEN[name][1]]
 
 
 def _driven(name: str) -> Any:

@@ -48,6 +48,8 @@ class Journal:
             self._file = JournalFile(path, True, _describe(parameters, seed, response))
             stack.callback(self._file.close)
             _check_same_bounds(self._file.settings["target"], parameters, path, any_bounds)
+            if patient and any_bounds:  # ask and tell, where no function can show a change
+                _check_same_names(self._file.settings["target"], parameters, path)
             self.seed: int = int(self._file.settings["target"]["random_seed"])
             self._load()
             self._resources = stack.pop_all()
@@ -201,6 +203,14 @@ def _describe(parameters: Domain, seed: int, response: bool) -> dict[str, Any]:
         "random_seed": str(seed),  # many JSON readers would round a large number
         "medsample_version": __version__,
     }
+
+
+def _check_same_names(target: dict[str, Any], parameters: Domain, path: str) -> None:
+    if target["names"] and parameters.names and tuple(target["names"]) != parameters.names:
+        raise ValueError(
+            f"The journal {path} has runs of {target['names']}, and this call has "
+            f"{list(parameters.names)}. Keep those names and their order, or choose another path."
+        )
 
 
 def _check_same_bounds(

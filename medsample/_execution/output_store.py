@@ -1,6 +1,6 @@
 """Read what a simulator returns, and keep it by the simulator's own inputs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 from medsample._core.types import Array, Indices
 from medsample._execution.domain import PointError
 from medsample._execution.evaluations import Evaluations, row_keys
-from medsample._execution.outputs import UNNAMED, Form, Part, describe, flatten
-from medsample._execution.returns import Detailed, as_floats
+from medsample._execution.outputs import Form, describe, flatten, flatten_rows
+from medsample._execution.returns import Detailed
 
 
 @dataclass(frozen=True)
@@ -18,6 +18,8 @@ class OutputReader:
     """It runs beside the simulator, in workers too. A run's value is 0, or NaN if it failed."""
 
     needed: Callable[[Form], Indices]  # the outputs that must be numbers; it refuses a wrong form
+    # The form of imported runs, and where each of its entries lies in another form.
+    imported: tuple[Form, Callable[[Form, Form], Indices]] | None = None
 
     def one(self, returned: Any, point: Array) -> tuple[Detailed | float, Form | None]:
         """A bare NaN is a failed run of any form."""
@@ -25,6 +27,7 @@ class OutputReader:
             outputs, form = flatten(returned)
             if outputs.size == 1 and np.isnan(outputs[0]):
                 return np.nan, None
+            outputs, form = self._as_imported(outputs, form)
             has_failed = np.isnan(outputs[self.needed(form)]).any()
         except (TypeError, ValueError) as error:
             raise _unusable(error, point) from None
@@ -32,20 +35,20 @@ class OutputReader:
 
     def batch(self, returned: Any, x: Array) -> tuple[Detailed, Form]:
         """An array or a dict of them, each with a row for each point."""
-        named = returned if isinstance(returned, Mapping) else {UNNAMED: returned}
-        arrays = {str(name): as_floats(named[name]) for name in sorted(named, key=str)}
-        parts, columns = [], []
         try:
-            for name, array in arrays.items():
-                if array is None or array.shape[:1] != (len(x),):
-                    raise ValueError(f"with `vectorized=True`, each array needs {len(x)} rows")
-                parts.append(Part(name, array.shape[1:], is_named=named is returned))
-                columns.append(array.reshape(len(x), -1))
-            outputs, needed = np.hstack(columns), self.needed(form := tuple(parts))
-        except ValueError as error:
+            returned = np.asarray(returned) if hasattr(returned, "columns") else returned
+            outputs, form = self._as_imported(*flatten_rows(returned, len(x)))
+            needed = self.needed(form)
+        except (TypeError, ValueError) as error:
             raise _unusable(error, x[0]) from None
         values = np.where(np.isnan(outputs[:, needed]).any(axis=1), np.nan, 0.0)
         return Detailed(values, outputs=outputs), form
+
+    def _as_imported(self, outputs: Array, form: Form) -> tuple[Array, Form]:
+        if self.imported is None:
+            return outputs, form
+        earlier, order = self.imported
+        return outputs[..., order(form, earlier)], earlier
 
 
 class OutputStore:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -64,6 +64,18 @@ def flatten(outputs: Any) -> tuple[Array, Form]:
     return np.concatenate(values), tuple(parts)
 
 
+def flatten_rows(outputs: Any, n: int) -> tuple[Array, Form]:
+    """The outputs of n runs, whose first axis is the runs', as n vectors and the form of one."""
+    values, form = flatten(outputs)
+    if not form or any(part.shape[:1] != (n,) for part in form):
+        raise ValueError(f"the outputs of {n} runs need {n} rows, but have {describe(form)}")
+    rows = np.hstack([array.reshape(n, -1) for array in split(values, form).values()])
+    return rows, tuple(
+        replace(part, shape=part.shape[1:], dims=part.dims[1:], labels=part.labels[1:])
+        for part in form
+    )
+
+
 def split(values: np.ndarray, form: Form) -> dict[str, np.ndarray]:
     """Vectors of shape (..., m) as named arrays."""
     ends = np.cumsum([part.size for part in form])[:-1]
@@ -80,8 +92,12 @@ def unflatten(values: Array, form: Form) -> Any:
         axes = [part.axis_labels(axis) for axis in range(len(part.shape))]
         dims = [dim or f"dim_{axis}" for axis, dim in enumerate(part.dims)]
         coords = {dim: labels for dim, labels in zip(dims, axes, strict=True) if labels is not None}
-        array = xr.DataArray(arrays[part.name], coords, dims)
-        arrays[part.name] = array.to_pandas() if part.is_pandas else array
+        array: Any = xr.DataArray(arrays[part.name], coords, dims)
+        if part.is_pandas:
+            array = array.to_pandas()
+            for index, dim in zip(array.axes, part.dims, strict=True):
+                index.name = dim
+        arrays[part.name] = array
     return arrays if form[0].is_named else arrays[UNNAMED]
 
 

@@ -32,52 +32,62 @@ _GARBLED = "[?\ufffd\x80-\u02ff\u2010-\u2122]+"
 _UNDER_HEADINGS = "Put it under a row of headings that has the same columns and separator."
 
 
-def blank_sheet(points: Array, ids: Indices, labels: Sequence[str]) -> pd.DataFrame:
-    """The points by id, with an empty column for their values."""
-    id_name, value_name = _own_columns(labels)
-    table = pd.DataFrame(points, pd.Index(ids, name=id_name), list(map(_heading, labels)))
-    table[value_name] = np.nan
-    return table
+def blank_sheet(
+    points: Array, ids: Indices, labels: Sequence[str], outputs: Sequence[str] = ()
+) -> pd.DataFrame:
+    """The points by id, with an empty column for their values, or one for each of `outputs`."""
+    id_name, *value_names = _own_columns(labels, outputs)
+    cells = np.hstack([points, np.full((len(points), len(value_names)), np.nan)])
+    headings = list(map(_heading, [*labels, *value_names]))
+    return pd.DataFrame(cells, pd.Index(ids, name=id_name), headings)
 
 
 def read_sheet(
-    table: Any, labels: Sequence[str], numbered: Array, response: bool
-) -> dict[int, float]:
-    """The values by id, with NaN for a failed run. Row i of `numbered` has the id i + 1."""
-    told: dict[int, tuple[float, Line]] = {}
-    for header, *lines in _parts(table, labels):
-        for number, value, line in _Part(header, lines, labels, numbered).filled_rows():
-            if value == math.inf and not response:
+    table: Any, labels: Sequence[str], numbered: Array, response: bool, outputs: Sequence[str] = ()
+) -> dict[int, Any]:
+    """The values by id, or the lists of `outputs`, with NaN for a failed run.
+
+    Row i of `numbered` has the id i + 1.
+    """
+    told: dict[int, tuple[list[float], Line]] = {}
+    for header, *lines in _parts(table, labels, outputs):
+        for number, values, line in _Part(header, lines, labels, outputs, numbered).filled_rows():
+            if values == [math.inf] and not response and not outputs:
                 raise line.refusal("has the value +inf", "A log-density must be finite or -inf.")
-            first, earlier = told.setdefault(number, (value, line))
-            if first != value and not (math.isnan(first) and math.isnan(value)):
+            first, earlier = told.setdefault(number, (values, line))
+            if not np.array_equal(first, values, equal_nan=True):
                 raise line.refusal(
                     f"gives id {number} another value than {earlier.place} does", "Keep one."
                 )
     if not told:
         raise ValueError("`table` has no values. Fill some in; write 'failed' for a failed run.")
-    return {number: value for number, (value, _) in told.items()}
+    return {number: values if outputs else values[0] for number, (values, _) in told.items()}
 
 
 def _heading(label: str) -> str:
     return f"'{label}" if _NEEDS_ESCAPE.match(label) else label
 
 
-def _own_columns(labels: Sequence[str]) -> tuple[str, str]:
-    """The headings of the ids and of the values, which give way to a parameter's name."""
-    taken, names = {plain(label) for label in labels}, []
-    for name in ("id", "value"):
+def _own_columns(labels: Sequence[str], outputs: Sequence[str]) -> list[str]:
+    """The headings of the ids and then of the values. Ours give way to the user's names."""
+    taken, names = {plain(label) for label in (*labels, *outputs)}, []
+    for name in ("id",) if outputs else ("id", "value"):
         while name in taken:
             name += "_"
         names.append(name)
-    return names[0], names[1]
+    return [*names, *outputs]
 
 
-def _parts(table: Any, labels: Sequence[str]) -> list[list[Line]]:
+def _parts(table: Any, labels: Sequence[str], outputs: Sequence[str]) -> list[list[Line]]:
     """Each row of headings, with the lines below it. Sheets without one hold something else."""
-    own, parts = _own_columns(labels), []
-    for page in read_pages(table, set(own)):
-        starts = [i for i, line in enumerate(page) if line.has(set(own))]
+    own, parts = _own_columns(labels, outputs), []
+    ours = set(own[: len(own) - len(outputs)])
+    for page in read_pages(table, ours):
+        starts = [
+            i
+            for i, line in enumerate(page)
+            if line.has(ours) and (not outputs or _find_columns(line.cells, outputs))
+        ]
         # A DataFrame's columns are numbers if it was read with `header=None`.
         for line in page[isinstance(table, pd.DataFrame) : starts[0]] if starts else ():
             if looks_like_a_row("|".join(line.cells)):
@@ -95,23 +105,34 @@ class _Part:
     """One row of headings and the lines below it, which share their columns and decimal mark."""
 
     def __init__(
-        self, header: Line, lines: list[Line], labels: Sequence[str], numbered: Array
+        self,
+        header: Line,
+        lines: list[Line],
+        labels: Sequence[str],
+        outputs: Sequence[str],
+        numbered: Array,
     ) -> None:
         self._labels, self._numbered, self._names = labels, numbered, list(map(plain, header.cells))
-        self._at_point = _parameter_columns(header.cells, labels)
-        others = [name for j, name in enumerate(self._names) if j not in self._at_point.values()]
-        for name in _own_columns(labels):
-            if others.count(name) > 1 or f"{name}.1" in others:  # as pandas renames a second one
+        id_name, *self._value_names = _own_columns(labels, outputs)
+        found = _find_columns(header.cells, [*labels, *self._value_names])
+        self._at_id = self._names.index(id_name)
+        self._at_point = {i: j for i, j in found.items() if i < len(labels)}
+        used = {self._at_id, *found.values()}
+        spare = {name for j, name in enumerate(self._names) if j not in used}
+        for i, name in enumerate([id_name, *self._value_names], len(labels) - 1):
+            if name != id_name and i not in found:
+                raise header.refusal(f"has no column called {name!r}", "Restore that one.")
+            if spare & {plain(name), f"{plain(name)}.1"}:  # as pandas renames a second one
                 raise header.refusal(f"has several columns called {name!r}", "Keep one.")
-        self._at_id, self._at_value = map(self._names.index, _own_columns(labels))
+        self._at_values = [found[i] for i in sorted(found) if i >= len(labels)]
         padding = [""] * len(self._names)
         self._lines = [
             Line(place, [*map(plain, cells), *padding[len(cells) :]]) for place, cells in lines
         ]
-        columns = (self._at_value, *self._at_point.values())
+        columns = (*self._at_values, *self._at_point.values())
         self._marks = {decimal_mark(line.cells[j]) for line in self._lines for j in columns} - {""}
 
-    def filled_rows(self) -> Iterator[tuple[int, float, Line]]:
+    def filled_rows(self) -> Iterator[tuple[int, list[float], Line]]:
         for line in self._lines:
             number, value = sure_number(line.cells[self._at_id], self._marks), self._text(line)
             if number is None or not number.is_finite() or number != int(number):
@@ -126,13 +147,24 @@ class _Part:
                     "Take the ids from `ask_table`.",
                 )
             if value:
-                yield int(number), self._value(line), line
+                yield int(number), self._values(line), line
 
     def _text(self, line: Line) -> str:
-        return line.cells[self._at_value]
+        """The first value that is filled in."""
+        return next((line.cells[j] for j in self._at_values if line.cells[j]), "")
 
-    def _value(self, line: Line) -> float:
-        if (cell := self._text(line)) in FAILED:
+    def _values(self, line: Line) -> list[float]:
+        cells = [line.cells[j] for j in self._at_values]
+        values = [self._value(line, cell) for cell in cells]
+        if "" in cells and not np.isnan(values).all():
+            raise line.refusal(
+                f"has some outputs, but none for {self._value_names[cells.index('')]!r}",
+                "Fill in all of a run's outputs, with 'failed' for any that it did not give.",
+            )
+        return values
+
+    def _value(self, line: Line, cell: str) -> float:
+        if not cell or cell in FAILED:
             return math.nan
         if (number := sure_number(cell, self._marks)) is None:
             trouble = "may have a thousands separator" if readings(cell) else "is no number"
@@ -144,8 +176,9 @@ class _Part:
 
     def _check_is_title(self, line: Line) -> None:
         """A line without an id may be passed over only if nothing in it could be a value."""
-        id_name, value_name = self._names[self._at_id], self._names[self._at_value]
-        if self._text(line) in FAILED or re.match(r"\W*(\d|inf\b)", self._text(line)):
+        id_name, value_name = self._names[self._at_id], self._value_names[0]
+        cells = (line.cells[j] for j in self._at_values)
+        if any(cell in FAILED or re.match(r"\W*(\d|inf\b)", cell) for cell in cells):
             raise line.refusal(
                 f"has a value, but its id is {line.cells[self._at_id]!r}",
                 "Restore the id that `ask_table` gave, or delete the row.",
@@ -159,13 +192,13 @@ class _Part:
             raise line.refusal("has numbers that do not fit the headings", _UNDER_HEADINGS)
 
     def _check_width(self, line: Line) -> None:
-        beyond = line.cells[len(self._names) :]
-        if any(beyond) or (beyond and line.cells[self._at_value + 1].isdigit()):
+        beyond, last = line.cells[len(self._names) :], max(self._at_values)
+        if any(beyond) or (beyond and line.cells[last + 1].isdigit()):
             raise line.refusal(
                 "has more cells than there are headings",
                 "If a number has a decimal comma, write a point.",
             )
-        after = list(zip(self._names, line.cells, strict=False))[self._at_value + 1 :]
+        after = list(zip(self._names, line.cells, strict=False))[last + 1 :]
         if not self._text(line) and any(readings(cell) for name, cell in after if not name):
             raise line.refusal("has no value, but a number under no heading", "Move or delete it.")
 
@@ -189,19 +222,23 @@ class _Part:
                 )
 
 
-def _parameter_columns(header: list[str], labels: Sequence[str]) -> dict[int, int]:
-    """Each parameter's column, if it has one. Closer likenesses go first, as for `a` and `A`."""
+def _find_columns(header: list[str], labels: Sequence[str]) -> dict[int, int]:
+    """Each label's column, if it has one. Closer likenesses go first, as for `a` and `A`."""
     found: dict[int, int] = {}
-    for is_like in (
-        lambda cell, label: cell == _heading(label),
-        lambda cell, label: cell.strip() == label.strip(),
-        lambda cell, label: plain(cell) == plain(label),
-        _is_garbled,
-    ):
+    free = dict(enumerate(header))
+    for of_cell, of_label in ((str, _heading), (str.strip, str.strip), (plain, plain)):
+        places: dict[str, list[int]] = {}
+        for j, cell in free.items():
+            places.setdefault(of_cell(cell), []).append(j)
         for i, label in enumerate(labels):
-            free = (j for j in range(len(header)) if j not in found.values())
-            if i not in found and (fits := [j for j in free if is_like(header[j], label)]):
-                found[i] = fits[0]
+            if i not in found and (fits := places.get(of_label(label))):
+                found[i] = fits.pop(0)
+                del free[found[i]]
+    for i, label in enumerate(labels):
+        if i not in found and not label.isascii():
+            for j in [j for j, cell in free.items() if _is_garbled(cell, label)][:1]:
+                found[i] = j
+                del free[j]
     return found
 
 

@@ -8,13 +8,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from medsample._core.types import Array
+from medsample._core.types import Array, Mask
 from medsample._execution.blobs import read_blobs
 from medsample._execution.domain import Domain
 from medsample._execution.evaluations import SENTINEL, Evaluations, PointIndex
 from medsample._execution.returns import as_floats
 
 PARSER_ERROR = 1e-14  # relative: spreadsheets keep 15 digits, and quick parsers drop the last
+SAME_VALUE = 1e-5  # relative: one value, told twice with six digits or more
+_MAX_GAPS = 0.01  # of the way to the next run, which is then the error of a slope between them
 _MAX_ROUNDING = 1e-4  # of a parameter's scale; beyond it the value belongs to another point
 _MAX_WIDTHS = 0.1  # of the posterior; a shift by so much moves a typical log-density by 0.1
 _USE_IDS = (
@@ -35,18 +37,36 @@ def read_told(
     if x is None or x.size != n * p or (x.shape != (n, p) and (x.ndim > 1 or min(n, p) > 1)):
         found = "is not numeric" if x is None else f"has shape {x.shape}"
         raise ValueError(f"`points` must have shape ({n}, {p}) to match `values`, but {found}.")
-    if not np.isfinite(x).all():
-        raise ValueError("`points` must be finite. Tell the points that `ask` returned.")
     if not isinstance(blobs, Mapping):
         raise TypeError("`blobs` must be a dict of arrays by name, each with one row a point.")
     is_single = x.ndim < 2 and not y.ndim
-    told = Evaluations.of(x.reshape(n, p), y.ravel(), read_blobs(blobs, None if is_single else n))
+    told = Evaluations.of(read_points(x, p), y.ravel(), read_blobs(blobs, None if is_single else n))
     if not np.isfinite(y).any():
         told.blobs = {}
     if not response and (y == np.inf).any():
         point = domain.show(told.points[told.values == np.inf][0])
         raise ValueError(f"`values` has +inf at {point}. A log-density must be finite or -inf.")
     return told
+
+
+def read_points(points: ArrayLike, p: int) -> Array:
+    """Shape (k, p), also from one point or one parameter without its axis."""
+    x = as_floats(points)
+    if x is None or x.ndim > 2 or (x.shape[-1:] != (p,) and (x.ndim == 2 or p > 1)):
+        found = "is not numeric" if x is None else f"has shape {x.shape}"
+        raise ValueError(f"`points` must have shape (k, {p}), as from `ask`, but {found}.")
+    if not np.isfinite(x).all():
+        raise ValueError("`points` must be finite. Tell the points that `ask` returned.")
+    return x.reshape(-1, p)
+
+
+def agree(one: Evaluations, other: Evaluations, tolerance: float) -> Mask:
+    """By row, whether the values are the same, and the outputs of a run that succeeded too."""
+    same = np.isclose(one.values, other.values, tolerance, 0, equal_nan=True)
+    if one.outputs is not None and other.outputs is not None:
+        close = np.isclose(one.outputs, other.outputs, tolerance, 0, equal_nan=True)
+        same &= close.all(axis=1) | np.isnan(one.values)
+    return same
 
 
 def number_points(batches: list[Array]) -> Array:
@@ -124,6 +144,20 @@ def check_rounding(shifts: Array, points: Array, values: Array, domain: Domain) 
         raise ValueError(
             f"In `points`, {domain.labels[i]} was rounded by up to {largest[i]:.1g}, but the "
             f"posterior is only about {widths[i]:.1g} wide, {_USE_IDS}"
+        )
+
+
+def check_spacing(shifts: Array, told: Array, numbered: Array, domain: Domain) -> None:
+    """Refuse points so rounded that a simulator's outputs would show wrong slopes between runs."""
+    if not shifts.any() or len(numbered) < 2:
+        return
+    unit = np.where((spread := np.ptp(numbered, axis=0)) > 0, spread, np.inf)
+    gaps = KDTree(numbered / unit).query(told / unit, [2], p=np.inf)[0]
+    is_large = np.abs(shifts) > np.maximum(_MAX_GAPS * gaps * spread, PARSER_ERROR * np.abs(told))
+    for row, i in np.argwhere(is_large & (spread > 0))[:1]:
+        raise ValueError(
+            f"In row {row} of `points`, {domain.labels[i]} was rounded by "
+            f"{abs(shifts[row, i]):.1g}, which is too much beside the nearest run, {_USE_IDS}"
         )
 
 

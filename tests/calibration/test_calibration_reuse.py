@@ -47,7 +47,7 @@ def test_runs_from_elsewhere_are_free(as_table):
     result = calibrate(model, runs=table if as_table else (points, outputs), max_evals=10)
     assert_exact(result, *exact(WHITE))
     assert result.attrs["n_evals"] == len(simulate.calls) <= 10
-    with pytest.raises(ValueError, match=r"outputs in `runs`.*shape \(7,\)"):
+    with pytest.raises(ValueError, match=r"`runs` cannot.*shape \(7,\)"):
         calibrate(model, runs=(points, outputs[:, 1:]))
 
 

@@ -25,6 +25,11 @@ from medsample._target.variables import ByName, Variables
 def calibration_problem(
     model: Calibration, execution: Execution, *, runs: Any = None, **description: Any
 ) -> Problem:
+    if model.simulate is None:
+        raise TypeError(
+            "This `Calibration` has no `simulate` to call. Give it one, or run the simulator "
+            "yourself with `ms.AskTell(path, ms.sample, calibration, ...)`."
+        )
     problem = function_problem(model.simulate, execution, **description)
     plain = problem.uncoded if isinstance(problem, CodedProblem) else problem
     parameters, (values, form) = plain.parameters, flatten(model.observed)
@@ -48,7 +53,8 @@ def calibration_problem(
         function = replace(function, variables=_only(variables, costly))
     observed = Observed(values, form, must_fit=model.log_likelihood is None)
     labels = [parameters.labels[column] for column in costly]
-    imported = None if runs is None else read_runs(runs, labels, observed)
+    others = [parameters.labels[column] for column in cheap]
+    imported = None if runs is None else read_runs(runs, labels, others, observed)
     return replace(problem, function=function, data=Data(observed, cheap, noise, imported))
 
 

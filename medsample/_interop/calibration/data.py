@@ -1,5 +1,6 @@
 """Observations with their model of the noise, checked, and ready to meet a simulator's outputs."""
 
+import contextlib
 import hashlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,7 +12,7 @@ from medsample._core.types import Array, Indices
 from medsample._execution.evaluations import Evaluations
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.output_store import OutputReader
-from medsample._execution.outputs import Form
+from medsample._execution.outputs import UNNAMED, Form, describe
 from medsample._execution.settings import Execution
 from medsample._target.custom_likelihood import CustomLikelihood
 from medsample._target.likelihood import Likelihood, NormalNoise
@@ -46,6 +47,28 @@ class Observed:
             return np.arange(sum(part.size for part in form))
         return places[~np.isnan(self.values)]
 
+    def labelled(self, form: Form) -> Form:
+        """Outputs that come without a name or labels take those of their observations."""
+        given = {part.name: part for part in self.form}
+        if len(form) == len(given) == 1 and form[0].name == UNNAMED:
+            form = (replace(form[0], name=self.form[0].name),)
+        bare = [p.name for p in form if not p.dims and p.shape == given.get(p.name, p).shape]
+        return tuple(given.get(p.name, p) if p.name in bare else p for p in form)
+
+    def order(self, form: Form, earlier: Form) -> Indices:
+        """Where each output of earlier runs lies among the same outputs in another form."""
+        size = sum(part.size for part in form)
+        if form == earlier:
+            return np.arange(size)
+        with contextlib.suppress(ValueError):
+            if len(places := locate(self.labelled(earlier), self.labelled(form))) == size:
+                return places
+        if describe(form) == describe(earlier):
+            raise ValueError("the outputs have other labels than those of the runs given earlier")
+        raise ValueError(
+            f"the outputs have {describe(form)}, but the runs given earlier had {describe(earlier)}"
+        )
+
 
 @dataclass(frozen=True)
 class Data:
@@ -75,10 +98,16 @@ class Data:
             parameters.names and tuple(parameters.labels[column] for column in costly),
             wording=replace(parameters.wording, variables=None),
         )
-        inner = Evaluator(simulate, inputs, execution, reader=OutputReader(self.observed.needed))
+        order = self.observed.order
+        reader = OutputReader(self.observed.needed, self.imported and (self.imported[1], order))
+        inner = Evaluator(simulate, inputs, execution, reader=reader)
         if self.imported is not None:
-            runs, form = self.imported
-            inner.import_runs(runs, form)
+            with contextlib.ExitStack() as on_error:
+                on_error.push(inner)
+                (runs, own), form = self.imported, inner.outputs.form or self.imported[1]
+                assert runs.outputs is not None
+                inner.import_runs(replace(runs, outputs=runs.outputs[:, order(own, form)]), form)
+                on_error.pop_all()
         parts = inner, parameters, self.cheap_columns, self.likelihood, self._digest()
         return cast(Evaluator, SimulatorEvaluator(*parts))
 

@@ -2,14 +2,13 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
 
 from medsample._core.types import Array
 from medsample._evidence.run import Run
-from medsample._execution.outputs import UNNAMED, Form, form_to_json, split
+from medsample._execution.outputs import Form, form_to_json, split
 from medsample._interop.arviz import AXES, unused_name
 from medsample._interop.calibration.data import Data
 from medsample._interop.problem import Problem
@@ -52,7 +51,7 @@ def outputs_group(run: Run, problem: Problem, posterior: Any, x: Array) -> Any:
             terms = [noise.terms(offset + a @ basis, b) for a, b in zip(scores, cheap, strict=True)]
             variables["seen"] = "observation", noise.seen
             variables["terms"] = (*AXES, "observation"), np.reshape(terms, (*shape, -1))
-    attrs = {"form": json.dumps(form_to_json(_labelled(form, data)))}
+    attrs = {"form": json.dumps(form_to_json(data.observed.labelled(form)))}
     return xr.Dataset(variables, {axis: posterior[axis].values for axis in AXES}, attrs)
 
 
@@ -62,7 +61,7 @@ def observed_group(run: Run, problem: Problem, posterior: Any) -> Any:
     data, form = problem.data, run.evaluator.outputs.form
     if data.observed.places(form) is None:
         return as_dataset(data.observed.values, data.observed.form)
-    dataset = as_dataset(_observed(data, form), _labelled(form, data))
+    dataset = as_dataset(_observed(data, form), data.observed.labelled(form))
     return dataset.drop_vars([name for name in dataset if dataset[name].isnull().all()])
 
 
@@ -91,17 +90,6 @@ def _observed(data: Data, form: Form) -> Array:
     if (places := data.observed.places(form)) is not None:
         observed[places] = data.observed.values
     return observed
-
-
-def _labelled(form: Form, data: Data) -> Form:
-    """Outputs that come without a name or labels take those of their observations."""
-    given = {part.name: part for part in data.observed.form}
-    if len(form) == len(given) == 1 and form[0].name == UNNAMED:
-        form = (replace(form[0], name=data.observed.form[0].name),)
-    return tuple(
-        given[p.name] if not p.dims and p.name in given and given[p.name].shape == p.shape else p
-        for p in form
-    )
 
 
 def _compress(outputs_at: Callable[[Array], Array], x: Array) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from medsample._core.types import Array, Indices
-from medsample._execution.outputs import Form, Part, flatten
+from medsample._execution.outputs import Form, Part, flatten, split
 from medsample._target.likelihood import NormalNoise
 from medsample._target.observations import locate
 from medsample._target.parameters import Parameters
@@ -21,7 +21,7 @@ def read_noise(
 ) -> tuple[NormalNoise, Indices]:
     """The noise of the observations that are there, and the columns of its parameters."""
     is_there, none = ~np.isnan(values), np.empty(0, dtype=np.intp)
-    if not _is_named(noise, form) and np.shape(noise) == (len(values),) * 2 != (1, 1):
+    if _is_covariance(noise, form):
         root = _cholesky(noise, is_there, form)
         return NormalNoise(none, values[is_there], root), none
     entries = _entries(noise, form)[is_there]
@@ -40,6 +40,21 @@ def read_noise(
     groups = np.array([columns.searchsorted(names[e]) if e in names else -1 for e in entries])
     limits = np.array([parameters.low[columns], parameters.high[columns]])
     return NormalNoise(none, values[is_there], spread, groups, limits), columns
+
+
+def without_labels(noise: Any, form: Form) -> Any:
+    """The same noise as plain values and arrays, in the order of the observations."""
+    if isinstance(noise, str | int | float):
+        return noise
+    if _is_covariance(noise, form):
+        return np.asarray(noise)
+    entries = split(_entries(noise, form), form)
+    return entries if form[0].is_named else entries[form[0].name]
+
+
+def _is_covariance(noise: Any, form: Form) -> bool:
+    size = sum(part.size for part in form)
+    return not _is_named(noise, form) and np.shape(noise) == (size, size) != (1, 1)
 
 
 def _is_named(noise: Any, form: Form) -> bool:

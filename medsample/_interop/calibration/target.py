@@ -19,9 +19,10 @@ class Calibration:
 
     Parameters
     ----------
-    simulate : callable
+    simulate : callable or None
         From the costly parameters, shape (p,) and in the prior's order, to the outputs: an array,
-        a pandas or xarray object, or a dict of them. It returns NaN if the run fails.
+        a pandas or xarray object, or a dict of them. It returns NaN if the run fails. With
+        `AskTell` you run the simulator yourself, so it may be None.
     observed : array_like, pandas or xarray object, or dict of them
         The data, matched to the outputs by name and label, or else by position. NaN marks a
         missing value. Outputs with no observation are predictions.
@@ -51,14 +52,14 @@ class Calibration:
     @shielded
     def __init__(
         self,
-        simulate: Callable[..., Any],
+        simulate: Callable[..., Any] | None,
         *,
         observed: Any,
         noise: Any = None,
         log_likelihood: Callable[..., Any] | None = None,
         cheap: Sequence[str] = (),
     ) -> None:
-        if not callable(simulate):
+        if simulate is not None and not callable(simulate):
             raise TypeError(f"`simulate` must be a function, but got {simulate!r}.")
         if (noise is None) == (log_likelihood is None):
             raise TypeError(
@@ -86,5 +87,5 @@ class Calibration:
         self.log_likelihood = log_likelihood
 
     def __repr__(self) -> str:
-        name = getattr(self.simulate, "__name__", "simulate")
+        name = getattr(self.simulate, "__name__", "simulate") if self.simulate else None
         return f"Calibration({name}, {len(flatten(self.observed)[0]):,} observations)"
