@@ -1,7 +1,7 @@
 """Random calibration problems under wide priors: ODE systems, sums of peaks and rational curves."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -116,4 +116,41 @@ def rational(rng):
     return observe(rng, simulate, truth, [wide(rng, value, 3) for value in truth])
 
 
-FAMILIES = {maker.__name__: maker for maker in (compartments, dynamics, peaks, rational)}
+def decays(rng):
+    """Two or three decays that can swap, under priors that are alike or only overlap."""
+    n, t = int(rng.choice([2, 2, 3])), np.geomspace(0.01, 30, 40)
+    truth = np.c_[
+        rng.uniform(1, 3, n), 10 ** (np.arange(n) - 1 + rng.uniform(-0.2, 0.2, n))
+    ].ravel()
+    shifts = rng.uniform(0.5, 2, n) ** (rng.random() < 0.4)
+    priors = [p for s in shifts for p in ((0, 10), stats.loguniform(1e-3 * s, 1e2 * s**2))]
+    return observe(rng, lambda x: x[::2] @ np.exp(-np.outer(x[1::2], t)), truth, priors)
+
+
+def plateaus(rng):
+    """Uptake and loss, with a step that may be too fast to see and a leak that may be too slow."""
+    t = np.linspace(0.5, 10, 15)
+
+    def simulate(x):
+        dose, uptake, loss, leak = x
+        return dose * -np.expm1(-uptake * t) * np.exp(-loss * t) - leak * np.sqrt(t)
+
+    truth = np.array([5, 10 ** rng.uniform(0.3, 1.3), 0.2, 10 ** rng.uniform(-3.5, -1)])
+    return observe(rng, simulate, truth, [stats.loguniform(v / 1e3, v * 1e3) for v in truth])
+
+
+def rough(rng):
+    """A system whose outputs have a solver's error, of a hundredth to a tenth of the noise."""
+    smooth, share = dynamics(rng), 10 ** rng.uniform(-2, -1)
+    size = share * (smooth.observed - smooth.simulate(smooth.best)).std() / 3
+
+    def simulate(x):
+        return smooth.simulate(x) + size * np.sin(1e7 * np.log(x).sum() * np.arange(1, 61) ** 0.5)
+
+    return replace(smooth, simulate=simulate)
+
+
+FAMILIES = {
+    maker.__name__: maker
+    for maker in (compartments, dynamics, peaks, rational, decays, plateaus, rough)
+}

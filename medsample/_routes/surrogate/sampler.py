@@ -100,6 +100,8 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     with one_thread():
         drawn = choose_draws(frozen, fresh, has_blobs, size, rng)
     evidence, total_variation = judge(evaluator, frozen, fresh, drawn, doubts)
+    if frozen.remark:
+        warn(frozen.remark)
     shape, space = (wanted.chains, wanted.draws), copy.copy(learner.box.space)
     space.parameters = evaluator.parameters  # the surrogate's own are stripped, so as to pickle
     return Run(

@@ -41,6 +41,7 @@ class Frozen(Generic[_Surrogate]):
     own_error: float  # and of the surrogate's own standard deviation
     is_open: bool  # the mass may go on beyond the evaluations
     doubts: tuple[Doubt, ...]  # those that fresh draws from it could not settle
+    remark: str = ""  # on the model itself, which leaves the result reliable
 
     @property
     def error(self) -> float:

@@ -85,7 +85,7 @@ class Calibrator:
 
     def propose(self, most: int, pending: Array) -> Array:
         search, spare = self.search, most / self._size
-        is_fit = bool(search.summits) and (not search.misfit or search.is_confirmed)
+        is_fit = bool(search.summits) and (not search.misfit or search.is_complete)
         kept = _AMPLE_TO_LEARN if is_fit and not search.is_ahead() else _LEAST_TO_LEARN
         x = self._climb(may_start=spare > kept + _CLIMB_COST) if spare > kept else pending[:0]
         if not len(x):

@@ -43,7 +43,9 @@ def freeze_calibration(learner: Calibrator, done: Evaluations, size: int) -> Fro
     doubts = tuple(_doubts(learner, is_open))
     runs = TrainingSet.read(done, simulator.parameters, learner.symmetry)
     loo_error = np.concatenate([r.emulator.loo_ratios(at) * own for r, at, own in served]).mean()
-    return Frozen(posterior, sample, modes, runs, loo_error, errors.mean(), is_open, doubts)
+    return Frozen(
+        posterior, sample, modes, runs, loo_error, errors.mean(), is_open, doubts, _remark(learner)
+    )
 
 
 def _doubts(learner: Calibrator, is_open: bool) -> Iterator[Doubt]:
@@ -54,9 +56,20 @@ def _doubts(learner: Calibrator, is_open: bool) -> Iterator[Doubt]:
             "Raise `max_evals`."
         )
         yield Doubt("open_end", "draws", message)
-    if search.misfit and not search.is_confirmed:
+    if search.misfit and (search.is_far_off or not search.is_confirmed):
         message = (
-            f"The best fit is poor: {search.misfit}. A better one may have been missed, or the "
-            "model or the noise may be wrong. Raise `max_evals`, or pass an `x0` that fits."
+            f"The best fit is poor: {search.misfit}. The model or the noise may be wrong, or a "
+            "better fit was missed: raise `max_evals`, or pass an `x0` that fits."
         )
         yield Doubt("poor_fit", "modes", message)
+
+
+def _remark(learner: Calibrator) -> str:
+    """Real data seldom fit perfectly. If climbs agree, that says nothing against the posterior."""
+    search = learner.search
+    if not search.misfit or search.is_far_off or not search.is_confirmed:
+        return ""
+    return (
+        f"The best fit is poor, although several climbs agree on it: {search.misfit}. The model or "
+        "the noise may be wrong. See the residuals in `ms.plot_run`."
+    )

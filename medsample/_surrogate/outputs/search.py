@@ -15,6 +15,7 @@ _MIN_CLIMBS = 6  # they find a basin with two fifths of the starts 19 times in 2
 _CONFIRMED = 3  # arrivals at the best summit, after which a poor fit is blamed on the model
 _SAME_SUMMIT = 16  # a squared distance a parameter, in the summit's own deviations
 _FALSE_ALARMS = 1e-3  # the chance that a right model's residuals fail a test of fit
+_FAR_OFF = 4.0  # a mean squared residual: more than a rough guess at the noise accounts for
 _LOOSE = 0.3  # of the prior's spread: a parameter that the data fix less well may be on a plateau
 
 
@@ -24,6 +25,7 @@ class Summit:
 
     u: Array
     outputs: Array
+    residuals: Array
     curvature: Array
     height: float
     arrivals: int = 1
@@ -75,7 +77,7 @@ class Search:
             np.atleast_2d
         )  # of a point, under the symmetries that are known
         self._attempts: list[_Attempt] = []
-        self.n_started, self._fit_of = 1, (-np.inf, "")
+        self.n_started = 1  # with the climb from the first runs
 
     @property
     def heavy(self) -> list[Summit]:
@@ -99,11 +101,12 @@ class Search:
     @property
     def misfit(self) -> str:
         """How the best summit's residuals differ from its noise, or nothing if they do not."""
-        best = self.summits[0]
-        if self._fit_of[0] != best.height:
-            residuals = self.runs.likelihood.misfit(best.outputs)(best.outputs[None])[0]
-            self._fit_of = best.height, _test_of_fit(residuals, len(best.u))
-        return self._fit_of[1]
+        return _test_of_fit(self.summits[0].residuals, self.runs.chart.dim)
+
+    @property
+    def is_far_off(self) -> bool:
+        """Whether they are so large that it may be a lesser summit, however many climbs agree."""
+        return bool(np.square(self.summits[0].residuals).mean() > _FAR_OFF)
 
     def start(self) -> None:
         """Begin a climb from the best of some new starts."""
@@ -172,8 +175,9 @@ class Search:
 
     def _note(self, climb: Climb | None) -> None:
         if climb is not None:
-            height = self.runs.height(climb.outputs)
-            self._add(Summit(climb.u, climb.outputs, climb.curvature, height))
+            outputs, height = climb.outputs, self.runs.height(climb.outputs)
+            residuals = self.runs.likelihood.misfit(outputs)(outputs[None])[0]
+            self._add(Summit(climb.u, outputs, residuals, climb.curvature, height))
 
     def _add(self, found: Summit) -> None:
         if (known := self._summit_at(found.u)) and found.height < known.height + len(found.u):
