@@ -9,7 +9,7 @@ from itertools import combinations
 
 import numpy as np
 
-from medsample._core.types import Array, Indices, Mask
+from medsample._core.types import Array, Indices
 from medsample._target.parameters import Parameters
 
 _MAX_GROUP = 120  # the labellings of five components
@@ -19,7 +19,7 @@ _WITH_WEIGHT = 0.25  # in rank: a swap with a reflected weight comes just behind
 
 @dataclass(frozen=True)
 class Swaps:
-    """k maps of the user's coordinates, `x[order] * signs + shifts`, that keep the bounds."""
+    """k maps of the user's coordinates, `x[order] * signs + shifts`."""
 
     order: Indices  # (k, p)
     signs: Array
@@ -67,15 +67,17 @@ class Swaps:
         return Swaps(keys[:, :size], keys[:, size:].astype(float), np.array([*members.values()]))
 
 
-def plausible_swaps(parameters: Parameters, among: Mask | bool = True) -> Swaps:
+def plausible_swaps(parameters: Parameters, kinds: Array | None = None) -> Swaps:
     """The exchanges and reflections that the usual orders of parameters suggest, likeliest first.
 
     After the reflections of one parameter come the maps that change the most, since a model's
-    labelled parameters are usually most of them. Only parameters `among` are moved.
+    labelled parameters are usually most of them. Those of equal `kinds`, or by default of equal
+    bounds, can be exchanged.
     """
     low, high, size = parameters.low, parameters.high, len(parameters)
-    can_reflect = among & parameters.free & (np.isfinite(low) == np.isfinite(high))
+    can_reflect = parameters.free & (np.isfinite(low) == np.isfinite(high))
     sums = np.where(np.isfinite(low), low, 0) + np.where(np.isfinite(high), high, 0)
+    kinds = np.c_[low, high] if kinds is None else kinds
     found: dict[tuple[tuple[int, ...], tuple[int, ...]], float] = {}
 
     def add(order: Indices, reflected: list[int], rank: float) -> None:
@@ -88,8 +90,7 @@ def plausible_swaps(parameters: Parameters, among: Mask | bool = True) -> Swaps:
     for one, other in _exchanges(size):
         order = np.arange(size)
         order[one], order[other] = other, one
-        is_alike = (low[order] == low) & (high[order] == high)
-        if (is_alike & (among | (order == np.arange(size)))).all():
+        if (kinds[order] == kinds).all():
             add(order, [], 2 * len(one))
             # The weight of one of two components is reflected when they swap.
             for weight in np.flatnonzero(order == np.arange(size)):

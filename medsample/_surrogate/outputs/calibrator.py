@@ -10,12 +10,12 @@ from medsample._core.weights import normalise
 from medsample._core.whitening import TINY_RIDGE, Whitening
 from medsample._execution.evaluations import Evaluations, PointIndex
 from medsample._execution.evaluator import Evaluator
-from medsample._modes.swaps import Swaps, plausible_swaps
 from medsample._surrogate.learn.box import SearchBox
 from medsample._surrogate.learn.plan import Plan
 from medsample._surrogate.learn.start import initial_design
 from medsample._surrogate.model.surrogate import SwapSymmetry
 from medsample._surrogate.outputs.chart import Chart
+from medsample._surrogate.outputs.images import ImageTrial
 from medsample._surrogate.outputs.region import Region
 from medsample._surrogate.outputs.runs import Runs
 from medsample._surrogate.outputs.search import NO_MASS, Search
@@ -29,7 +29,7 @@ _CLIMB_COST = 5  # without which a further climb would not show where it leads
 _ACCURACY = 0.02  # of the emulator, in units of the noise, and so about that of the log-density
 _SURPRISE = 5  # times that, at the latest runs: they were placed where it was least sure
 _GROWTH = 0.2  # of the runs that a region is fitted to, in each round
-_SAME_OUTPUTS = 0.01  # in units of the noise, as between a point and its image under a symmetry
+_N_COMPARED = 32  # draws at which the prior must be the same at every image
 
 
 def can_emulate(evaluator: Evaluator) -> bool:
@@ -63,7 +63,8 @@ class Calibrator:
         self.symmetry = SwapSymmetry.none(box.space)
         self.course: list[tuple[int, float, float]] = []  # as in `Learner`
         self._accuracy, self._size = _ACCURACY, self.runs.chart.dim + 1
-        self._swaps: tuple[Region, Swaps, Array] | None = None  # tried there, at these images
+        self._trial: ImageTrial | None = None
+        self._tried_at, self._none = -np.inf, np.empty((0, len(simulator.parameters)))
 
     def demand_more(self, to_the_end: bool = False) -> None:
         """Go on to a higher accuracy, with the runs that showed the need for it."""
@@ -76,10 +77,10 @@ class Calibrator:
         self.runs.update(done)
         if is_first:
             self.search.start_at(int(self.runs.heights.argmax()))
+        self._read_trial()
         self.search.advance()
         for region in self.regions:
             region.learn()
-        self._read_swaps()
         error = self.regions[0].error if self.regions else np.nan
         self.course.append((len(done), 1.0, error))
 
@@ -87,13 +88,13 @@ class Calibrator:
         search, spare = self.search, most / self._size
         is_fit = bool(search.summits) and (not search.misfit or search.is_complete)
         kept = _AMPLE_TO_LEARN if is_fit and not search.is_ahead() else _LEAST_TO_LEARN
-        x = self._climb(may_start=spare > kept + _CLIMB_COST) if spare > kept else pending[:0]
+        x = self._climb(may_start=spare > kept + _CLIMB_COST) if spare > kept else self._none
         if not len(x):
             if search.is_ahead():
                 search.settle()
-            x = self._refine(most)
+            x = self._try_images(most)
         if not len(x):
-            x = self._try_swaps(most)
+            x = self._refine(most)
         if not len(x):
             x = self._climb(may_start=spare > _CLIMB_COST)
         return x[PointIndex(pending).find(x) < 0][:most]
@@ -123,40 +124,40 @@ class Calibrator:
         errors = np.array([max(r.error, r.surprise / _SURPRISE) for r in self.regions])
         needs = np.sqrt(shares) * np.minimum(errors, 1.0)
         if needs.max() < self._accuracy:
-            return self.runs.chart.to_user(self.runs.u[:0])
+            return self._none
         region = self.regions[needs.argmax()]
         size = self.plan.batch_size or max(self._size, int(_GROWTH * len(region.rows)))
         return region.place(min(size, most))
 
-    def _try_swaps(self, most: int) -> Array:
-        """Images of the main summit under the likeliest exchanges and reflections."""
-        main, parameters = self.regions[0], self.box.space.parameters
-        x = self.runs.chart.to_user(main.summit.u[None])
-        if len(self.symmetry.group) > 1 or (self._swaps and self._swaps[0] is main):
-            return x[:0]
-        swaps = plausible_swaps(parameters, self.simulator.costly)
-        swaps = swaps[parameters.log_prior(swaps(x)[0]) > -np.inf][: min(most, 2 * self._size)]
-        self._swaps = main, swaps, swaps(x)[0]
-        return self._swaps[2][self.runs.find(self._swaps[2]) < 0]
+    def _try_images(self, most: int) -> Array:
+        """Try swaps of the best summit. A better one gets a trial too, if none has yet held."""
+        best = self.search.summits[0]
+        if self._trial is None and best.height > self._tried_at + NO_MASS:
+            self._trial, self._tried_at = ImageTrial(best, self.runs, most // 3), best.height
+        return self._none if self._trial is None else self._trial.asked()
 
-    def _read_swaps(self) -> None:
+    def _read_trial(self) -> None:
         """Fold by the swaps that change nothing, and climb from other images that lie high."""
-        if self._swaps is None or not len(self._swaps[1]):
+        if self._trial is None or len(self._trial.asked()):
             return
-        (main, swaps, x), runs, space = self._swaps, self.runs, self.box.space
-        if ((rows := runs.find(x)) < 0).any():
+        (group, rows), summit, self._trial = self._trial.result(), self._trial.summit, None
+        for row in rows:
+            self.search.start_at(row)
+        if len(group) == 1:
             return
-        self._swaps, summit, chart = (main, swaps[:0], x), main.summit, runs.chart
-        changes = main.emulator.misfit.whiten(runs.outputs(rows) - summit.outputs)
-        is_same = np.linalg.norm(changes, axis=1) < _SAME_OUTPUTS
-        walkers, log_prior = chart.to_user(main.walkers), space.parameters.log_prior
-        priors = np.array([log_prior(images) for images in swaps(walkers).swapaxes(0, 1)])
-        is_same &= np.isclose(priors, log_prior(walkers)).all(axis=1)
-        if is_same.any():
-            nearness = Whitening.fit(space.to_internal(walkers), ridge=TINY_RIDGE)
-            group = swaps[is_same].group()
+        self._tried_at, chart, space = np.inf, self.runs.chart, self.box.space
+        anywhere, log_prior = (
+            chart.to_user(chart.draw(self.rng, _N_COMPARED)),
+            space.parameters.log_prior,
+        )
+        images = group(anywhere).reshape(-1, anywhere.shape[1])
+        if self.runs.allows(images).all() and np.allclose(
+            log_prior(images), np.repeat(log_prior(anywhere), len(group))
+        ):
+            walkers = space.to_internal(chart.to_user(Region(summit, self.runs, self.rng).walkers))
+            nearness = Whitening.fit(walkers, ridge=TINY_RIDGE)
             self.symmetry = replace(self.symmetry, group=group, nearness=nearness)
             self.search.fold(lambda u: chart.of(group(chart.to_user(u[None]))[0]))
-        for row in rows[~is_same & (runs.heights[rows] > summit.height - NO_MASS * self._size)]:
-            self.search.start_at(row)
-        self.search.advance()
+        else:
+            self.runs.copy_by(group)
+            self.search.add_images(summit, group)

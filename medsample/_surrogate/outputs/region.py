@@ -74,7 +74,7 @@ class Region:
         points, kept = self.emulator.metric(u), len(pending)
         rows = select_med(points, levels, kept + size, self._rng, steps=0, keep=kept)[kept:]
         x = chart.to_user(u[rows])
-        x = x[(self._runs.find(x) < 0) & (chart.box.space.parameters.log_prior(x) > -np.inf)]
+        x = x[(self._runs.find(x) < 0) & self._runs.allows(x)]
         self._placed = np.vstack([self._placed, x])
         return x
 

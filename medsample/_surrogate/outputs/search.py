@@ -1,12 +1,13 @@
 """Find the summits of a calibration's posterior, by climbs from new starts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
 from medsample._core.types import Array
+from medsample._modes.swaps import Swaps
 from medsample._surrogate.outputs.climb import Climb, Steps
 from medsample._surrogate.outputs.runs import Runs
 
@@ -125,6 +126,16 @@ class Search:
         for summit in summits:
             self._add(summit)
 
+    def add_images(self, summit: Summit, group: Swaps) -> None:
+        """Under a prior that tells them apart, a summit's images are summits of their own."""
+        chart = self.runs.chart
+        images = group(chart.to_user(summit.u[None]))[0]
+        for row in np.flatnonzero(self.runs.allows(images))[1:]:
+            order = chart.columns.searchsorted(group.order[row, chart.columns])
+            signs = group.signs[row, chart.columns]
+            curvature = summit.curvature[np.ix_(order, order)] * np.outer(signs, signs)
+            self._add(replace(summit, u=chart.of(images[[row]])[0], curvature=curvature))
+
     def asked(self) -> Array:
         """The rows of all the parameters that the climbs wait for."""
         none = self.runs.chart.to_user(self.runs.u[:0])
@@ -133,10 +144,9 @@ class Search:
 
     def advance(self) -> None:
         """Take each climb as far as the runs allow, and end those that reach a summit."""
-        parameters = self.runs.chart.box.space.parameters
         for attempt in self._attempts[:]:
             while (x := attempt.asked) is not None and not self._has_joined(attempt.climb):
-                if ((self.runs.find(x) < 0) & (parameters.log_prior(x) > -np.inf)).any():
+                if ((self.runs.find(x) < 0) & self.runs.allows(x)).any():
                     break
                 attempt.advance()
             else:
