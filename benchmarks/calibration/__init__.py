@@ -1,0 +1,1 @@
+"""`ms.Calibration`: simulators from few runs."""
