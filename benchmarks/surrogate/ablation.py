@@ -23,11 +23,11 @@ import medsample as ms
 from benchmarks.sampler.tools import print_header, print_row
 from benchmarks.surrogate.families import FAMILIES, family
 from benchmarks.surrogate.marks import MAX_ERROR, MAX_GAP
+from medsample._core.sobol import sobol_levels
 from medsample._surrogate.learn import acquire, learner, plan, start
 from medsample._surrogate.model import tuning
 
 LEVELS = np.arange(1, 200) / 200
-MAX_PARAMETERS = 6  # of a simulator, so that each run takes seconds
 ERROR_LIMITS = (0.003, 0.5)  # the noise of the draws, and a total loss
 
 
@@ -47,6 +47,10 @@ def at_random(region, size, pending, rng):
     return np.vstack([acquire._predicted_peak(region), walkers])[:size]
 
 
+def even_rounds(plan, n_evals, dim, *_):
+    return plan.round_size(n_evals, dim)
+
+
 def no_swaps(*_):
     yield from ()
     return None, []
@@ -58,11 +62,14 @@ RULES = {
         Switch(acquire, name, 0.0) for name in ("_CLIMBING_POWER", "_LEARNING_POWER")
     ],
     "MED probes, against Sobol points": [
-        Switch(learner, "probes", lambda _, __, scatter, ___, size, *____: scatter[:size], len)
+        Switch(learner, "probes", lambda _, scatter, __, size, ___: scatter[:size], len)
     ],
     "The predicted peak": [
         Switch(acquire, "_predicted_peak", lambda region: region.walkers[:0], len)
     ],
+    "Long strides in a climb": [Switch(acquire, "_STRIDES", np.ones((1, 1)))],
+    "Small rounds in a climb": [Switch(plan.Plan, "paced_size", even_rounds)],
+    "First runs near the centre": [Switch(start, "_inward_levels", sobol_levels)],
     "Swaps": [Switch(learner, "try_swaps", no_swaps, bool)],
     "Restarts": [Switch(learner, "next_start", lambda *_: None, bool)],
     "Slow cooling": [Switch(plan.Plan, "coldest", lambda *_: 1.0, lambda coldest: coldest > 1)],
@@ -94,12 +101,12 @@ def family_case(name, seed):
     return Case(problem.function, keywords, problem.log_z, np.quantile(problem.exact, LEVELS, 0))
 
 
-def simulator_cases(folder):
+def simulator_cases(folder, max_parameters):
     sys.path.append(str(folder))
     truths = json.loads((folder / "references.json").read_text())
     for name, make in importlib.import_module("simulators").SIMULATORS.items():
         quantiles = np.transpose(list(truths[name]["quantiles"].values()))
-        if quantiles.shape[1] <= MAX_PARAMETERS:
+        if quantiles.shape[1] <= max_parameters:
             problem = make()
             yield Case(
                 problem.log_likelihood, {"prior": problem.prior}, truths[name]["log_z"], quantiles
@@ -157,6 +164,7 @@ def main():
     parser.add_argument("--members", type=int, default=6, help="of each family")
     parser.add_argument("--simulators", type=Path)
     parser.add_argument("--seeds", type=int, default=1, help="of each simulator")
+    parser.add_argument("--max-parameters", type=int, default=6, help="of a simulator")
     parser.add_argument("--first-seed", type=int, default=7000)
     parser.add_argument("--per", type=int, nargs="+", default=[40, 70], help="taken in turn")
     parser.add_argument("--only", nargs="*", default=list(FAMILIES), help="families")
@@ -169,7 +177,8 @@ def main():
     seeds = range(args.first_seed, args.first_seed + max(args.members, args.seeds))
     cases = [(family_case(name, s), s) for name in args.only for s in seeds[: args.members]]
     if args.simulators:
-        cases += [(c, s) for c in simulator_cases(args.simulators) for s in seeds[: args.seeds]]
+        real = simulator_cases(args.simulators, args.max_parameters)
+        cases += [(c, s) for c in real for s in seeds[: args.seeds]]
     runs = [partial(one_run, case, args.per[seed % len(args.per)], seed) for case, seed in cases]
     outcomes, fired = zip(*(watched_run(run, args.rules) for run in runs), strict=True)
     print(

@@ -82,6 +82,15 @@ def test_with_no_fresh_draws_the_verdict_rests_on_cross_validation(normal):
     assert "cross-validation" in poor.reason and poor.se > 0.2
 
 
+def test_a_noisy_test_does_not_vouch_for_the_draws(normal):
+    with evaluating(bowl, x0=[0.0, 0.0]) as evaluator:
+        fresh = _test(evaluator, normal, 10, np.random.default_rng(0))
+        noisy = replace(fresh, check=replace(fresh.check, se=0.1))
+        assert judge(evaluator, normal, fresh, DRAWN, [])[0].reliable
+        found = judge(evaluator, normal, noisy, DRAWN, [])[0]
+    assert codes(found.doubts) == [("inaccurate_surrogate", "draws")]
+
+
 def test_too_few_evaluated_points_for_the_blobs_are_doubted(normal):
     with evaluating(bowl, x0=[0.0, 0.0]) as evaluator:
         found, variation = judge(evaluator, normal, None, replace(DRAWN, extra_shift=0.08), [])

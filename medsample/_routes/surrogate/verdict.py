@@ -12,6 +12,8 @@ _MAX_SHIFT = 0.05  # in a marginal distribution function: an eighth of a deviati
 # In many dimensions small errors add up to a total variation that no marginal shows. Past this
 # one the weights are too uneven for a few fresh draws to measure anything.
 _MAX_TOTAL_VARIATION = 0.3
+# The error of log Z is also the noise of the measured shift. Above this, most runs are wrong.
+_MAX_NOISE = 0.06
 _NOISY = 0.2  # a deviation of the log-density that alone makes a total variation of 0.08
 
 
@@ -32,7 +34,7 @@ def judge(
         total_variation = shift = drawn.shift
     wording, doubts = evaluator.parameters.wording, list(doubts)
     remedy = f"Raise `max_evals`, to {3 * evaluator.n_evals:,} say; {wording.resume}."
-    if not (shift <= _MAX_SHIFT and total_variation <= _MAX_TOTAL_VARIATION):
+    if not (shift <= _MAX_SHIFT and total_variation <= _MAX_TOTAL_VARIATION and se < _MAX_NOISE):
         noise = frozen.surrogate.roughness
         rough = f" The function looks noisy or rough, by about {noise:.1g}." * bool(noise > _NOISY)
         message = (

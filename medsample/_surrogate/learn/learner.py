@@ -23,9 +23,7 @@ from medsample._target.parameters import Parameters
 from medsample._target.singular import LARGEST
 
 _FAIR_ERROR = 0.1  # in the log-density; above it the draws could be visibly wrong
-# The shares of a batch that look for other modes while the error is above that, and below.
-_EARLY_SEARCH, _LATE_SEARCH = 0.15, 0.45
-_FIRST_CLIMB = 0.3  # the least share for it, as it is the likeliest to find a mode
+_SEARCH = 0.3  # the share of a batch that looks for other modes
 _PROBING = 0.3  # of the search, while climbs take the rest
 _MIN_MASS = 0.1  # assumed of a high region until it settles
 # In evaluations a parameter:
@@ -155,10 +153,7 @@ class Learner:
         if key in regions.unfitted:
             return regions.unfitted[key][len(pending) :][:size]
         scatter = regions.symmetry.fold(self.box.draw(self.rng, max(_N_SCATTERED, 4 * size)))
-        known = [
-            regions.fitted[k].surrogate for k in dict.fromkeys([regions.first, *regions.holding()])
-        ]
-        return probes(self.runs, known, scatter, regions.spread, size, pending, self.rng)
+        return probes(self.runs, scatter, regions.spread, size, pending)
 
     def _shares(self, left: int) -> dict[int, float]:
         """How the next batch is split. Empty when more would buy nothing."""
@@ -171,11 +166,9 @@ class Learner:
         climbing = [key for key in self.regions.fitted if key not in holding]
         if masses @ errors < self.plan.accuracy:
             return self._search(climbing, 1.0, left)
-        shares = self._search(
-            climbing, _EARLY_SEARCH if masses @ errors > _FAIR_ERROR else _LATE_SEARCH, left
-        )
+        shares = self._search(climbing, _SEARCH, left)
         needs = np.sqrt(masses * errors + 1e-300)
-        rest = max(1 - sum(shares.values()), _EARLY_SEARCH)
+        rest = 1 - sum(shares.values())
         return shares | dict(zip(holding, rest * needs / needs.sum(), strict=True))
 
     def _search(self, climbing: list[int], share: float, left: int) -> dict[int, float]:
@@ -186,8 +179,6 @@ class Learner:
         has_room = self._swapped_at > -np.inf and len(climbing) < 1 + (share == 1)
         if has_room and (is_urgent or may_search):
             climbing = climbing + self._restart()
-        if climbing and self.regions.n_opened <= 2:
-            share = max(share, _FIRST_CLIMB)
         shares = dict.fromkeys(climbing, (1 - _PROBING) * share / max(len(climbing), 1))
         is_exhausted = share == 1 and not climbing and self._n_probes > _MIN_PROBES * dim
         if may_search and not is_exhausted:

@@ -14,7 +14,6 @@ from medsample._surrogate.learn.trial import Steps
 from medsample._surrogate.model.local import bulk_depth
 from medsample._surrogate.model.surrogate import SwapSymmetry
 from medsample._target.parameters import Parameters
-from medsample._target.space import Space
 
 _SAME_VALUE = 1e-4  # above rounding and a solver's tolerance, and too small to be met by chance
 _START_RADIUS = 0.3  # of a new region, as a share of the way to the nearest better point
@@ -30,7 +29,6 @@ class Start:
 
     x: Array
     walkers: Array
-    depth: float  # below the best evaluation
 
 
 def try_swaps(
@@ -78,24 +76,8 @@ def try_swaps(
     for row in order:
         if depths[row] < deep or row in exchanges[:1]:
             walkers = space.to_internal(swaps[np.array([row])](space.to_user(region.walkers))[:, 0])
-            start = Start(images[row], _WIDENING * (walkers - walkers.mean(0)), depths[row])
-            if depths[row] > deep:
-                start = yield from _along_best_axis(space, start, values[0])
-            starts.append(start)
-    return symmetry, sorted(starts, key=lambda start: start.depth)
-
-
-def _along_best_axis(space: Space, start: Start, top: float) -> Steps[Start]:
-    """The start moved to the best of the peaks of its parabolas along each axis."""
-    z, steps = space.to_internal(start.x[None]), np.diag(start.walkers.std(axis=0))
-    sides = space.to_user(np.vstack([z + steps, z - steps]))
-    plus, minus = (yield sides).reshape(2, -1) - (top - start.depth)
-    with np.errstate(all="ignore"):
-        lengths = (minus - plus) / (2 * (plus + minus))
-    usable = np.isfinite(lengths) & (plus + minus < 0)
-    x = np.vstack([start.x, space.to_user(z + (lengths[:, None] * steps)[usable])])
-    depths = top - (yield x)
-    return Start(x[depths.argmin()], start.walkers, depths.min())
+            starts.append(Start(images[row], _WIDENING * (walkers - walkers.mean(0))))
+    return symmetry, starts
 
 
 def paths_to_mass(region: Region, z: Array) -> tuple[Array, Array, Array]:
@@ -129,4 +111,4 @@ def next_start(
     pick = (gaps * np.linspace(2, 1, len(rows))).argmax()  # the best count double
     radius = _START_RADIUS * gaps[pick] / np.sqrt(dim)
     walkers = radius * spread * rng.standard_normal((n_walkers(dim), dim))
-    return Start(runs.x[rows[pick]], walkers, runs.values.max() - runs.values[rows[pick]])
+    return Start(runs.x[rows[pick]], walkers)
