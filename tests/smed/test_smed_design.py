@@ -44,22 +44,22 @@ def log_ratios(design, problem):
 
 
 @pytest.fixture(scope="module")
-def banana():
-    return solve(PROBLEMS["banana"], 110, random_seed=1)
+def skewed():
+    return solve(PROBLEMS["skewed2"], 110)
 
 
-def test_the_whole_budget_is_spent_and_the_best_points_returned(banana):
-    assert banana.n_evals == len(np.unique(banana.evaluated_points, axis=0)) == 110
-    assert banana.points.shape == (20, 2)
-    assert banana.log_density.min() > banana.evaluated_log_density.max() - 8
-    assert banana.reliable
-    assert banana.surrogate.loo_error < 0.02
+def test_the_whole_budget_is_spent_and_the_best_points_returned(skewed):
+    assert skewed.n_evals == len(np.unique(skewed.evaluated_points, axis=0)) == 110
+    assert skewed.points.shape == (20, 2)
+    assert skewed.log_density.min() > skewed.evaluated_log_density.max() - 8
+    assert skewed.reliable
+    assert skewed.surrogate.loo_error < 0.02
 
 
-def test_sampling_the_surrogate_gives_the_posterior_and_evidence(banana):
-    problem = PROBLEMS["banana"]
+def test_sampling_the_surrogate_gives_the_posterior_and_evidence(skewed):
+    problem = PROBLEMS["skewed2"]
     idata = ms.sample(
-        banana.surrogate, bounds=problem.bounds, vectorized=True, random_seed=0, progressbar=False
+        skewed.surrogate, bounds=problem.bounds, vectorized=True, random_seed=0, progressbar=False
     )
     draws = idata["posterior"]["x"].values.reshape(-1, 2)
     exact = problem.draw(np.random.default_rng(0), 50_000)
@@ -67,12 +67,12 @@ def test_sampling_the_surrogate_gives_the_posterior_and_evidence(banana):
     assert ms.evidence(idata).log_z == pytest.approx(problem.log_z, abs=0.025)
 
 
-def test_the_surrogate_takes_one_point_or_many_and_pickles(banana):
-    surrogate = pickle.loads(pickle.dumps(banana)).surrogate
+def test_the_surrogate_takes_one_point_or_many_and_pickles(skewed):
+    surrogate = pickle.loads(pickle.dumps(skewed)).surrogate
     assert isinstance(surrogate([0, 3]), float)
-    assert surrogate(GRID) == pytest.approx([banana.surrogate(x) for x in GRID], abs=1e-3)
+    assert surrogate(GRID) == pytest.approx([skewed.surrogate(x) for x in GRID], abs=1e-3)
     assert surrogate(np.empty((0, 2))).shape == (0,)
-    assert (surrogate([[41, 0], [np.nan, 0]]) == -np.inf).all()
+    assert (surrogate([[1e9, 0], [np.nan, 0]]) == -np.inf).all()
     with pytest.raises(ValueError, match=r"`x` must have shape \(2,\)"):
         surrogate([1, 2, 3])
 
@@ -84,7 +84,7 @@ def test_the_surrogate_is_accurate_on_a_small_budget(name, budget, error):
     assert np.abs(log_ratios(solve(PROBLEMS[name], budget), PROBLEMS[name])).mean() < error
 
 
-@pytest.mark.parametrize("name", ["skewed2", "rates", "proportions"])
+@pytest.mark.parametrize("name", ["rates", "proportions"])
 def test_values_spanning_thousands_and_mass_at_bounds(name):
     problem, budget = FURTHER[name]
     design = solve(problem, budget)
