@@ -7,8 +7,10 @@ import pytest
 
 import medsample as ms
 from benchmarks.problems import PROBLEMS
+from medsample._core.whitening import Whitening
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
+from medsample._modes.swaps import Swaps
 from medsample._routes.surrogate.draws import Drawn
 from medsample._routes.surrogate.sampler import _test
 from medsample._routes.surrogate.verdict import judge
@@ -17,8 +19,12 @@ from medsample._surrogate.learn.doubts import has_open_end, reach_doubts
 from medsample._surrogate.learn.freeze import freeze
 from medsample._surrogate.learn.learner import Learner
 from medsample._surrogate.learn.plan import Plan
+from medsample._surrogate.model.draws import ImportanceSample
+from medsample._surrogate.model.modes import list_modes
+from medsample._surrogate.model.surrogate import JointSurrogate, SwapSymmetry
 from medsample._target.parameters import describe_parameters
 from medsample._target.rounds import done_so_far
+from medsample._target.space import default_space
 
 DRAWN = Drawn("surrogate", None, None, None, None, shift=None)
 
@@ -136,6 +142,23 @@ def test_a_starved_search_doubts_even_a_low_point_beyond_a_valley():
     with evaluating(spiked, bounds=[(-9, 40)]) as evaluator:
         learner = taught(evaluator, np.r_[np.linspace(-5, 25, 40), 30][:, None], budget=45)
         assert codes(freeze(learner, learner.done, 1000).doubts) == [("unclimbed_modes", "modes")]
+
+
+def test_a_ridge_that_a_fold_cuts_in_pieces_is_one_mode():
+    def banana(z):
+        return -(z[:, 0] ** 2) / 2 - (z[:, 1] + 3 * z[:, 0] ** 2) ** 2 / 2
+
+    rng, space = np.random.default_rng(0), default_space(describe_parameters(x0=[0.0, 0.0]))
+    mirror = Swaps(np.array([[0, 1]] * 2), np.array([[1.0, 1], [-1, 1]]), np.zeros((2, 2)))
+    # The tilt puts the top of the ridge on one side, and its tail on the other.
+    tilted = Whitening.fit(rng.multivariate_normal([0.5, 1.0], [[1, 0.9], [0.9, 1]], 4000))
+    symmetry = SwapSymmetry(space, mirror, replace(tilted, mean=np.array([0.5, 5.0])))
+    a, b = rng.normal(size=(2, 4000))
+    z = symmetry.fold(np.column_stack([a, b - 3 * a**2]) + np.array([0, 8]))
+    surrogate = JointSurrogate((lambda z: banana(z - [0, 8]),), symmetry)
+    assert min(np.mean(z[:, 0] > 0), np.mean(z[:, 0] < 0)) > 0.1
+    sample = ImportanceSample(z, surrogate(z), surrogate(z))
+    assert list_modes(surrogate, sample, rng).weights.tolist() == [1.0]
 
 
 def test_a_plain_posterior_on_forty_evaluations_a_parameter_is_not_doubted():

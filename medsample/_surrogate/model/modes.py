@@ -28,9 +28,16 @@ def list_modes(
     if len(rows) < 2:
         return FoundModes(z, np.ones(1), n_images)
     spread = z.std(axis=0) + np.finfo(float).tiny
-    tree = minimum_spanning_tree(cdist(z / spread, z / spread)).tocoo()
+    # A fold may cut one mode in pieces, so an edge leads to the nearest image of its far end.
+    symmetry, space = surrogate.symmetry, surrogate.symmetry.space
+    images = np.array(
+        [space.to_internal(x) for x in symmetry.group(space.to_user(z)).swapaxes(0, 1)]
+    )
+    distances = np.min([cdist(z / spread, image / spread) for image in images], axis=0)
+    tree = minimum_spanning_tree(distances).tocoo()
     one, other = tree.row, tree.col
-    between = (z[one] + _BETWEEN * (z[other] - z[one])).reshape(-1, z.shape[1])
+    ends = images[np.square((images[:, other] - z[one]) / spread).sum(axis=2).argmin(axis=0), other]
+    between = symmetry.fold((z[one] + _BETWEEN * (ends - z[one])).reshape(-1, space.dim))
     lowest = surrogate(between).reshape(len(_BETWEEN), -1).min(axis=0)
     tree.data *= lowest > np.minimum(values[one], values[other]) - _VALLEY
     tree.eliminate_zeros()
