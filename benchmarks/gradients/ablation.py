@@ -60,10 +60,6 @@ RULES = {
     "Rescaling the other directions": [Switch(component, "_rest_variance", lambda *_: 1.0)],
     "Varied steps": [Switch(moves, "_STEP_RANGE", (0.9, 0.9))],
     "Ending a path that fell": [Switch(moves, "_ABYSS", np.inf)],
-    "Several jumps a draw": [
-        Switch(moves, "_MAX_JUMPS", 1),
-        when(sampler, "adapt", lambda found: found.kernel.jumps > 1),
-    ],
     "Weighing unlike modes apart": [
         Switch(sampler, "MIN_EXCHANGE", -np.inf),
         when(sampler, "_draw_apart"),

@@ -33,14 +33,14 @@ class GradientChain:
         if self._at is not None and x.tobytes() != self._at:
             walker = GradientWalkers.at(self._density, (x - self._origin)[None], walker.labels)
         jumped = 0
-        for _ in range(kernel.jumps):
+        if kernel.jumps:
             before, walker = walker.labels[0], jump(self._density, kernel, walker, rng)
-            jumped += int(walker.labels[0] != before)
+            jumped = int(walker.labels[0] != before)
         move = hamiltonian_move(self._density, kernel, walker, rng)
         moved = float(move.walkers.values[0] != walker.values[0])
         self._walker, x = move.walkers, self._origin + move.walkers.points[0]
         self._at = x.tobytes()
-        return Draw(x, kernel.jumps, jumped, moved, bool(move.diverged[0]))
+        return Draw(x, int(kernel.jumps), jumped, moved, bool(move.diverged[0]))
 
     def _density(self, z: Array, may_be_drawn: bool = True) -> tuple[Array, Array]:
         values, gradients = map(np.array, zip(*map(self._function, self._origin + z), strict=True))

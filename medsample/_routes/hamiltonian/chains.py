@@ -59,7 +59,7 @@ def run_walkers(
     stats, reached = np.zeros((4, count, length)), 0
     try:
         for done in range(-discard, length * thin):
-            for _ in range(kernel.jumps if jumps else 0):
+            if jumps:
                 walkers = jump(density, kernel, walkers, rng)
             move = hamiltonian_move(density, kernel, walkers, rng)
             walkers = move.walkers
@@ -87,7 +87,7 @@ def exchange_rate(
         chance = propose_jump(density, kernel, walkers, np.full(len(walkers), new))[1]
         chances[old, new] = chance.mean() / (count - 1)
     kept = np.sort(np.linalg.eigvals(chances + np.diag(1 - chances.sum(axis=1))).real)[-2]
-    return float(1 - max(kept, 0.0) ** kernel.jumps)
+    return float(1 - max(kept, 0.0))
 
 
 def draw_doubts(draws: Draws, chains: int, parameters: Parameters) -> list[Doubt]:

@@ -16,7 +16,6 @@ from medsample._routes.hamiltonian.component import Component
 
 _DIVERGENT = 1000.0  # an error in the energy, as in Stan and PyMC
 _ABYSS = 1e4  # a fall in the log-density, for each parameter, from which no path returns
-_MAX_JUMPS = 4  # a jump costs one evaluation, and a Hamiltonian move several
 _MAX_LEAPFROGS = 64  # in one move, which bounds the cost of a target that cannot be whitened
 MAX_DIFFERENCES = 200  # at one point, as a run without a gradient may have that many parameters
 _DIFFERENCE = 1e-4  # of a coordinate's scale; large enough to see past single precision
@@ -79,9 +78,9 @@ class HamiltonianKernel:
         return min(float(np.max(self.lengths / self.steps) / np.mean(_STEP_RANGE)), _MAX_LEAPFROGS)
 
     @property
-    def jumps(self) -> int:
-        """How many to try for each draw."""
-        return min(len(self.components) - 1, _MAX_JUMPS)
+    def jumps(self) -> bool:
+        """Whether there is another mode to jump to."""
+        return len(self.components) > 1
 
     def paced_for(self, mode: int) -> "HamiltonianKernel":
         """For walkers that stay in one mode, and so need not wait for a slower one."""

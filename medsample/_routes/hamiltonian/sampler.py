@@ -69,7 +69,7 @@ def _draw_together(
     rng: np.random.Generator,
 ) -> _Sampled:
     """Walkers that jump between the modes, and so weigh them by themselves."""
-    kernel, jumps = adapted.kernel, len(adapted.kernel.components) > 1
+    kernel, jumps = adapted.kernel, adapted.kernel.jumps
     thin = options.steps_per_draw or 1
     density.evaluator.progress.stage("Sampling", int(n * thin * kernel.n_leapfrogs))
     walkers, discard = adapted.recent[-1], _MIXING_MOVES * jumps
