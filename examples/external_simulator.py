@@ -16,14 +16,14 @@ PROGRAM = """
 import sys
 
 absorption, clearance, volume = map(float, open(sys.argv[1]).read().split())
-gut, blood, step = 100.0, 0.0, 0.01
+gut, blood, step = 100.0, 0.0, 0.02
 with open(sys.argv[2], "w") as table:
     print("hour,concentration", file=table)
-    for tick in range(1, 2401):
+    for tick in range(1, 1201):
         gut /= 1 + step * absorption
         blood = (blood + step * absorption * gut) / (1 + step * clearance / volume)
-        if tick % 50 == 0:
-            print(f"{tick / 100},{blood / volume!r}", file=table)
+        if tick % 25 == 0:
+            print(f"{tick / 50},{blood / volume!r}", file=table)
 """
 TRUTH = {"absorption": 1.2, "clearance": 4.0, "volume": 30.0, "sigma": 0.08}
 PRIOR = {
@@ -55,7 +55,7 @@ if __name__ == "__main__":
             ms.Calibration(simulate, observed=observed, noise="sigma"),
             prior=PRIOR,
             args=(program,),
-            max_evals=120,
+            max_evals=75,
             checkpoint=Path(folder, "runs.sqlite"),  # keep it, and a killed run resumes from it
             catch=subprocess.CalledProcessError,  # a crash is then a failed run
             draws=1000,

@@ -31,6 +31,7 @@ _DRIVEN = {
     "doe.sequential_design": ("medsample.doe", 0),
     "bridge_sampling": ("medsample._api.bridge", 1),
 }
+_OF_A_RESPONSE = ("explore", "doe.sequential_design")
 _NOT_FOR_OUTSIDE = ("pool", "checkpoint", "vectorized", "args", "kwargs", "catch", "max_seconds")
 _OPTIONS = {"SampleOptions": "medsample._routes.options", "MEDOptions": "medsample._med.options"}
 
@@ -62,6 +63,8 @@ class Call:
         parameters = list(signature.parameters.values())
         if not any(isinstance(given, Calibration) for given in (*args, *keywords.values())):
             del parameters[_DRIVEN[name][1]]
+        elif name in _OF_A_RESPONSE:
+            raise TypeError(f"ms.{name} takes no `Calibration`. Drive ms.sample or ms.med with it.")
         try:
             if any(callable(argument) for argument in args):
                 raise TypeError("got a function")

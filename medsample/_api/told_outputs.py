@@ -25,7 +25,7 @@ class ToldOutputs:
     @classmethod
     def of(cls, file: JournalFile) -> "ToldOutputs | None":
         observed = observed_in(file.settings.get("call", {}))
-        return observed and cls(observed, _form(file))
+        return cls(observed, _form(file)) if observed else None
 
     @property
     def sheet_form(self) -> Form:

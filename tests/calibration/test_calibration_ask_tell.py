@@ -10,8 +10,10 @@ from scipy import stats
 import medsample as ms
 from medsample._api.stored_call import decode, encode
 from medsample._execution.outputs import flatten
+from medsample._execution.told_points import check_spacing
 from medsample._interop.calibration.data import Observed
 from medsample._interop.calibration.imported import read_runs
+from medsample._target.parameters import describe_parameters
 
 USUAL = {"prior": PRIOR, "max_evals": 40, "draws": 500, "random_seed": 0}
 TIMES = pd.Index(np.arange(1, 9) / 2, name="time")
@@ -50,10 +52,11 @@ def filled(run):
 def test_the_path_alone_gives_the_result_of_calling_the_simulator(path):
     simulate, prior = Counted(line), {"sigma": stats.loguniform(0.01, 10), **PRIOR}
     model = ms.Calibration(simulate, observed=pd.Series(Y, T), noise="sigma")
-    assert ms.AskTell(path, ms.sample, model, **USUAL | {"prior": prior}).ask().shape[1] == 2
+    keywords = {"prior": prior, "max_evals": 20, "draws": 100}
+    assert ms.AskTell(path, ms.sample, model, **USUAL | keywords).ask().shape[1] == 2
     told = ms.predict(finish(path))
     assert not simulate.calls
-    called = ms.predict(calibrate(model, prior=prior))
+    called = ms.predict(calibrate(model, **keywords))
     assert ms.evidence(told) == ms.evidence(called)
     for group, name in [("posterior", "sigma"), ("posterior_predictive", "y")]:
         xr.testing.assert_equal(told[group][name], called[group][name])
@@ -75,7 +78,7 @@ def test_new_data_noise_and_prior_reuse_every_told_run(path):
 
 def test_a_design_by_sheet_and_the_sheet_as_runs(path, tmp_path):
     model, file = ms.Calibration(halves, observed=HALVES, noise=0.2), tmp_path / "sheet.csv"
-    keywords, sheets = {"prior": PRIOR, "max_evals": 24, "random_seed": 0}, []
+    keywords, sheets = {"prior": PRIOR, "max_evals": 40, "random_seed": 0}, []
     run = ms.AskTell(path, ms.med, model, 6, **keywords)
     assert list(run.ask_table())[:3] == ["level", "slope", "'-urine[2.5]"]
     while len(run.ask()):
@@ -121,6 +124,22 @@ def test_wrong_outputs_store_nothing_and_told_ones_can_be_corrected(path):
         run.tell(points, y)
     run.tell(ids=[1, 2, 3], values=y, replace=True)
     assert np.array_equal(ms.read_journal(path).outputs["y"], y)
+
+
+def test_points_may_be_rounded_only_as_far_as_the_slopes_between_runs_allow():
+    numbered = np.array([[0.0, 0.0], [1.0, 1.0], [1.0001, 1.0]])
+    domain, shifts = describe_parameters(bounds=[(0, 2)] * 2), np.full((1, 2), 1e-5)
+    check_spacing(shifts, numbered[:1], numbered, domain)
+    with pytest.raises(ValueError, match="too much beside the nearest run"):
+        check_spacing(shifts, numbered[1:2], numbered, domain)
+
+
+def test_one_parameter_one_output_and_too_few_runs(path):
+    run = start(path, 1.0, prior=[(0, 3)], max_evals=2)
+    while len(points := run.ask()):
+        run.tell(points[0, 0], points[0, 0])
+    with pytest.warns(ms.MedsampleWarning, match="max_evals"):
+        assert not ms.evidence(run.result()).reliable
 
 
 def test_a_sheet_has_whole_failed_or_open_rows(path, tmp_path):
