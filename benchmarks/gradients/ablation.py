@@ -122,7 +122,7 @@ def main():
     args = parser.parse_args()
     if args.quick:
         args.only, args.members, args.draws = ["any_hierarchy"], 1, 100
-        args.rules = args.rules[:1]
+        args.rules = ["Varied steps"]
     make = partial(simulator, args.simulators) if args.simulators else member
     count = args.seeds if args.simulators else args.members
     cases = [(name, args.first_seed + k) for name in args.only for k in range(count)]
