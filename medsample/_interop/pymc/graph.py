@@ -30,9 +30,10 @@ from medsample._interop.pymc.numpy_ops import replace_slow_ops
 # Parameter checks must become -inf before the graph is vectorised. Afterwards they would be
 # merged across the batch, and one invalid row would spoil every other.
 _SMOOTH_REWRITES = ("canonicalize", "local_check_parameter_to_ninf_switch", "stabilize")
-_ROW_REWRITES = (*_SMOOTH_REWRITES, "specialize")  # which makes Ops that have no gradient
+_ROW_REWRITES = (*_SMOOTH_REWRITES, "specialize")  # which may make Ops that have no gradient
 _BATCH_REWRITES = ("canonicalize", "specialize")
-_NOT_FOR_NUMPY = ("cxx_only", "BlasOpt", "inplace", "fusion")
+# NumPy would run the fused Ops that the last two make entry by entry, in Python.
+_NOT_FOR_NUMPY = ("cxx_only", "BlasOpt", "inplace", "fusion", "local_pow_to_nested_squaring")
 _CHUNK_NUMBERS = 2**16  # in the largest intermediate array, so that it stays in the cache
 _PROBE_ROWS = 3  # few, and a number that a wrong broadcast is unlikely to match
 _MAX_CHUNK = 8192  # rows; beyond it the cost of a call no longer shows
