@@ -23,7 +23,7 @@ from medsample._surrogate.learn.regions import FREE
 from medsample._surrogate.learn.start import start_learning
 from medsample._surrogate.learn.trial import Trial
 from medsample._surrogate.model.check import choose_fresh, measure
-from medsample._surrogate.model.draws import ImportanceSample, _draw
+from medsample._surrogate.model.draws import ImportanceSample, draw_sample
 from medsample._surrogate.model.inputs import InputTransform
 from medsample._surrogate.model.local import LocalSurrogate
 from medsample._surrogate.model.process import Data, Process, correlations, default_settings
@@ -101,7 +101,7 @@ def test_draws_beyond_the_floating_point_numbers_are_left_out(rng):
     part = fitted([(0, None)], lambda x: -x[:, 0], z, passes=2)
     wide = fit_proposal(300 * z, rng, try_transform=False)
     joint = JointSurrogate((part,), SwapSymmetry.none(part.space), (wide,), (np.inf,))
-    sample = _draw(joint, [wide], np.ones(1), 2000, rng)[0]
+    sample = draw_sample(joint, [wide], np.ones(1), 2000, rng)[0]
     assert sample.z.max() > 600
     assert np.isfinite(part.space.to_internal(part.space.to_user(sample.z))).all()
 
