@@ -5,6 +5,7 @@ nav:
   - tutorial.md
   - Guides:
       - sampling.md
+      - calibration.md
       - priors.md
       - modes.md
       - gradients.md
@@ -45,6 +46,7 @@ nav:
       - benchmarks/bilby.md
       - benchmarks/evidence.md
       - benchmarks/med.md
+      - benchmarks/calibration.md
       - benchmarks/smed.md
       - benchmarks/costly.md
       - benchmarks/doe.md

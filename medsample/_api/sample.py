@@ -58,7 +58,8 @@ def sample(
 
     If `max_evals` is too small for that, it places the evaluations by a minimum energy design,
     learns a surrogate of the log posterior, measures its error on fresh evaluations, and draws
-    from it. Allow about 150 evaluations a parameter, for up to 30 parameters.
+    from it. Allow about 150 evaluations a parameter, for up to 30 parameters. A `Calibration`
+    needs about 40.
 
     Parameters
     ----------

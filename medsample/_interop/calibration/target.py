@@ -8,7 +8,7 @@ import numpy as np
 from medsample._core.float_errors import shielded
 from medsample._execution.outputs import flatten
 
-MAX_OUTPUTS = 200_000  # five hundred runs of them then take about 2 GB to emulate
+MAX_OUTPUTS = 200_000  # five hundred runs of them then take about 3 GB to emulate
 
 
 class Calibration:
