@@ -78,6 +78,8 @@ class Problem:
     derive: Callable[[Array, Array | None, float], Variables] | None = None
 
     data: Data | None = None  # if `function` is a simulator, what its outputs are compared with
+    # From (this problem, whether a route would emulate) to the same with a simulator cut out of it.
+    by_outputs: Callable[["Problem", bool], "Problem"] | None = None
 
     @property
     def doubts(self) -> tuple[Doubt, ...]:
@@ -85,8 +87,13 @@ class Problem:
         own = (Doubt("prior_mass", "evidence", self.evidence_doubt),) if self.evidence_doubt else ()
         return self.inherited + own
 
-    def derived_at(self, evaluator: Evaluator, x: Array, spare: float) -> dict[str, Variables]:
-        """A group for the layout, with what `derive` gives at points of shape (chain, draw, p)."""
+    def derived_at(
+        self, evaluator: Evaluator, x: Array, spare: float, outputs_at: Any = None
+    ) -> dict[str, Variables]:
+        """A group for the layout, with what `derive` gives at points of shape (chain, draw, p).
+
+        `outputs_at` is the run's emulator, if it has one.
+        """
         if self.derive is None:
             return {}
         rows = x.reshape(-1, x.shape[-1])

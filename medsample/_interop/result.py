@@ -45,7 +45,8 @@ def to_arviz(run: Run, problem: Problem) -> Any:
             groups["log_likelihood"] = {"y": blobs["log_likelihood"]}
         # The surrogate route is for functions too costly to call at each draw.
         spare = 0 if run.attrs.get("route") == "surrogate" else evaluator.remaining
-        result = problem.layout.to_arviz(x, groups | problem.derived_at(evaluator, x, spare))
+        derived = problem.derived_at(evaluator, x, spare, run.outputs_at)
+        result = problem.layout.to_arviz(x, groups | derived)
     except Exception as error:  # the run is paid for, so nothing may keep its draws from the user
         result = _bare_result(problem.layout.free_variables(x), stats)
         warn(

@@ -37,6 +37,8 @@ def sample_problem(problem: Problem, wanted: Wanted, method: str, gradient: Grad
     route = choose(facts, wanted, method)
     if wanted.guide is not None and not route.uses_guide(facts, wanted):
         problem, wanted = _with_starts(problem, wanted.guide), replace(wanted, guide=None)
+    if problem.by_outputs and not route.uses_gradient(facts):
+        problem = problem.by_outputs(problem, route.name == "surrogate")
     route, opened = _open(problem, route, facts, wanted, method, gradient)
     with opened as evaluator:
         surrogate = ROUTES["surrogate"]

@@ -62,6 +62,11 @@ class Parameters:
         """Which parameters are rounded, so that the density is a staircase along them."""
         return np.zeros(len(self), dtype=bool) if self.coding is None else self.coding.integers
 
+    @property
+    def logits(self) -> Mask:
+        """Which parameters stand for a share of an interval by its log odds, as a model's do."""
+        return np.zeros(len(self), dtype=bool)
+
     def from_values(self, values: Array) -> Array:
         """Points (n, p) from rows as the user's function takes them; NaN where there are none."""
         return values if self.coding is None else self.coding.encode(values)

@@ -1,7 +1,7 @@
 """A simulator as a target: its evaluator, and what a learner may know of it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -25,7 +25,7 @@ class Simulator:
 
     parameters: Parameters
     costly: Mask
-    cheap_columns: Indices  # among the values that the coordinates stand for
+    cheap_columns: Indices  # those that the likelihood reads, of the values behind the coordinates
     likelihood: Likelihood
 
     def cheap_at(self, x: Array) -> Array:
@@ -42,11 +42,22 @@ class Simulator:
         return x if self.parameters.coding is None else self.parameters.coding.decode(x)
 
 
+def costly_parameters(parameters: Parameters, columns: Indices) -> Parameters:
+    """The simulator's own inputs."""
+    return Parameters(
+        parameters.low[columns],
+        parameters.high[columns],
+        parameters.periodic[columns],
+        parameters.names and tuple(parameters.labels[column] for column in columns),
+        wording=replace(parameters.wording, variables=None),
+    )
+
+
 class SimulatorEvaluator:
     """It has `Evaluator`'s interface, in front of one that runs the simulator and keeps outputs.
 
     So the journal holds the simulator's own inputs, and points that differ only in their cheap
-    parameters are paid for once.
+    parameters are paid for once. The likelihood may read `costly_columns` as well.
     """
 
     def __init__(
@@ -56,9 +67,10 @@ class SimulatorEvaluator:
         cheap_columns: Indices,
         likelihood_of: Callable[[Form], Likelihood],
         digest: str,
+        costly_columns: Indices,
     ) -> None:
         self.inner, self.parameters, self._cheap = inner, parameters, cheap_columns
-        self._costly = np.delete(np.arange(len(parameters)), cheap_columns)
+        self._costly = costly_columns
         self._likelihood_of, self._digest = likelihood_of, digest
         self._known: dict[bytes, float] = {}
         self._noted: set[bytes] = set()  # the simulator's inputs among those points
@@ -79,7 +91,7 @@ class SimulatorEvaluator:
         return self._likelihood_of(self.inner.outputs.form)
 
     def simulator(self) -> Simulator:
-        costly = ~np.isin(np.arange(len(self.parameters)), self._cheap)
+        costly = np.isin(np.arange(len(self.parameters)), self._costly)
         return Simulator(self.parameters, costly, self._cheap, self.likelihood)
 
     def __call__(self, x: Array, *, remember: bool = True, raw: bool = False) -> Array:
@@ -113,7 +125,7 @@ class SimulatorEvaluator:
         if len(inputs := inputs[[key not in self._noted for key in row_keys(inputs)]]):
             self._noted.update(row_keys(inputs))
             x = np.zeros((len(inputs), len(self.parameters)))
-            x[:, self._costly], x[:, self._cheap] = inputs, self._best_cheap(inputs)
+            x[:, self._cheap], x[:, self._costly] = self._best_cheap(inputs), inputs
             x = x[self.parameters.contains(x)]
             self._note(x, self._log_likelihood(x))
         points = np.frombuffer(b"".join(self._known)).reshape(-1, len(self.parameters))

@@ -18,7 +18,7 @@ from medsample._target.custom_likelihood import CustomLikelihood
 from medsample._target.likelihood import Likelihood, NormalNoise
 from medsample._target.observations import locate
 from medsample._target.parameters import Parameters
-from medsample._target.simulator import SimulatorEvaluator
+from medsample._target.simulator import SimulatorEvaluator, costly_parameters
 
 
 @dataclass(frozen=True)
@@ -91,13 +91,7 @@ class Data:
         self, simulate: Callable[..., Any], parameters: Parameters, execution: Execution
     ) -> Evaluator:
         costly = np.delete(np.arange(len(parameters)), self.cheap_columns)
-        inputs = Parameters(
-            parameters.low[costly],
-            parameters.high[costly],
-            parameters.periodic[costly],
-            parameters.names and tuple(parameters.labels[column] for column in costly),
-            wording=replace(parameters.wording, variables=None),
-        )
+        inputs = costly_parameters(parameters, costly)
         order = self.observed.order
         reader = OutputReader(self.observed.needed, self.imported and (self.imported[1], order))
         inner = Evaluator(simulate, inputs, execution, reader=reader)
@@ -108,7 +102,7 @@ class Data:
                 assert runs.outputs is not None
                 inner.import_runs(replace(runs, outputs=runs.outputs[:, order(own, form)]), form)
                 on_error.pop_all()
-        parts = inner, parameters, self.cheap_columns, self.likelihood, self._digest()
+        parts = inner, parameters, self.cheap_columns, self.likelihood, self._digest(), costly
         return cast(Evaluator, SimulatorEvaluator(*parts))
 
     def _digest(self) -> str:

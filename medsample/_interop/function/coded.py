@@ -76,7 +76,9 @@ class CodedProblem(Problem):
         inner = self.uncoded.open(*args, **kwargs)
         return cast(Evaluator, CodedEvaluator(inner, self.parameters))
 
-    def derived_at(self, evaluator: Any, x: Array, spare: float) -> dict[str, Variables]:
+    def derived_at(
+        self, evaluator: Any, x: Array, spare: float, outputs_at: Any = None
+    ) -> dict[str, Variables]:
         return self.uncoded.derived_at(evaluator.inner, self.layout.decode(x), spare)
 
 

@@ -14,6 +14,7 @@ from medsample._interop.problem import Problem, refuse_description
 from medsample._interop.pymc.black_box import ops_of
 from medsample._interop.pymc.costly import CostlyDeterministics
 from medsample._interop.pymc.density import LogDensity
+from medsample._interop.pymc.emulated import by_outputs
 from medsample._interop.pymc.graph import is_random
 from medsample._interop.pymc.layout import ModelLayout
 from medsample._interop.pymc.mass import prior_mass
@@ -81,6 +82,7 @@ def flat_problem(
         has_black_box=function.has_black_box,
         differentiate=partial(function.differentiate, flat),
         derive=costly,
+        by_outputs=partial(by_outputs, prior, layout) if function.has_black_box else None,
     )
     return with_integers(problem, flat.integers, remedy)
 

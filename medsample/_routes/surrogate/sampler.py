@@ -71,7 +71,7 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
     start = start_calibrating if by_outputs else start_learning
     learner = start(evaluator, Plan(learning, wanted.options.batch_size), rng, wanted.guide)
     x, values = evaluator.remembered()
-    if len(x) < dim + 2:
+    if len(x) < dim + 2 and not (by_outputs and evaluator.remaining > dim):  # a climb adds more
         raise evaluator.exhausted()
 
     size = wanted.draws * wanted.chains

@@ -1,7 +1,7 @@
 """Coordinates of the costly parameters in which a simulator's outputs are likely to be smooth."""
 
 import numpy as np
-from scipy.special import ndtr, ndtri
+from scipy.special import expit, logit, ndtr, ndtri
 
 from medsample._core.quantiles import ONE_SIGMA
 from medsample._core.types import Array, Mask
@@ -22,7 +22,8 @@ class Chart:
         self.box, space = box, box.space
         self.axes = np.flatnonzero(costly[space.free])  # of the internal space
         self.columns, self.dim = space.free[self.axes], len(self.axes)
-        self._is_interval = space.is_interval[self.axes]
+        self._is_logit = space.parameters.logits[self.columns]
+        self._is_interval = space.is_interval[self.axes] | self._is_logit
         ends = np.array([space.parameters.low, space.parameters.high])[:, self.columns]
         z = box.at_levels(np.outer(ONE_SIGMA, np.ones(space.dim)))
         x = space.to_user(z)
@@ -50,6 +51,7 @@ class Chart:
         z[:, self.axes] = np.where(self._is_interval, 0.0, raw)
         x = self.box.space.to_user(z)
         own = np.exp(raw, out=raw.copy(), where=self._is_log)
+        own = np.where(self._is_logit, logit(raw), own)
         x[:, self.columns] = np.where(self._is_interval, own, x[:, self.columns])
         return x
 
@@ -73,4 +75,4 @@ class Chart:
         return u, np.where(self._is_interval, slopes, 1.0)
 
     def _plain(self, x: Array) -> Array:
-        return np.log(x, out=x.astype(float), where=self._is_log)
+        return np.log(x, out=np.where(self._is_logit, expit(x), x), where=self._is_log)
