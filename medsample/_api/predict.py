@@ -46,8 +46,8 @@ def predict(result: Any, *, random_seed: Seed = None) -> Any:
     if "outputs" not in result:
         raise ValueError(
             "`result` holds no outputs of a simulator. Sample an `ms.Calibration`, and keep the "
-            "group 'outputs' when you save. For a PyMC model, use `pm.sample_posterior_predictive`, "
-            "which calls no Op whose outputs you have named with a Deterministic."
+            "group 'outputs' when you save. For a PyMC model, name its Op's outputs with a "
+            "Deterministic, and `pm.sample_posterior_predictive` will then need no call."
         )
     predictive = Predictive(group := result["outputs"])
     draws, size = group.sizes["chain"] * group.sizes["draw"], group.sizes["output"]

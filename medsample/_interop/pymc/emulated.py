@@ -109,7 +109,7 @@ def by_outputs(
         **_fields(problem.parameters), own_prior=own_prior, is_logit=_logits(flat)
     )
     is_log = flat.spread(list(map(is_logarithmic, flat.transforms)))
-    changes = {
+    changes: dict[str, Any] = {
         "function": OpSimulator(cut, list(flat.unravel(start).values())),
         "parameters": replace(parameters, reference=rough) if is_wanted else parameters,
         "execution": replace(problem.execution, vectorized=False),
