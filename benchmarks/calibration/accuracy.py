@@ -21,6 +21,7 @@ from benchmarks.problems.cache import cached
 from benchmarks.problems.simulators import FAMILIES
 
 LARGEST_GAP, LARGEST_ERROR = 0.05, 0.1
+SMOOTH = {"rough": "dynamics"}  # the same members without the solver's error are the reference
 
 
 def sample(problem, **keywords):
@@ -84,7 +85,10 @@ def main():
         for _, (seed, problem) in zip(
             range(1 if args.quick else args.members), members, strict=False
         ):
-            truth, budget = reference(FAMILIES[name], seed), args.runs * problem.n_costly
+            truth, budget = (
+                reference(FAMILIES[SMOOTH.get(name, name)], seed),
+                args.runs * problem.n_costly,
+            )
             for label, method in methods.items():
                 row = score(method, problem, truth, budget, seed)
                 rows.append({"family": name, "method": label, **row})

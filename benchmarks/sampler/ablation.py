@@ -11,7 +11,7 @@ from benchmarks.problems import APPLIED, FAMILIES, PROBLEMS, family
 from benchmarks.sampler.silent_errors import one_run
 from benchmarks.sampler.switches import Switch, ablate, add_arguments, nothing
 from medsample._mixture import choose
-from medsample._modes import rare_basins, search, steering
+from medsample._modes import rare_basins, search, starts, steering
 from medsample._routes.exact import build, coverage, refine, refit, sampler, temper
 
 
@@ -85,7 +85,7 @@ RULES = {
     ],
     "MED selection, against a random pick": [
         Switch(module, "med_rows", random_rows)
-        for module in (build, coverage, refit, temper, sampler)
+        for module in (starts, coverage, refit, temper, sampler)
     ],
 }
 

@@ -1,5 +1,6 @@
 """Run a design method on a checked target, and gather its result into a `Design`."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
@@ -139,6 +140,6 @@ class DesignJob:
         )
 
 
-def _to_arviz(layout: Layout, points: Array, groups: dict[str, dict[str, np.ndarray]]) -> Any:
+def _to_arviz(layout: Layout, points: Array, groups: Mapping[str, Mapping[str, np.ndarray]]) -> Any:
     copies = {name: {k: v.copy() for k, v in group.items()} for name, group in groups.items()}
     return layout.to_arviz(points[None].copy(), copies)

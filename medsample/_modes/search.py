@@ -13,7 +13,7 @@ from medsample._modes.modes import Modes
 from medsample._modes.optimiser import iteration_cost
 from medsample._modes.rare_basins import RareBasins, search_rare_basins
 from medsample._modes.scan import coordinate_scan, opposite_bound_starts
-from medsample._modes.starts import Select, med_starts, starts_at
+from medsample._modes.starts import med_starts, starts_at
 from medsample._modes.symmetry import find_symmetry, holds_everywhere, image_starts
 from medsample._target.budget import Budget
 
@@ -53,14 +53,14 @@ class ModeSearch:
 
 
 def find_modes(
-    budget: Budget, sample: InitialSample, effort: float, select: Select, rng: np.random.Generator
+    budget: Budget, sample: InitialSample, effort: float, rng: np.random.Generator
 ) -> ModeSearch:
     """Climb from the given starts, from independent ones, and from wherever those suggest."""
     wanted = min(round(effort * _INDEPENDENT_CLIMBS), len(sample.values))
     n_first = min(max(2, _FIRST_GRADIENT_EVALS // iteration_cost(budget.dim)), wanted)
     before, rare = budget.spent, None
     try:
-        climbs = _first_climbs(budget, sample, n_first, wanted, select, rng)
+        climbs = _first_climbs(budget, sample, n_first, wanted, rng)
     except BudgetExhausted as error:
         return ModeSearch(
             Modes.none(budget.dim), 0, None, (sample.points, sample.values), str(error)
@@ -147,16 +147,13 @@ def _first_climbs(
     sample: InitialSample,
     n_independent: int,
     n_reserved: int,
-    select: Select,
     rng: np.random.Generator,
 ) -> Climbs:
     """From the hints, the first independent draws, and MED points of the unreserved draws."""
     density, points, values = budget.density, sample.points, sample.values
     starts = starts_at(density, sample.hints, sample.hint_values)
     starts += starts_at(density, points[:n_independent], values[:n_independent])
-    starts += med_starts(
-        density, points[n_reserved:], values[n_reserved:], n_independent, select, rng
-    )
+    starts += med_starts(density, points[n_reserved:], values[n_reserved:], n_independent, rng)
     # BFGS takes about as many iterations as each has evaluations.
     budget.announce("Climbing to the first modes", len(starts) * iteration_cost(budget.dim) ** 2)
     return Climbs.none(budget.dim).then(budget, starts, len(sample.hints))

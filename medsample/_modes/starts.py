@@ -1,12 +1,11 @@
 """Guided starts for climbs. They add to the independent ones, and count toward no bound."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.stats import iqr
 
-from medsample._core.types import Array, Indices
+from medsample._core.types import Array
 from medsample._core.weights import largest_power
+from medsample._med.selection import med_rows
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.transform import Transform
 from medsample._modes.modes import Modes, proposal_reach
@@ -17,9 +16,6 @@ from medsample._target.budget import Budget
 from medsample._target.density import Density
 from medsample._target.reference import LOG_FLOOR
 from medsample._target.space import Space
-
-# Up to n well-spread rows of the points, which stand for the given log-density.
-Select = Callable[[Array, Array, int, np.random.Generator], Indices]
 
 _FIRST_STRIDE = 0.5  # of the reference's spread; short, to keep a climb in its own basin
 _TEMPERED_ESS = 0.2  # the share of the draws that keep their weight when tempered
@@ -40,7 +36,7 @@ def starts_at(density: Density, points: Array, values: Array) -> Peaks:
 
 
 def med_starts(
-    density: Density, points: Array, values: Array, n: int, select: Select, rng: np.random.Generator
+    density: Density, points: Array, values: Array, n: int, rng: np.random.Generator
 ) -> Peaks:
     """MED points of reference draws under a tempered target: high, yet far apart."""
     if not len(values):
@@ -49,7 +45,9 @@ def med_starts(
     gain = values - log_reference
     gain = np.where(np.isfinite(gain), gain, gain[np.isfinite(gain)].min(initial=0))
     beta = largest_power(np.zeros(len(gain)), gain, _TEMPERED_ESS, 1.0)
-    rows = select(points, beta * (gain - gain.max()) + np.maximum(log_reference, LOG_FLOOR), n, rng)
+    rows = med_rows(
+        points, beta * (gain - gain.max()) + np.maximum(log_reference, LOG_FLOOR), n, rng
+    )
     return starts_at(density, points[rows], values[rows])
 
 

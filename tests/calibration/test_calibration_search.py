@@ -80,3 +80,8 @@ def test_patterned_residuals_are_mentioned_and_leave_the_posterior_reliable():
     with pytest.warns(ms.MedsampleWarning, match="neighbouring residuals"):
         result = calibrate(model, prior={"a": (-5, 5), "b": (-5, 5), "sigma": WIDE}, max_evals=120)
     assert ms.evidence(result).reliable
+
+
+def test_a_climb_that_the_budget_cut_short_is_not_taken_for_a_poor_fit():
+    result = calibrate(ms.Calibration(line, observed=Y, noise=0.2), max_evals=20)
+    assert ms.evidence(result).reliable

@@ -6,7 +6,6 @@ import numpy as np
 
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.settings import Execution
-from medsample._med.selection import med_rows
 from medsample._modes.initial_sample import draw_initial_sample
 from medsample._modes.locate import build_density
 from medsample._modes.search import find_modes
@@ -28,7 +27,7 @@ def opened(function, seed=0, max_evals=None, **where):
 def searched(function, seed=0, effort=1.0, **where):
     """The search, and its modes in the user's coordinates."""
     with opened(function, seed, **where) as (budget, rng):
-        search = find_modes(budget, draw_initial_sample(budget, 1024, rng), effort, med_rows, rng)
+        search = find_modes(budget, draw_initial_sample(budget, 1024, rng), effort, rng)
         return search, budget.density.space.to_user(search.modes.peaks.points)
 
 

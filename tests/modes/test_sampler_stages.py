@@ -10,7 +10,6 @@ from mode_tools import QUIET, normals, opened
 from scipy import special, stats
 
 import medsample as ms
-from medsample._med.selection import med_rows
 from medsample._mixture.mixture import Mixture
 from medsample._mixture.proposal import Proposal
 from medsample._modes.initial_sample import draw_initial_sample
@@ -110,7 +109,7 @@ def test_one_spoilt_round_does_not_set_off_tempering(rates, is_tempered):
 def test_the_search_is_resumed_from_a_mode_that_only_the_fit_came_upon():
     modes = normals([[0.0, 0.0], [2.0, 0.0]], [1.0, 0.2], [1e-4, 1 - 1e-4])
     with opened(normals([[0.0, 0.0]], 1.0, [1e-4]), bounds=[(-9, 9)] * 2) as (budget, rng):
-        blind = find_modes(budget, draw_initial_sample(budget, 1024, rng), 1.0, med_rows, rng)
+        blind = find_modes(budget, draw_initial_sample(budget, 1024, rng), 1.0, rng)
     with (
         opened(modes, bounds=[(-9, 9)] * 2) as (budget, rng),
         mock.patch("medsample._routes.exact.build.find_modes", return_value=blind),

@@ -8,7 +8,6 @@ from medsample._core.doubts import Doubt
 from medsample._core.errors import warn
 from medsample._core.types import Array
 from medsample._core.weights import resample
-from medsample._med.selection import med_rows
 from medsample._mixture.proposal import Proposal
 from medsample._modes.initial_sample import InitialSample, draw_initial_sample
 from medsample._modes.search import ModeSearch, find_modes, resume_search
@@ -89,7 +88,7 @@ def build_proposal(
     if options.recipe == "thesis":
         return _as_printed(budget, sample, options, rng)
 
-    search = find_modes(budget, sample, effort, med_rows, rng)
+    search = find_modes(budget, sample, effort, rng)
     fit, tempered = Fit(rough_proposal(density, sample, search.modes), Stop.NOT_TRIED), None
     if search.is_conclusive and not options.temperatures:
         fit = _fit(budget, laplace_proposal(search.modes), search, None, effort, rng)

@@ -15,8 +15,9 @@ Steps: TypeAlias = Generator[Array, Array, None]
 
 # In spreads of the prior, for each parameter. Longer steps land on plateaus.
 _FIRST_RADIUS, _MAX_RADIUS = 0.3, 1.0
-_DIFFERENCE = 1e-3  # long enough to see past the rounding of a solver's usual tolerance
-_ROUGH_DIFFERENCE = 0.03  # for a simulator whose slopes at that distance led nowhere
+# Differences aim to move the outputs by a few times the noise, which a solver's error cannot.
+_FIRST_DIFFERENCE, _DIFFERENCES, _CLEAR_CHANGE = 0.01, (1e-3, 0.05), 5.0
+_LEAST_RADIUS = 1e-5  # slopes that mislead even at this distance are not worth following
 _MAX_MISSES = 3  # poor steps in a row, after which the slopes are measured again
 _POOR, _GOOD = 0.25, 0.6  # shares of the expected gain, at which the radius shrinks and grows
 _SETTLED = 0.5  # of χ² a parameter: within the posterior's own spread of the summit
@@ -33,24 +34,24 @@ class Climb:
     def __init__(self, u: Array, outputs: Array, chart: Chart, likelihood: Likelihood) -> None:
         self.u, self.outputs, self._chart, self._likelihood = u, outputs, chart, likelihood
         self.curvature = np.eye(chart.dim)  # of minus the log posterior, near `u`
-        self._radius, self._difference = _FIRST_RADIUS * np.sqrt(chart.dim), _DIFFERENCE
+        self._radius = _FIRST_RADIUS * np.sqrt(chart.dim)
 
     def steps(self) -> Steps:
         """Measure the slopes and use them for as long as they serve, until little is gained."""
+        differences = np.full(len(self.u), _FIRST_DIFFERENCE)
         while True:
             misfit = self._likelihood.misfit(self.outputs)
             residuals = misfit(self.outputs[None])[0]
-            shifts = np.where(self.u > 0, -self._difference, self._difference)
+            shifts = np.where(self.u > 0, -differences, differences)
             changes = misfit.whiten((yield self.u + np.diag(shifts)) - self.outputs)
             slopes = np.nan_to_num(changes / shifts[:, None], posinf=0.0, neginf=0.0)
             if not np.isfinite(curvature := slopes @ slopes.T + np.eye(len(shifts))).all():
                 return
+            differences = np.clip(_CLEAR_CHANGE / np.linalg.norm(slopes, axis=1), *_DIFFERENCES)
             self.curvature, start = curvature, self.u
             first = cost = residuals @ residuals + self.u @ self.u
             misses, tolerance = 0, _SETTLED * len(shifts)
-            while (
-                misses < _MAX_MISSES or self.u is start
-            ) and self._radius > self._difference / 30:
+            while (misses < _MAX_MISSES or self.u is start) and self._radius > _LEAST_RADIUS:
                 step, expected, most = _best_step(
                     slopes, residuals, self.u, self._radius, self._chart
                 )
@@ -68,9 +69,7 @@ class Climb:
                 self._resize(length, ratio, is_measured)
                 if new_cost < cost:
                     self.u, self.outputs, residuals, cost = new, outputs, found, new_cost
-            if self.u is start and misses and self._difference == _DIFFERENCE:
-                self._difference = self._radius = _ROUGH_DIFFERENCE
-            elif not first - cost > max(_SLOW * (cost - len(residuals)), tolerance / 2):
+            if not first - cost > max(_SLOW * (cost - len(residuals)), tolerance / 2):
                 return
 
     def _resize(self, length: float, ratio: float, is_measured: bool) -> None:

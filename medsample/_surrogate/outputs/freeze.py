@@ -23,6 +23,7 @@ _N_SAMPLED = 1000  # draws at which the errors are averaged
 def freeze_calibration(learner: Calibrator, done: Evaluations, size: int) -> Frozen:
     """Draw from the emulated posterior with an effective size of about `size`."""
     rng, simulator, chart = learner.rng, learner.simulator, learner.runs.chart
+    space = learner.box.space
     with use_clock(None):
         if not learner.course or learner.course[-1][0] < len(done):
             learner.learn(done)
@@ -35,11 +36,12 @@ def freeze_calibration(learner: Calibrator, done: Evaluations, size: int) -> Fro
         likelihoods = tuple(restricted(r.emulator.offset, r.emulator.basis) for r in regions)
         posterior = EmulatedPosterior(regions, likelihoods, simulator, chart, learner.symmetry)
         sample = sample_posterior(posterior, size, rng)
-    u = chart.of(learner.box.space.to_user(sample.z[resample(sample.weights, _N_SAMPLED, rng)]))
+    u = chart.of(space.to_user(sample.z[resample(sample.weights, _N_SAMPLED, rng)]))
     served = [(regions[index], u[rows], own) for index, rows, _, own in posterior.forecast(u)]
     errors = np.concatenate([own for *_, own in served])
     is_open = bool((errors > TRUSTED / 2).mean() > _MAX_UNTRUSTED)
     modes = list_modes(posterior, sample, rng)
+    learner.search.judge_fit_at(posterior.outputs_at(space.to_user(modes.points[:1]))[0])
     doubts = tuple(_doubts(learner, is_open))
     runs = TrainingSet.read(done, simulator.parameters, learner.symmetry)
     loo_error = np.concatenate([r.emulator.loo_ratios(at) * own for r, at, own in served]).mean()

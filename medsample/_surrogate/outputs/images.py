@@ -17,7 +17,7 @@ class ImageTrial:
     def __init__(self, summit: Summit, runs: Runs, most: int) -> None:
         self.summit, self._runs, chart = summit, runs, runs.chart
         parameters, self._x = chart.box.space.parameters, chart.to_user(summit.u[None])
-        kinds = 2.0 + np.arange(len(parameters))
+        kinds: Array = np.arange(2.0, 2 + len(parameters))  # a cheap parameter is like no other
         kinds[chart.columns] = chart.is_logarithmic
         swaps = plausible_swaps(parameters, kinds)
         # A simulator may ignore a sign, or take a share for its complement.

@@ -109,6 +109,11 @@ class Search:
         """Whether they are so large that it may be a lesser summit, however many climbs agree."""
         return bool(np.square(self.summits[0].residuals).mean() > _FAR_OFF)
 
+    def judge_fit_at(self, outputs: Array) -> None:
+        """If they fit better than the best summit's own, as when its climb was cut short."""
+        if self.runs.height(outputs) > self.summits[0].height:
+            self.summits[0].residuals = self.runs.likelihood.misfit(outputs)(outputs[None])[0]
+
     def start(self) -> None:
         """Begin a climb from the best of some new starts."""
         self.n_started += 1
