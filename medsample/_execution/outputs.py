@@ -3,6 +3,8 @@
 import math
 from collections.abc import Mapping
 from dataclasses import astuple, dataclass, replace
+from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,28 @@ class Part:
     def axis_labels(self, axis: int) -> np.ndarray | None:
         found = self.labels[axis] if self.labels else None
         return None if found is None else np.array(found[1], dtype=found[0])
+
+    def labelled(self, array: Array) -> Any:
+        """The array in the kind of object that this part came as."""
+        if not self.dims:
+            return array
+        if self.is_pandas:
+            return type(self._blank)(array, *self._blank.axes)
+        return self._blank.copy(deep=False, data=array)
+
+    @cached_property
+    def _blank(self) -> Any:
+        import xarray as xr
+
+        axes = [self.axis_labels(axis) for axis in range(len(self.shape))]
+        dims = [dim or f"dim_{axis}" for axis, dim in enumerate(self.dims)]
+        coords = {dim: labels for dim, labels in zip(dims, axes, strict=True) if labels is not None}
+        blank: Any = xr.DataArray(np.zeros(self.shape), coords, dims)
+        if self.is_pandas:
+            blank = blank.to_pandas()
+            for index, dim in zip(blank.axes, self.dims, strict=True):
+                index.name = dim
+        return blank
 
 
 Form = tuple[Part, ...]  # sorted by name, so that it does not depend on a dict's order
@@ -78,27 +102,18 @@ def flatten_rows(outputs: Any, n: int) -> tuple[Array, Form]:
 
 def split(values: np.ndarray, form: Form) -> dict[str, np.ndarray]:
     """Vectors of shape (..., m) as named arrays."""
-    ends = np.cumsum([part.size for part in form])[:-1]
-    pairs = zip(form, np.split(values, ends, axis=-1), strict=True)
-    return {part.name: piece.reshape(values.shape[:-1] + part.shape) for part, piece in pairs}
+    ends = accumulate(part.size for part in form)
+    return {
+        part.name: values[..., end - part.size : end].reshape(values.shape[:-1] + part.shape)
+        for part, end in zip(form, ends, strict=True)
+    }
 
 
 def unflatten(values: Array, form: Form) -> Any:
     """One vector as an array, a Series or a DataArray, or a dict of them."""
-    arrays: dict[str, Any] = split(values, form)
-    for part in (part for part in form if part.dims):
-        import xarray as xr
-
-        axes = [part.axis_labels(axis) for axis in range(len(part.shape))]
-        dims = [dim or f"dim_{axis}" for axis, dim in enumerate(part.dims)]
-        coords = {dim: labels for dim, labels in zip(dims, axes, strict=True) if labels is not None}
-        array: Any = xr.DataArray(arrays[part.name], coords, dims)
-        if part.is_pandas:
-            array = array.to_pandas()
-            for index, dim in zip(array.axes, part.dims, strict=True):
-                index.name = dim
-        arrays[part.name] = array
-    return arrays if form[0].is_named else arrays[UNNAMED]
+    arrays = split(values, form)
+    labelled = {part.name: part.labelled(arrays[part.name]) for part in form}
+    return labelled if form[0].is_named else labelled[UNNAMED]
 
 
 def describe(form: Form) -> str:

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.optimize import minimize
 
 from medsample._core.types import Array, Indices, Mask
@@ -37,12 +39,15 @@ class CustomLikelihood:
     def terms(self, outputs: Array, cheap: Array) -> Array:
         """One for each observation that is not missing, or else their sum, shape (1,)."""
         given = unflatten(outputs.copy(), self.form)
+        if isinstance(given, dict) and hasattr(self.observed, "columns") and self.form[0].is_pandas:
+            given = pd.DataFrame(given)
         returned = self.function(given, self.observed, **self.variables(cheap))
         try:
-            terms = flatten(returned)[0]
+            is_plain = isinstance(returned, float | np.ndarray | pd.Series)
+            terms = np.asarray(returned, float).ravel() if is_plain else flatten(returned)[0]
         except TypeError:
             terms = np.empty(0)
-        if len(terms) not in (1, len(self.values), self._is_there.sum()):
+        if len(terms) not in (1, len(self.values)) and len(terms) != self._is_there.sum():
             raise ValueError(
                 "`log_likelihood` must return one number, or one for each of the "
                 f"{len(self.values)} observations, but returned {returned!r:.200}."
@@ -91,7 +96,7 @@ class CustomLikelihood:
 
         return log_likelihood
 
-    @property
+    @cached_property
     def _is_there(self) -> Mask:
         return ~np.isnan(self.values)
 

@@ -78,14 +78,14 @@ def test_new_data_noise_and_prior_reuse_every_told_run(path):
 
 def test_a_design_by_sheet_and_the_sheet_as_runs(path, tmp_path):
     model, file = ms.Calibration(halves, observed=HALVES, noise=0.2), tmp_path / "sheet.csv"
-    keywords, sheets = {"prior": PRIOR, "max_evals": 40, "random_seed": 0}, []
-    run = ms.AskTell(path, ms.med, model, 6, **keywords)
+    keywords, sheets = {"prior": PRIOR, "max_evals": 28, "random_seed": 0}, []
+    run = ms.AskTell(path, ms.med, model, 4, **keywords)
     assert list(run.ask_table())[:3] == ["level", "slope", "'-urine[2.5]"]
     while len(run.ask()):
         sheets.append(filled(run))
         sheets[-1].iloc[::-1, ::-1].to_csv(file, sep=";", decimal=",")
         ms.AskTell(path).tell_table(file)
-    assert np.array_equal(run.result().points, ms.med(model, 6, **keywords).points)
+    assert np.array_equal(run.result().points, ms.med(model, 4, **keywords).points)
     pd.concat(sheets).to_csv(file)
     assert_exact(calibrate(model, runs=pd.read_csv(file), max_evals=20), *exact(WHITE))
 

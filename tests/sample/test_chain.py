@@ -21,7 +21,7 @@ from medsample._routes.exact.chain import run_chains
 from medsample._routes.exact.importance import combine
 from medsample._routes.exact.kernel import Kernel, rotate
 from medsample._routes.exact.verdict import judge
-from medsample._target.wording import Wording
+from medsample._target.parameters import describe_parameters
 
 seeds = st.integers(0, 10**6)
 
@@ -130,6 +130,6 @@ def test_bridge_takes_over_when_the_proposal_fits_badly():
         target, proposal, kernel, (starts, target.at_draws(starts)), 0, 400, rng, keep=100
     )
     importance = combine([], chains, proposal)
-    found = judge(importance, chains, [], Wording())
+    found = judge(importance, chains, [], describe_parameters(x0=starts[0]))
     assert found.method == "bridge" and found.se < importance.se
     assert found.log_z == pytest.approx(2 * np.log(2 * np.pi), abs=4 * found.se)

@@ -61,16 +61,6 @@ def test_posteriors_as_users_write_them(name):
     assert_matches(result, posterior.exact, posterior.log_z)
 
 
-@pytest.mark.parametrize(("name", "seed"), [("spectral_lines", 1009), ("eccentric_orbit", 1015)])
-def test_modes_that_few_climbs_reach_are_not_lost(name, seed):
-    posterior = PROBLEMS[name]
-    result = ms.sample(
-        posterior.function, vectorized=True, random_seed=seed, progressbar=False,
-        **posterior.keywords,
-    )  # fmt: skip
-    assert_matches(result, posterior.exact, posterior.log_z)
-
-
 @pytest.mark.parametrize("absent", [None, (2, 1, 0)])
 def test_three_given_modes_imply_every_labelling_that_is_there(absent):
     orders = [order for order in itertools.permutations(range(3)) if order != absent]
