@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from medsample._core.doubts import Doubt, from_words, in_words
+from medsample._core.doubts import Doubt, Judged, from_words
 from medsample._core.float_errors import shielded
 from medsample._core.types import Array, Indices
 from medsample._design.request import check_size
@@ -16,7 +16,7 @@ from medsample._interop.plots.design import draw_design
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Design:
+class Design(Judged):
     """Points that stand for a distribution, as `med` and `thin` return them.
 
     The points have equal weight. They are not a Markov chain and not independent draws, so ESS,
@@ -76,14 +76,6 @@ class Design:
     _backdrop: Array | None = None  # what to plot in place of the evaluated points
     _to_arviz: Callable[[], Any]
     _extend: Callable[..., "Design"] | None
-
-    @property
-    def reliable(self) -> bool:
-        return not self.doubts
-
-    @property
-    def reason(self) -> str:
-        return in_words(self.doubts)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases pickled only the doubts' text.

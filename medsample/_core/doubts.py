@@ -36,6 +36,20 @@ class Doubt:
     message: str
 
 
+class Judged:
+    """A result whose verdict follows from its `doubts`."""
+
+    doubts: tuple[Doubt, ...]
+
+    @property
+    def reliable(self) -> bool:
+        return not self.doubts
+
+    @property
+    def reason(self) -> str:
+        return in_words(self.doubts)
+
+
 def in_words(doubts: Iterable[Doubt]) -> str:
     return " ".join(doubt.message for doubt in doubts)
 

@@ -1,20 +1,21 @@
 """An evaluator of coordinates, in front of the one that calls, saves and asks for values."""
 
 from dataclasses import replace
-from typing import Any, Self, cast
+from typing import Any, cast
 
 import numpy as np
 
 from medsample._core.types import Array
 from medsample._execution.evaluations import Blobs, row_keys
 from medsample._execution.evaluator import Evaluator
+from medsample._target.front import Front
 from medsample._target.parameters import Parameters
 from medsample._target.prior_coding import PriorCoding
 from medsample._target.simulator import Simulator
 
 
-class CodedEvaluator:
-    """It has `Evaluator`'s interface. Whatever involves no points is the inner one's own.
+class CodedEvaluator(Front):
+    """It decodes each point before the inner one sees it.
 
     So the journal, ask and tell, and errors all show the user's values, and coordinates that
     share a value are paid for once.
@@ -26,16 +27,6 @@ class CodedEvaluator:
         self.reserved = 0  # evaluations that `remaining` keeps back
         self._noted: dict[bytes, bytes] = {}  # the value of each remembered point
         self._exact: dict[bytes, bytes] = {}  # values that their coordinates give only nearly
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.inner, name)
-
-    def __enter__(self) -> Self:
-        self.inner.__enter__()
-        return self
-
-    def __exit__(self, *details: Any) -> None:
-        self.inner.__exit__(*details)
 
     @property
     def remaining(self) -> float:

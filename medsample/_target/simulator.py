@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from medsample._core.types import Array, Indices, Mask
 from medsample._execution.evaluations import SENTINEL, row_keys
 from medsample._execution.evaluator import Evaluator
 from medsample._execution.outputs import Form
+from medsample._target.front import Front
 from medsample._target.likelihood import Likelihood
 from medsample._target.parameters import Parameters
 
@@ -53,8 +54,8 @@ def costly_parameters(parameters: Parameters, columns: Indices) -> Parameters:
     )
 
 
-class SimulatorEvaluator:
-    """It has `Evaluator`'s interface, in front of one that runs the simulator and keeps outputs.
+class SimulatorEvaluator(Front):
+    """It gives log-likelihoods, while the inner one runs the simulator and keeps its outputs.
 
     So the journal holds the simulator's own inputs, and points that differ only in their cheap
     parameters are paid for once. The likelihood may read `costly_columns` as well.
@@ -74,16 +75,6 @@ class SimulatorEvaluator:
         self._likelihood_of, self._digest = likelihood_of, digest
         self._known: dict[bytes, float] = {}
         self._noted: set[bytes] = set()  # the simulator's inputs among those points
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.inner, name)
-
-    def __enter__(self) -> Self:
-        self.inner.__enter__()
-        return self
-
-    def __exit__(self, *details: Any) -> None:
-        self.inner.__exit__(*details)
 
     @cached_property
     def likelihood(self) -> Likelihood:

@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._core.doubts import Doubt, in_words
+from medsample._core.doubts import Doubt, Judged, in_words
 from medsample._core.float_errors import shielded
 from medsample._core.types import Array
 from medsample._surrogate.model.surrogate import JointSurrogate
 
 
-class Surrogate:
+class Surrogate(Judged):
     """A cheap stand-in for a costly log posterior, from `ms.med(..., method="smed")`.
 
     Call it on one point, shape (p,), for a number, or on many, shape (k, p), for k numbers. The
