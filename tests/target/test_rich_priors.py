@@ -47,6 +47,8 @@ def test_a_switch_point_comes_back_as_integers_and_is_bridged():
     assert_log_z(found, special.logsumexp(terms))
 
 
+# Ten further evaluations may be too few to vouch for a staircase.
+@pytest.mark.filterwarnings("ignore:The design may not stand for the target. after 10 ")
 def test_a_design_has_whole_numbers_and_can_be_extended():
     keywords = {"prior": SWITCH_PRIOR, "as_dict": True, "max_evals": 300, "progressbar": False}
     design = ms.med(switch_point, 40, **keywords)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from medsample._core.doubts import Doubt, Judged, in_words
+from medsample._core.doubts import Doubt, Judged
 from medsample._core.float_errors import shielded
 from medsample._core.types import Array
 from medsample._surrogate.model.surrogate import JointSurrogate
@@ -51,15 +51,6 @@ class Surrogate(Judged):
         self._starts = starts  # a few draws, as hints for a sampler
         self._origin: Any = None
         self.loo_error, self.doubts = loo_error, doubts
-
-    @property
-    def reliable(self) -> bool:
-        """Whether the surrogate passed its checks."""
-        return not self.doubts
-
-    @property
-    def reason(self) -> str:
-        return in_words(self.doubts)
 
     def __repr__(self) -> str:
         return (
