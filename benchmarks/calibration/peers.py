@@ -51,6 +51,9 @@ def pyvbmc(problem, budget, seed):
     vbmc = VBMC(
         log_posterior, 0 * ones, -np.inf * ones, np.inf * ones, -ones, ones, options=options
     )
-    posterior, found = vbmc.optimize()
+    try:
+        posterior, found = vbmc.optimize()
+    except np.linalg.LinAlgError:  # a loud failure, scored as one draw from the prior's centre
+        return parameters(0 * ones), np.nan, np.nan, False, budget
     draws = parameters(posterior.sample(10_000)[0])
     return draws, found["elbo"], found["elbo_sd"], bool(found["success_flag"]), found["func_count"]
