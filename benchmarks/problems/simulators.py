@@ -51,7 +51,7 @@ def compartments(rng):
         rates = np.diag(-x[1 : n + 1]) + np.diag(x[n + 1 :], -1) - np.diag(np.r_[x[n + 1 :], 0])
         speeds, modes = np.linalg.eig(rates)
         start = np.linalg.lstsq(modes, np.eye(n)[0] * x[0])[0]
-        return (modes @ (start[:, None] * np.exp(np.outer(speeds, times)))).ravel()
+        return (modes @ (start[:, None] * np.exp(np.outer(speeds, times)))).real.ravel()
 
     truth = np.r_[10 ** rng.uniform(-1, 3), 10 ** rng.uniform(-1.2, 0.3, 2 * n - 1)]
     return observe(rng, simulate, truth, [wide(rng, value) for value in truth])
