@@ -16,7 +16,7 @@ from medsample._routes.surrogate.draws import Fresh, choose_draws
 from medsample._routes.surrogate.verdict import judge
 from medsample._surrogate.learn.freeze import Frozen, freeze
 from medsample._surrogate.learn.learner import Learner
-from medsample._surrogate.learn.plan import USUAL_EVALS, Plan
+from medsample._surrogate.learn.plan import USUAL_EVALS, Plan, in_batches
 from medsample._surrogate.learn.start import start_learning
 from medsample._surrogate.model.check import choose_fresh, measure
 from medsample._surrogate.model.local import max_training
@@ -64,7 +64,7 @@ def sample_by_surrogate(evaluator: Evaluator, wanted: Wanted) -> Run:
 
     left = int(max(min(evaluator.remaining, budget - evaluator.n_evals), 0))
     last = evaluator.n_evals + left
-    kept_back = _in_batches(max(int(_CHECK_SHARE * budget), _MIN_CHECK), wanted.options.batch_size)
+    kept_back = in_batches(max(int(_CHECK_SHARE * budget), _MIN_CHECK), wanted.options.batch_size)
     # Past what a surrogate can hold, evaluations do more good as an importance sample.
     useful = evaluator.n_evals + int(np.clip(_LEARNING_SHARE * left, *_USEFUL * max_training(dim)))
     learning = min(last - min(kept_back, budget // 3, left), last if by_outputs else useful)
@@ -133,7 +133,7 @@ def _learn_and_test(
     count = min(
         max(_AMPLE_CHECK, usual), max((last - evaluator.n_evals) // 2, last - learner.plan.budget)
     )
-    count = min(_in_batches(count, wanted.options.batch_size), last - evaluator.n_evals)
+    count = min(in_batches(count, wanted.options.batch_size), last - evaluator.n_evals)
     return frozen, _test(evaluator, frozen, count, learner.rng) if count >= _MIN_CHECK else None
 
 
@@ -153,10 +153,6 @@ def _can_improve(learner: Learner | Calibrator, frozen: Frozen, fresh: Fresh | N
     if len(frozen.runs) < learner.plan.budget:
         return frozen.is_open or _is_poor(fresh)
     return fresh is not None and fresh.check.total_variation > max(frozen.error, _GOOD_ENOUGH)
-
-
-def _in_batches(count: int, batch_size: int | None) -> int:
-    return count if batch_size is None else -(-count // batch_size) * batch_size
 
 
 def _test(

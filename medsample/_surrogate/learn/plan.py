@@ -20,6 +20,11 @@ _RUNS_PER_ADDED = 100  # in the smallest batches, as a fit costs the cube of its
 _RUNS_PER_GROWN = 8  # in a large budget's batches: twenty rounds then multiply the runs by ten
 
 
+def in_batches(count: int, batch_size: int | None) -> int:
+    """`count`, rounded up to whole batches."""
+    return count if batch_size is None else -(-count // batch_size) * batch_size
+
+
 @dataclass(frozen=True)
 class Plan:
     """How to spend the evaluations."""
@@ -35,9 +40,7 @@ class Plan:
     def initial_size(self, dim: int) -> int:
         usual = min(_USUAL_DESIGN * (dim + 1), self.budget // _USUAL_PARTS)
         size = max(dim + 2, usual, min(_CLOSE_DESIGN * dim, self.budget // _CLOSE_PARTS))
-        if self.batch_size:
-            size = -(-size // self.batch_size) * self.batch_size
-        return min(self.n_initial or size, max(self.budget, 1))
+        return min(self.n_initial or in_batches(size, self.batch_size), max(self.budget, 1))
 
     def round_size(self, n_evals: int, dim: int) -> int:
         """A large budget grows its batches as it goes, since it may well not be needed."""

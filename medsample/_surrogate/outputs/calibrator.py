@@ -10,8 +10,9 @@ from medsample._core.weights import normalise
 from medsample._core.whitening import TINY_RIDGE, Whitening
 from medsample._execution.evaluations import Evaluations, PointIndex
 from medsample._execution.evaluator import Evaluator
+from medsample._modes.swaps import Swaps
 from medsample._surrogate.learn.box import SearchBox
-from medsample._surrogate.learn.plan import Plan
+from medsample._surrogate.learn.plan import Plan, in_batches
 from medsample._surrogate.learn.start import initial_design
 from medsample._surrogate.model.surrogate import SwapSymmetry
 from medsample._surrogate.outputs.chart import Chart
@@ -45,8 +46,7 @@ def start_calibrating(
     dim = int(evaluator.parameters.free.sum())
     if guide is not None and evaluator.remaining > 2 * dim:
         log_posterior_at(evaluator, guide[rng.permutation(len(guide))[:dim]])
-    size = -(-(2 * dim + 2) // (plan.batch_size or 1)) * (plan.batch_size or 1)
-    box = initial_design(evaluator, rng, size)
+    box = initial_design(evaluator, rng, in_batches(2 * dim + 2, plan.batch_size))
     return Calibrator(cast(SimulatorEvaluator, evaluator).simulator(), box, plan, rng)
 
 
@@ -146,14 +146,7 @@ class Calibrator:
         if len(group) == 1:
             return
         self._tried_at, chart, space = np.inf, self.runs.chart, self.box.space
-        anywhere, log_prior = (
-            chart.to_user(chart.draw(self.rng, _N_COMPARED)),
-            space.parameters.log_prior,
-        )
-        images = group(anywhere).reshape(-1, anywhere.shape[1])
-        if self.runs.allows(images).all() and np.allclose(
-            log_prior(images), np.repeat(log_prior(anywhere), len(group))
-        ):
+        if self._keeps_the_prior(group):
             walkers = space.to_internal(chart.to_user(Region(summit, self.runs, self.rng).walkers))
             nearness = Whitening.fit(walkers, ridge=TINY_RIDGE)
             self.symmetry = replace(self.symmetry, group=group, nearness=nearness)
@@ -161,3 +154,10 @@ class Calibrator:
         else:
             self.runs.copy_by(group)
             self.search.add_images(summit, group)
+
+    def _keeps_the_prior(self, group: Swaps) -> bool:
+        chart, log_prior = self.runs.chart, self.box.space.parameters.log_prior
+        anywhere = chart.to_user(chart.draw(self.rng, _N_COMPARED))
+        images = group(anywhere).reshape(-1, anywhere.shape[1])
+        own = np.repeat(log_prior(anywhere), len(group))
+        return bool(self.runs.allows(images).all() and np.allclose(log_prior(images), own))

@@ -56,8 +56,9 @@ class Region:
     def catch_up(self) -> None:
         """Refit, if other runs have been made near it, or if its first fit had no walkers."""
         for _ in range(_MAX_REFITS):
-            if set(self._training_rows()) != set(self.rows):
-                self._fit(self._training_rows(), self.emulator)
+            if set(rows := self._training_rows()) == set(self.rows):
+                return
+            self._fit(rows, self.emulator)
 
     def covers(self, summit: Summit, images: Callable[[Array], Array]) -> bool:
         """Whether its walkers have reached that summit."""

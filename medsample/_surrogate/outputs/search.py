@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import chdtrc, ndtr
@@ -31,7 +32,7 @@ class Summit:
     height: float
     arrivals: int = 1
 
-    @property
+    @cached_property
     def log_mass(self) -> float:
         """Laplace's, up to a constant that all summits share."""
         sizes = np.maximum(np.linalg.eigvalsh(self.curvature), 1)
@@ -74,19 +75,14 @@ class Search:
     def __init__(self, runs: Runs, rng: np.random.Generator) -> None:
         self.runs, self._rng = runs, rng
         self.summits: list[Summit] = []
-        self.images: Callable[[Array], Array] = (
-            np.atleast_2d
-        )  # of a point, under the symmetries that are known
+        # Of a point, under the symmetries that are known.
+        self.images: Callable[[Array], Array] = np.atleast_2d
         self._attempts: list[_Attempt] = []
         self.n_started = 1  # with the climb from the first runs
 
     @property
     def heavy(self) -> list[Summit]:
         return [s for s in self.summits if s.log_mass > self.summits[0].log_mass - NO_MASS]
-
-    @property
-    def is_climbing(self) -> bool:
-        return bool(self._attempts)
 
     @property
     def is_confirmed(self) -> bool:
@@ -96,8 +92,7 @@ class Search:
     @property
     def is_complete(self) -> bool:
         """Whether many climbs were made, and the heaviest summit was found by more than one."""
-        is_lucky = any(summit.arrivals == 1 for summit in self.heavy[:1])
-        return self.n_started >= _MIN_CLIMBS and self.is_confirmed and not is_lucky
+        return self.n_started >= _MIN_CLIMBS and self.is_confirmed and self.summits[0].arrivals > 1
 
     @property
     def misfit(self) -> str:
